@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.spatial import ConvexHull
 from scipy.special import logsumexp, softmax
 
-from netquant.quantizers.table import covering_radius
+from netquant.parts.quantizers.covering import covering_radius
 
 
 def normalised(points):

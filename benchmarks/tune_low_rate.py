@@ -30,7 +30,7 @@ def badness(source, factor, unit_gain, layer, starts):
     worst = []
     for x0, deadline in starts:
         prepared = prepare(source.changed({"plant.x0": x0}).check(), "inline")
-        if not prepared.design.certified:
+        if not prepared.solution.certified:
             return np.inf
         arrays = execute(prepared, Oversight()).arrays()
         late = arrays["t"] > deadline - prepared.scenario.run.period

@@ -26,7 +26,7 @@ Folder = str | os.PathLike[str]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Run:
-    """`summary` is summary.json. `t`, `x` and `u` have a row for each sample."""
+    """`summary` is summary.json. `t`, `x` and `u` have a row for each sample, or each step of a faster controller."""
 
     _record: RunRecord
 

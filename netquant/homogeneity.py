@@ -9,9 +9,13 @@ import math
 
 import numpy as np
 
-from netquant.core.compiled import MATRIX, VECTOR, entry, fill, kernel, layout, multiply, new_record
+from netquant.core.compiled import SIGNATURE, kernel, method
 from netquant.core.limits import MAX_STATES
-from netquant.core.types import Array, Record, Spec
+from netquant.core.records import ADDRESS, MATRIX, VECTOR, fill, layout, locate, pointer
+from netquant.core.specs import Matrix, Spec
+from netquant.core.types import Array, Record
+from netquant.core.vectors import multiply
+from netquant.core.workshop import Workshop
 
 NORM = layout(
     n="i8",
@@ -30,15 +34,35 @@ NORM = layout(
     last_inverse="f8",  # 1/V of the previous state, a good first guess
 )
 
+_ROWS = layout(states=ADDRESS, norms=ADDRESS, units=ADDRESS, x=VECTOR)
+
 _SMALLEST = 1e-300  # below this, 1/V overflows
 _MAX_LOG_STEP = 4.0
 _CLOSE = 1e-5  # the last step, taken by a Taylor series, then leaves an error near 1e-15
 
 
-def configure_norm(norm: Record, spec: Spec) -> None:
-    fill(norm, n=len(spec["levels"]), degree=-spec["mu"], level=spec["levels"])
-    fill(norm, fractional=spec["mu"] != -1, weight=1.0 - spec["mu"] * np.asarray(spec["levels"]))
-    fill(norm, basis=spec["basis"], whiten=spec["whiten"])
+class Norm(Spec):
+    levels: Matrix
+    mu: float
+    basis: Matrix
+    whiten: Matrix
+
+    def configure(self, record: Record) -> None:
+        fill(record, n=len(self.levels), degree=-self.mu, level=self.levels, fractional=self.mu != -1)
+        fill(record, weight=1.0 - self.mu * self.levels, basis=self.basis, whiten=self.whiten)
+
+    def project(self, states: Array) -> tuple[Array, Array]:
+        """For each row x: the norm V, and P^(1/2) times the projection."""
+        states = np.array(states, dtype=float, ndmin=2)
+        shop, norms, units = Workshop(), np.empty(len(states)), np.empty(states.shape)
+        record = shop.record(NORM)
+        self.configure(record)
+        rows = shop.record(_ROWS, states=shop.keep(states), norms=shop.keep(norms), units=shop.keep(units))
+        SIGNATURE(_project_rows.address)(locate(record), locate(rows), len(states))
+        return norms, units
+
+    def of(self, x: Array) -> float:
+        return float(self.project(x)[0][0])
 
 
 @kernel
@@ -150,19 +174,13 @@ def project_within(norm: Record, radius: float) -> float:
     return size
 
 
-@entry
-def _project_rows(norm: Record, states: Array, norms: Array, units: Array) -> None:
-    for row in range(len(states)):
-        norms[row] = project(norm, states[row])
+@method(NORM, _ROWS)
+def _project_rows(norm: Record, rows: Record, count: int) -> int:
+    states, units = pointer(rows.states, np.float64), pointer(rows.units, np.float64)
+    for row in range(count):
         for i in range(norm.n):
-            units[row, i] = norm.unit[i]
-
-
-def project_states(spec: Spec, states: Array) -> tuple[Array, Array]:
-    """For each row x: the norm V, and P^(1/2) times the projection."""
-    norm = new_record(NORM)
-    configure_norm(norm, spec)
-    states = np.array(states, dtype=float, order="C", ndmin=2)
-    norms, units = np.empty(len(states)), np.empty_like(states)
-    _project_rows(norm, states, norms, units)
-    return norms, units
+            rows.x[i] = states[row * norm.n + i]
+        pointer(rows.norms, np.float64)[row] = project(norm, rows.x)
+        for i in range(norm.n):
+            units[row * norm.n + i] = norm.unit[i]
+    return 0

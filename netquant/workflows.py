@@ -5,10 +5,11 @@ from pathlib import Path
 
 from netquant.core.compiled import is_cached
 from netquant.core.errors import InputError
-from netquant.core.types import Spec
+from netquant.core.types import Json
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
 from netquant.experiment import single
+from netquant.experiment.blueprint import timing_warnings
 from netquant.results import storage
 from netquant.results.run import RunRecord, load_run, save_run
 from netquant.scenario.source import Source
@@ -40,14 +41,14 @@ def _announce(warnings: list[str], oversight: Oversight) -> None:
 
 def _mention_compiling(oversight: Oversight) -> None:
     if not is_cached():
-        oversight.inform("Compiling the simulation loop. This happens once, and takes about half a minute.")
+        oversight.inform("Compiling the simulation loop. Each part is compiled once, when it is first used.")
 
 
-def make_design(source: Source, destination: Destination | None, oversight: Oversight) -> Spec:
+def make_design(source: Source, destination: Destination | None, oversight: Oversight) -> Json:
     prepared = single.prepare(source.check(), "inline")
     _mention_compiling(oversight)
     design, warnings = single.foresee(prepared)
-    _announce([warning for warning in warnings if warning not in prepared.blueprint.warnings], oversight)
+    _announce(warnings, oversight)
     if destination is not None:
         folder = destination.claim(storage.default_folder(prepared.scenario.name, "-design"), ("design.json",))
         storage.write_json(folder / "design.json", design)
@@ -67,6 +68,7 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
     folder = None if destination is None else destination.claim(default, storage.RESULT_FILES)
     _mention_compiling(oversight)
     design, warnings = single.foresee(prepared)
+    warnings += timing_warnings(scenario, prepared.solution)
     _announce(warnings, oversight)
     with oversight.catching_signals():
         recorder = single.execute(prepared, oversight, launch)

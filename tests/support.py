@@ -15,9 +15,10 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import netquant
-from netquant.core.callbacks import Plugins
+from netquant.events.edges import EDGES
 from netquant.experiment.single import prepare
-from netquant.nodes.encoder import build_encoder, transmit
+from netquant.loop.recording import Recording
+from netquant.loop.world import World
 from netquant.scenario.source import open_source
 
 ROOT = Path(__file__).parent.parent
@@ -67,16 +68,31 @@ def prepared(changes=None, scenario="paper"):
     return prepare(open_source(scenario).changed(changes).check(), "inline")
 
 
-def encode(parts, states):
+def node_alone(role, spec):
+    """A world of one node, with its inbox and its outbox."""
+    world = World({role: spec}, {}, EDGES, {})
+    return world, *world.inboxes.values(), *world.outboxes.values()
+
+
+def encode(loop, states):
     """The real encoder's index, and the value that it stands for, for each state."""
-    spec = parts["encoder"] | {"steps": len(states), "dense_steps": len(states)}
-    encoder = build_encoder(spec | {"uplink": spec["uplink"] | {"most_packets": len(states)}}, Plugins())
-    link, indices = encoder.uplink.state, []
+    spec = loop.encoder.model_copy(update={"recording": Recording(total=len(states), dense=len(states))})
+    world, inbox, outbox = node_alone("encoder", spec)
     for step, x in enumerate(states):
-        encoder.state["reading"][: len(x)] = x
-        transmit(encoder, step, 0)
-        indices.append(int.from_bytes(link["outgoing"][: link["size"]].tobytes(), "big"))
-    return indices, encoder.rows[:, 1:]
+        inbox.put(step, step, step, np.asarray(x, ">f8").tobytes())
+        world.advance(step + 1)
+    indices = [int.from_bytes(payload, "big") for payload in outbox.take()[1]]
+    return indices, world.drain(True)["encoder"]["quantized"][:, 1:]
+
+
+def answers(controller, indices):
+    """The real controller's input for each index, or None."""
+    (world, inbox, outbox), found = node_alone("controller", controller), []
+    for step, index in enumerate(indices):
+        inbox.put(step, step, step, int(index).to_bytes(inbox.size, "big"))
+        world.advance(step + 1)
+        found.append(next((np.frombuffer(payload, ">f8") for payload in outbox.take()[1]), None))
+    return found
 
 
 def on_sphere(P, count, seed=0):

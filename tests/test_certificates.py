@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.linalg import expm
-from support import CALM, chain, design, encode, on_sphere, prepared, random_plant, simulate
+from support import CALM, chain, design, encode, on_sphere, plant, prepared, random_plant, simulate
 
 SINE = {"plant.disturbance": {"kind": "sine", "amplitude": 0.05}}
 LAYER = {"quantizer.magnitude_bits": 3, "controller.boundary_layer": 0.05}
@@ -14,25 +14,25 @@ VANISHING = {"plant.disturbance": {"kind": "vanishing", "amplitude": 0.1, "matri
 def worst_rate(changes, scenario, amplitude=None):
     """The largest dV/dt over the samples, each with the worst sign of the disturbance."""
     found, ready = design(changes, scenario), prepared(changes, scenario)
-    summary, P, G, plant = found.summary, found.P, found.generator, ready.scenario.plant
+    summary, P, G, own = found.summary, found.P, found.generator, ready.scenario
     assert summary["certified"]
     lowest = summary["settings"]["controller"].get("boundary_layer", 0.02)
     norms = np.geomspace(lowest * 1.001, summary["region"] or 30, 12).repeat(250)
     dilations = expm(np.multiply.outer(np.log(norms), G))
     points = on_sphere(P, len(norms))
     states = np.einsum("kij,kj->ki", dilations, points)
-    inputs = encode(ready.blueprint.parts, states)[1] @ ready.design.law["gain"].T
+    inputs = encode(ready.loop, states)[1] @ ready.loop.controller.law.gain.T
     assert np.linalg.norm(inputs, axis=1).max() <= summary["peak_input"] * (1 + 1e-9)
     slopes = np.linalg.solve(dilations.transpose(0, 2, 1), (points @ P)[:, :, None])[:, :, 0]
     slopes *= (norms / np.einsum("ki,ij,kj->k", points, P @ G, points))[:, None]
-    rates = np.sum(slopes * (states @ plant.A.T + inputs @ plant.B.T), axis=1)
+    rates = np.sum(slopes * (states @ own.A.T + inputs @ own.B.T), axis=1)
     if amplitude is not None:
-        rates += amplitude * np.linalg.norm(slopes @ plant.B, axis=1)
-    elif plant.disturbance is not None and plant.disturbance.kind == "vanishing":
-        pushes = dilations @ (plant.disturbance.matrix @ plant.disturbance.amplitude) / np.maximum(norms, 1)[:, None]
+        rates += amplitude * np.linalg.norm(slopes @ own.B, axis=1)
+    elif own.disturbance is not None and own.disturbance.kind == "vanishing":
+        pushes = dilations @ (own.disturbance.matrix @ own.disturbance.amplitude) / np.maximum(norms, 1)[:, None]
         rates += np.abs(np.sum(slopes * pushes, axis=1))
-    elif plant.disturbance is not None:
-        rates += np.abs(slopes @ plant.B @ plant.disturbance.amplitude)
+    elif own.disturbance is not None:
+        rates += np.abs(slopes @ own.B @ own.disturbance.amplitude)
     return rates.max(), summary
 
 
@@ -96,3 +96,25 @@ def test_theorem_1_decays_at_exactly_its_rate(mu):
     assert np.any(found["K0"]) and found["settling_bound"] == approx(2, rel=0.01)
     # dV/dt = -rho V^(1 + mu) makes V^(-mu) fall in a straight line.
     assert run._record.arrays["V"] ** -mu == approx(found["initial_norm"] ** -mu + mu * found["rho"] * run.t, abs=2e-4)
+
+
+def test_every_channel_of_a_disturbance_may_be_at_its_bound_at_once():
+    # Four noises that push the same way are one of four times the size.
+    largest, columns = design().summary["max_disturbance"], np.tile([[0], [0], [1.5]], 4)
+    for share, certified in ((0.24, True), (0.26, False)):
+        noise = {"kind": "noise", "matrix": columns, "amplitude": share * largest}
+        assert design({"plant.disturbance": noise}).summary["certified"] == certified
+
+
+def test_a_rate_that_is_lost_in_rounding_is_not_certified():
+    def certified(P, K):
+        return design({"controller": {"P": P, "K": K}, "quantizer.kind": "none"}, plant(np.zeros((2, 2)), np.eye(2)))
+
+    # dV/dt is -1 along one axis and -slow along the other.
+    assert certified(np.eye(2), -np.diag([1, 1e-9])).summary["rho"] == approx(1e-9, rel=1e-3)
+    assert not certified(np.eye(2), -np.diag([1, 1e-14])).summary["certified"]
+    # Rounding this P blurs its sphere by 4e-4, which would hide a rate of 1e-4.
+    flat = np.array([[1, 1 - 1e-12], [1 - 1e-12, 1]])
+    turn = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    assert certified(flat, -turn @ np.diag([1, 1e-2]) @ turn).summary["certified"]
+    assert not certified(flat, -turn @ np.diag([1, 1e-4]) @ turn).summary["certified"]

@@ -3,15 +3,18 @@
 import binascii
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
-from support import plugin, prepared, simulate
+from support import plugin, simulate
 
 from netquant import RunError
-from netquant.channels.link import build_link, send
-from netquant.core.callbacks import Plugins
+from netquant.core.records import fill
+from netquant.events.journeys import LINK
+from netquant.events.packets import PACKET
+from netquant.loop import header
 
 
 def through(*stages, steps=20_000, **changes):
@@ -154,11 +157,12 @@ def test_parity_is_paid_for_and_catches_odd_errors():
 
 
 def test_checksum_is_the_standard_crc():
-    spec = prepared({"header.uplink.checksum_bits": 16, "quantizer.bits": 72}).blueprint.parts["encoder"]["uplink"]
-    link = build_link(spec, Plugins())
-    link.state["outgoing"][:9] = list(b"123456789")
-    send(link, 0, 0, 0)
-    assert link.packets[0]["checksum"] == binascii.crc_hqx(b"123456789", 0) == 0x31C3
+    link = np.zeros(1, LINK)[0]
+    fill(link, bits=72, size=9, checksum_bits=16, polynomial=header.POLYNOMIALS[16])
+    packet = np.zeros(1, PACKET)[0]
+    fill(packet, payload=list(b"123456789"))
+    numba.njit(lambda link, packet: header.write(link, packet))(link, packet)
+    assert packet["checksum"] == binascii.crc_hqx(b"123456789", 0) == 0x31C3
 
 
 def test_mahimahi_schedule():

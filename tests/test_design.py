@@ -183,3 +183,9 @@ def test_state_space_objects(make):
 def test_design_returns_arrays():
     found = design()
     assert np.array_equal(found.P, P) and np.array_equal(found.K, K)
+
+
+@pytest.mark.parametrize("limits", [[2, 30], [30, 2]])
+def test_the_tightest_actuator_limit_is_the_one_designed_for(limits):
+    found = design({"actuator.limit": limits}, plant(np.zeros((2, 2)), np.eye(2), [1, 1])).summary
+    assert found["certified"] and found["peak_input"] == approx(2, rel=0.01)

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from support import ROOT, free_address
 
+from netquant.parts.stages import STAGES
 from netquant.scenario import schema
-from netquant.scenario.stages import STAGES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -42,6 +42,5 @@ def test_links_lead_somewhere(page):
 
 def test_every_key_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    tables = [schema.Plant, schema.Disturbance, schema.Controller, schema.Quantizer, schema.Sensor, schema.Encoder]
-    tables += [schema.Actuator, schema.Header, schema.Run, *STAGES.values()]
+    tables = [table for name, table in vars(schema).items() if name.endswith("Table")] + list(STAGES.values())
     assert [key for table in tables for key in table.key_names() if not re.search(f"[`.]{key}`", text)] == []

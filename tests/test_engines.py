@@ -53,7 +53,7 @@ def comparable(summary):
         {"quantizer": {"kind": "covering", "bits": 16}, "encoder.send": "on-change"},
         {"quantizer": {"kind": "sign"}, "plant.disturbance.kind": "vanishing"},
         ROUGH | {"quantizer": {"kind": "zoom", "bits": 12}, "controller": {"kind": "linear"}},
-        {"quantizer": {"kind": "logarithmic", "bits": 70}, "controller.mu": -0.5},
+        ROUGH | {"quantizer": {"kind": "logarithmic", "bits": 70}, "controller.mu": -0.5, "controller.period": 0.0007},
         {"quantizer": plugin("Counter") | {"bits": 16}, "controller": plugin("Echo"), "run.divergence": 50},
     ],
 )
@@ -72,7 +72,7 @@ def test_engines_are_bit_identical(changes):
 
 def test_the_controller_is_told_nothing_of_the_state():
     other = {"plant.x0": [-7, 0.1, 3], "plant.disturbance": {"kind": "noise", "amplitude": 0.1}, "seed": 9}
-    np.testing.assert_equal(prepared(other).blueprint.parts["controller"], prepared().blueprint.parts["controller"])
+    np.testing.assert_equal(prepared(other).loop.controller.to_wire(), prepared().loop.controller.to_wire())
 
 
 def test_a_controller_written_from_the_protocol_alone():
@@ -85,6 +85,13 @@ def test_a_controller_written_from_the_protocol_alone():
     ours = simulate({"run.duration": 0.5, "uplink.0.delay": 0.0013, "downlink": [{"kind": "loss", "probability": 0.2}]})
     assert netquant.load("out").x == approx(ours.x, abs=1e-12)
     assert summary_in("out")["processes"]["controller"] == stranger.pid
+
+
+def test_a_controller_that_knows_no_timer_is_refused_where_one_is_needed():
+    address, timed = free_address(), ["--set", "controller.period=0.0005"]
+    with started(ROOT / "docs" / "stranger_controller.py", address, command=[sys.executable]):
+        finished = cli("run", "paper", *SHORT, *timed, "--listen", address, "--external", "controller", "--wait", 60)
+    assert finished.returncode == 1 and 'does not have the ability "period"' in finished.stderr
 
 
 @contextmanager
@@ -142,6 +149,11 @@ def test_real_clock():
     assert summary["loop_latency"]["mean"] > summary["uplink"]["latency"]["mean"] > 0.025
     assert summary["transit"]["uplink"]["p50"] > 0 and 0 <= summary["deadlines"]["missed"] < 100
     assert np.flatnonzero(run.u[:, 0])[0] == np.ceil(arrivals[0] / 0.01) >= 3
+
+
+def test_a_controllers_timer_runs_on_the_real_clock():
+    run = simulate({"run": {"clock": "real", "period": 0.2, "duration": 1}, "controller.period": 0.02})
+    assert len(run.t) == 50 and 2 * run.summary["uplink"]["sent"] < run.summary["downlink"]["sent"] < 50
 
 
 def test_a_host_with_another_clock():

@@ -5,25 +5,24 @@ from scipy.linalg import sqrtm
 from support import A, B, G, P, prepared, random_plant, textbook_norm
 
 from netquant import DesignError
-from netquant.homogeneity import project_states
 from netquant.synthesis.homogenize import homogenize
 
 
 def test_norm_matches_expm_and_brentq():
     states = np.random.default_rng(0).normal(size=(40, 3)) * np.logspace(-3, 3, 40)[:, None]
-    norms, _ = project_states(prepared().design.norm, states)
+    norms, _ = prepared().solution.dilation.norm.project(states)
     assert norms == approx([textbook_norm(x, P, G) for x in states], rel=1e-11)
 
 
 @pytest.mark.parametrize("mu", [-1, -0.6, -0.05])
 def test_projector_lands_on_the_sphere_and_ignores_dilation(mu):
     scenario = random_plant(1, 5, 2)
-    norm = prepared({"quantizer.kind": "none", "controller.mu": mu}, scenario).design.norm
+    norm = prepared({"quantizer.kind": "none", "controller.mu": mu}, scenario).solution.dilation.norm
     rng = np.random.default_rng(1)
     z, factors = rng.normal(size=(300, 5)), np.exp(rng.uniform(-3, 3, 300))
-    inverse = np.linalg.inv(norm["basis"])
-    norms, units = project_states(norm, z @ inverse.T)
-    dilated_norms, dilated_units = project_states(norm, z * factors[:, None] ** (1 - mu * norm["levels"]) @ inverse.T)
+    inverse = np.linalg.inv(norm.basis)
+    norms, units = norm.project(z @ inverse.T)
+    dilated_norms, dilated_units = norm.project(z * factors[:, None] ** (1 - mu * norm.levels) @ inverse.T)
     assert np.linalg.norm(units, axis=1) == approx(1, abs=1e-11)
     assert dilated_norms == approx(norms * factors, rel=1e-9)
     assert dilated_units == approx(units, abs=1e-8)
@@ -33,7 +32,7 @@ def test_states_from_1e_minus_150_to_1e150_in_any_order():
     rng = np.random.default_rng(2)
     states = rng.normal(size=(600, 3)) * (rng.random((600, 3)) < 0.7) * 10.0 ** rng.uniform(-150, 150, (600, 1))
     states = states[states.any(axis=1)]
-    norms, units = project_states(prepared().design.norm, states)
+    norms, units = prepared().solution.dilation.norm.project(states)
     # d(-ln V) x in closed form, one factor at a time so that nothing overflows.
     second = states[:, 1] / norms / norms
     first = (states[:, 0] - 0.75 * states[:, 1]) / norms / norms / norms + 0.75 * second
@@ -43,7 +42,7 @@ def test_states_from_1e_minus_150_to_1e150_in_any_order():
 
 
 def test_origin():
-    norms, units = project_states(prepared().design.norm, [[1, 1, 1], [0, 0, 0]])
+    norms, units = prepared().solution.dilation.norm.project([[1, 1, 1], [0, 0, 0]])
     assert norms[1] == 0 and not units[1].any()
 
 

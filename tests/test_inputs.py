@@ -39,7 +39,7 @@ def trace(content, form="delays", **keys):
     path = Path("dossier é", f"trace {len(list(Path().rglob('*')))}.txt")
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    series = checked({"uplink": [{"kind": "trace", "file": path, "format": form, **keys}]}).uplink[0].series
+    series = checked({"uplink": [{"kind": "trace", "file": path, "format": form, **keys}]}).uplink.stages[0].series
     return [None if value < 0 else value / 1e6 for value in series]
 
 
@@ -47,7 +47,7 @@ def trace(content, form="delays", **keys):
 def test_encodings_and_line_ends(encoding):
     Path("own.toml").write_bytes(SCENARIO.replace("\n", "\r\n").encode(encoding))
     scenario = checked(scenario="own.toml")
-    assert scenario.name == "Müller" and scenario.plant.A[1, 1] == -0.5
+    assert scenario.name == "Müller" and scenario.A[1, 1] == -0.5
     assert bool(scenario.origin.warnings) == (encoding == "cp1252")
     assert trace("Verzögerung (ms)\r\n1.5\r\n\r\n20\r\n".encode(encoding)) == [1.5, 20]
 
@@ -60,14 +60,14 @@ def test_letter_case_and_hyphens():
             "uplink": {"Kind": "Bit_Errors", "probability": "5 %"},
         }
     )
-    assert (scenario.plant.B, scenario.controller.max_input, scenario.uplink[0].probability) == (2, 4, 0.05)
+    assert (scenario.B, scenario.law.max_input, scenario.uplink.stages[0].probability) == (2, 4, 0.05)
 
 
 @pytest.mark.parametrize(
     "typed", ["[0 1; 0 -0.5]", "[0, 1; 0, −.5];", "[0 0; 1 -5e-1]'", "0 1\n0 -0.5", "[[0, 1], [0, -0.5]]"]
 )
 def test_matrices(typed):
-    assert checked({"plant": {"A": typed, "B": "[0; 1]", "x0": "[1 0]"}, "controller": None}).plant.A.tolist() == [
+    assert checked({"plant": {"A": typed, "B": "[0; 1]", "x0": "[1 0]"}, "controller": None}).A.tolist() == [
         [0, 1],
         [0, -0.5],
     ]
@@ -85,7 +85,7 @@ def test_times(typed, seconds):
     ("typed", "rate"), [("9.6 kbit/s", 9600), ("1 Mbps", 1e6), ("2 kB/s", 16_000), ("2 kb/s", 2000)]
 )
 def test_rates(typed, rate):
-    assert checked({"uplink.0.rate": typed}).uplink[0].rate == rate
+    assert checked({"uplink.0.rate": typed}).uplink.stages[0].rate == rate
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,7 @@ def test_files_lie_beside_the_scenario_that_names_them():
     Path("lab/base.toml").write_text('[plant]\nfile = "plant.npz"\n')
     Path("own.toml").write_text('base = "lab/base.toml"\nseed = 4\n')
     scenario = checked(scenario="own.toml")
-    assert (scenario.name, scenario.seed, scenario.plant.x0.tolist()) == ("own", 4, [1, 2, 3])
+    assert (scenario.name, scenario.seed, scenario.x0.tolist()) == ("own", 4, [1, 2, 3])
 
 
 @pytest.mark.parametrize(
@@ -253,7 +253,11 @@ def test_damaged_traces_are_refused_or_valid(form, sample):
             content[place : place + rng.randint(0, 3)] = rng.choice(pieces)
         Path(f"{number}.txt").write_bytes(content)
         with suppress(InputError):
-            series = checked({"uplink": [{"kind": "trace", "file": f"{number}.txt", "format": form}]}).uplink[0].series
+            series = (
+                checked({"uplink": [{"kind": "trace", "file": f"{number}.txt", "format": form}]})
+                .uplink.stages[0]
+                .series
+            )
             assert len(series) and series.min() >= -1 and series.max() <= 10**18
             assert form != "mahimahi" or (series[-1] > 0 and (np.diff(series) >= 0).all())
             read += 1

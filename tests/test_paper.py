@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from scipy.optimize import linprog
 from support import CALM, X0, A, B, G, K, P, design, simulate, textbook_norm
 
-from netquant.quantizers import spherical
+from netquant.parts.quantizers import spherical
 from netquant.synthesis.certificate import Inequality, weighted_sphere
 from netquant.synthesis.homogenize import homogenize
 
@@ -53,8 +53,8 @@ def test_design_values():
 def test_rates_without_disturbance():
     chains = homogenize(A, B)
     inequality = Inequality(chains, weighted_sphere(chains, P), K, chains.vertices())
-    assert inequality.best_rate(0.4).rho == approx(0.0183, abs=1e-4)
-    assert inequality.best_rate(0.45).rho < 0
+    assert inequality.best_decay(0.4).rho == approx(0.0183, abs=1e-4)
+    assert inequality.best_decay(0.45).rho < 0
     assert design(CALM).summary["rho"] == approx(0.0710, abs=1e-4)
 
 

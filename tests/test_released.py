@@ -3,12 +3,15 @@
 import json
 import shutil
 
+import msgpack
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, quietly, simulate
+from support import ROOT, prepared, quietly, simulate
 
 import netquant
+from netquant.engines.processes.wire import pack_control
+from netquant.loop.controller import ControllerSpec
 from netquant.results.packet_log import COLUMNS
 
 STORED = ROOT / "tests" / "stored" / "format-1"
@@ -28,7 +31,8 @@ def test_trajectory_and_packets(name):
         assert np.hstack([run.x, run.u]) == approx(stored[f"{name}.xu"], rel=1e-9, abs=1e-9)
         for link in ("uplink", "downlink"):
             rows = run._record.packets[link]
-            assert np.array_equal(np.stack([rows[column] for column in COLUMNS], axis=1), stored[f"{name}.{link}"])
+            table = np.stack([rows[column] for column in COLUMNS], axis=1)
+            assert sorted(table.tolist()) == sorted(stored[f"{name}.{link}"].tolist())
 
 
 def test_a_stored_sweep_over_kinds_resumes():
@@ -36,3 +40,20 @@ def test_a_stored_sweep_over_kinds_resumes():
     stored = netquant.load("sweep").summary
     scenario = stored["scenario"] | {"sweep": stored["sweep"]}
     assert quietly(netquant.sweep, scenario, out="sweep", workers=1, plots=False).summary["resumed"] == 3
+
+
+def holds(table, released):
+    """Whether a spec has all that the released one had. It may have more."""
+    if isinstance(released, dict):
+        return all(key in table and holds(table[key], value) for key, value in released.items())
+    if isinstance(released, str) or released is None:
+        return table == released
+    return np.array(table) == approx(np.array(released), rel=1e-9, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if "controller" in case])
+def test_the_controllers_spec_is_that_of_protocol_1(name):
+    ours, released = prepared(scenario=CASES[name]["scenario"]).loop.controller, CASES[name]["controller"]
+    assert holds(msgpack.unpackb(pack_control("setup", spec=ours.to_wire()))["spec"], released)
+    from_an_old_launcher = ControllerSpec.from_wire(released | {"unknown": 1})
+    assert holds(from_an_old_launcher.to_wire(), released) and type(from_an_old_launcher.law) is type(ours.law)

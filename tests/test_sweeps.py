@@ -13,10 +13,9 @@ from scipy import stats
 from support import cli, free_address, is_gone, plant, plugin, quietly, simulate, started, wait_for
 
 import netquant
-from netquant.experiment import demands
 from netquant.results.storage import exclusively
 from netquant.sweeps.groups import Group, gather, least_rate
-from netquant.synthesis import gains
+from netquant.synthesis import designer, homogeneous
 
 LOSSY = {"uplink": [{"kind": "loss", "probability": 0.3}], "run.duration": 5}
 LONG = ["sweep", "paper", "--set", "run.duration=200", "--set", 'uplink=[{kind="loss", probability=0.1}]']
@@ -58,10 +57,9 @@ def test_rows_do_not_depend_on_workers_or_engine():
 
 
 def test_each_distinct_design_is_solved_once(monkeypatch):
-    requests, solve = [], gains.solve
-    monkeypatch.setattr(gains, "solve", lambda request: requests.append(request) or solve(request))
-    monkeypatch.setattr(demands, "_memory", {})
-    monkeypatch.setattr(demands, "_REMEMBERED", 1)
+    requests, method = [], designer._METHODS["lmi"]
+    uncached = method._replace(solve=lambda demand: requests.append(demand) or homogeneous.solve(demand))
+    monkeypatch.setitem(designer._METHODS, "lmi", uncached)
     vary = {"run.period": [0.001, 0.002], "quantizer.bits": [8, 9], "uplink.0.probability": [0, 0.1]}
     assert len(list(sweep(LOSSY, "paper-designed", vary=vary, initial_states=2).rows())) == 16
     assert len(requests) == 2
@@ -140,6 +138,16 @@ def test_the_search_does_not_assume_that_more_bits_help():
     assert [row["outcome"] == "settled" for row in found.rows()] == [False, False, False, True, False]
     assert found.summary["least_rate"]["values"] == {"quantizer.bits": 7}
     assert least_rate(gather(found.rows(), ["quantizer.bits"]), 1.5, 1) is None
+
+
+def test_the_least_rate_is_judged_by_the_slowest_run():
+    def row(bits, seconds):
+        figures = {"settling_time": seconds, "payload_rate": 100 * bits, "residual": 0, "cost": 0, "rate_floor": 0}
+        return figures | {"bits": bits, "outcome": "settled", "reason": None}
+
+    groups = gather([row(1, 1), row(1, 2), row(1, 9), row(2, 3), row(2, 4), row(2, 5)], ["bits"])
+    best = least_rate(groups, 5, 3)
+    assert (best["values"], best["settling_time"]) == ({"bits": 2}, 5)
 
 
 def test_the_search_has_a_grid_of_its_own():

@@ -107,3 +107,38 @@ def test_extreme_initial_states_run(scale):
     run = simulate(CALM | {"plant.x0": [0, 0, scale], "run.duration": 0.1})
     assert run.summary["steps"] == 100 and run.summary["peak_state"] >= scale
     assert run.u[0] == approx(simulate({"plant.x0": [0, 0, 1]}).u[0])
+
+
+def test_a_controller_with_a_period_acts_on_its_timer_from_the_latest_index():
+    # Sample k is taken at 10k ms, and arrives 4 ms later: just at a tick of the timer, or 2 ms before one.
+    timed = COUNTING | {"run.period": 0.01, "run.duration": 0.04, "uplink.0.delay": 0.004, "controller.period": 0.004}
+    run = simulate(timed)
+    assert run.t == approx(0.004 * np.arange(10)) and list(run.u[:, 0]) == [0, 1, 1, 1, 2, 2, 3, 3, 3, 4]
+    assert list(run.packets("downlink")["step"]) == [0, 0, 0, 1, 1, 2, 2, 2, 3]
+    assert run.x[:, 2] == approx(1 + 1.5 * 0.004 * np.cumsum([0, *run.u[:-1, 0]]), rel=1e-14)
+    slow = simulate(timed | {"controller.period": 0.025})
+    assert list(slow.u[:, 0]) == [0, 0, 0, 3] and slow.summary["downlink"]["sent"] == 1
+
+
+def test_the_state_between_samples_is_exact_and_looking_at_it_changes_no_sample():
+    changes = {"run.period": 0.05, "run.duration": 1, "plant.disturbance.omega": 30}
+    plain, watched = simulate(changes), simulate(changes | {"controller.period": 0.01})
+    assert np.array_equal(watched.x[::5], plain.x)
+    for k in (0, 7, 18):
+        flow = solve_ivp(
+            lambda t, x, u: A @ x + B @ (u + 0.2 * np.sin(30 * t)),
+            plain.t[k : k + 2],
+            plain.x[k],
+            t_eval=watched.t[5 * k : 5 * k + 5],
+            args=(plain.u[k],),
+            rtol=1e-12,
+            atol=1e-14,
+        )
+        assert watched.x[5 * k : 5 * k + 5] == approx(flow.y.T, abs=1e-10)
+
+
+@pytest.mark.parametrize(("duration", "outcome"), [(1.12, "settled"), (1.1, "unsettled"), (1.04, "unsettled")])
+def test_a_run_must_be_settled_for_its_last_tenth(duration, outcome):
+    decaying = SILENT | {"run.tolerance": np.exp(-0.9995), "run.duration": duration, "quantizer.kind": "none"}
+    summary = simulate(decaying, plant([[-1]], [[1]], [1])).summary
+    assert (summary["outcome"], summary["settling_time"]) == (outcome, 1.0 if outcome == "settled" else None)

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs only when it runs, so that --help is quick."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -200,18 +201,25 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 @app.command("list")
 def list_parts() -> None:
-    """List the shipped scenarios, quantizers, controllers and channel stages."""
+    """List the shipped scenarios, quantizers, controllers, channel stages and disturbances."""
     with exit_statuses():
-        from netquant.scenario.schema import CONTROLLERS, QUANTIZERS
+        from netquant.parts.disturbances import DISTURBANCES
+        from netquant.parts.laws import LAWS
+        from netquant.parts.quantizers import QUANTIZERS
+        from netquant.parts.stages import STAGES
         from netquant.scenario.source import open_source, shipped
-        from netquant.scenario.stages import STAGES
 
-        scenarios = {name: open_source(path).get("description") for name, path in shipped().items()}
-        stages = {kind: stage.__doc__ or "" for kind, stage in STAGES.items()}
-        lists = {"Scenarios": scenarios, "Quantizers": QUANTIZERS, "Controllers": CONTROLLERS, "Channel stages": stages}
-        for title, entries in lists.items():
+        say("Scenarios")
+        show((name, open_source(path).get("description")) for name, path in shipped().items())
+        families: dict[str, Mapping[str, type]] = {
+            "Quantizers": QUANTIZERS,
+            "Controllers": LAWS,
+            "Channel stages": STAGES,
+            "Disturbances": DISTURBANCES,
+        }
+        for title, kinds in families.items():
             say(title)
-            show(entries.items())
+            show((name, kind.__doc__ or "") for name, kind in kinds.items())
 
 
 def main() -> None:

@@ -1,43 +1,56 @@
-"""How kernels are compiled, cached and called.
+"""How kernels are compiled and cached.
 
-Kernels work on records of fixed size and never allocate, so one compilation serves every
-scenario and no reference is counted in the loop.
+A `kernel` is a helper, compiled into whatever calls it. A `method` is compiled alone, when a run first
+needs it, and is called by its address. So a run compiles only the kinds that it uses, and each only once
+for all scenarios. Neither may allocate or raise. Give a kernel one layout for each argument: cached code
+knows a kernel by a name that does not tell layouts apart.
 """
 
+import ctypes
 import functools
 import hashlib
-import math
 import os
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 import platformdirs
 
-from netquant.core.codegen import ShortLoopCompiler
-from netquant.core.limits import MAX_BITS, MAX_STATES
-from netquant.core.types import Array, Record
+from netquant.core.types import Layout, Record
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-VECTOR = ("f8", (MAX_STATES,))
-MATRIX = ("f8", (MAX_STATES, MAX_STATES))
-PAYLOAD = ("u1", (MAX_BITS // 8,))
+# Every method is `int64 method(state *, port *, int64 argument)`.
+SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
-_OPTIONS["pipeline_class"] = ShortLoopCompiler
-_entry_points: dict[Any, Callable[..., Any]] = {}
-_KERNEL_SOURCES = ("core/*.py", "homogeneity.py", "quantizers/*.py", "channels/*.py", "nodes/*.py")
+_KERNEL_SOURCES = ("core/*.py", "homogeneity.py", "events/*.py", "parts/**/*.py", "loop/*.py")
+_compiling = threading.Lock()  # Numba's cache folder is a global setting
+
+
+def _private_options(**options: bool) -> dict[str, bool]:
+    """Those that this Numba still has. They save time, and change no result."""
+    if os.environ.get("NETQUANT_PUBLIC_NUMBA"):
+        return {}
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+# No kernel owns an array, so none needs its references counted.
+_PRIVATE = _private_options(_nrt=False, forceinline=True)
+_UNWRAPPED = _private_options(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @functools.cache
 def _cache_folder() -> str | None:
     """A writable folder named after all kernel sources: Numba alone misses edits to a callee."""
     package = Path(__file__).parent.parent
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(repr(sorted(_PRIVATE)).encode())
     for pattern in _KERNEL_SOURCES:
         for source in sorted(package.glob(pattern)):
             digest.update(source.read_bytes())
@@ -52,89 +65,35 @@ def _cache_folder() -> str | None:
 
 
 def is_cached() -> bool:
-    """Whether the loop has been compiled before."""
+    """Whether the loop of events, which every run needs, has been compiled before."""
     folder = _cache_folder()
-    return folder is not None and any(Path(folder).glob("*/loop.*.nbc"))
+    return folder is not None and any(Path(folder).glob("*/agenda.*.nbc"))
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(error_model="numpy", **_PRIVATE, **_UNWRAPPED)(function))
 
 
-def entry(function: Function) -> Function:
-    """Compile and cache a kernel that Python calls too. Call it with one set of argument types."""
-    folder = _cache_folder()
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-    try:
-        return cast(Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+class Method:
+    def __init__(self, function: Callable[[Record, Record, int], int], state: Layout, port: Layout) -> None:
+        self._function, self._layouts = function, (state, port)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        signature = numba.int64(*map(numba.from_dtype, self._layouts), numba.int64)
+        with _compiling:
+            folder = _cache_folder()
+            previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+            try:
+                return numba.cfunc(signature, cache=folder is not None, error_model="numpy", **_PRIVATE)(self._function)
+            finally:
+                numba.config.CACHE_DIR = previous
+
+    @property
+    def address(self) -> int:
+        return int(self._compiled.address)
 
 
-def _as_buffers(part: Any) -> Any:
-    """Numba reads a record through the buffer protocol, for which NumPy describes every field on every call."""
-    if isinstance(part, tuple):
-        return tuple(map(_as_buffers, part))
-    return part.base.view(np.uint8) if isinstance(part, np.void) else part  # type: ignore[attr-defined]
-
-
-def bind(function: Any, part: Any, integers: int = 0) -> Callable[..., Any]:
-    """Compile `function(part, *integers)` now, and return it without per-call type dispatch.
-
-    The records in `part` must come from `new_record`.
-    """
-    if function not in _entry_points:  # working out the types takes longer than a short run
-        signature = (numba.typeof(part), *[numba.int64] * integers)
-        function.compile(signature)
-        _entry_points[function] = function.overloads[signature].entry_point
-    return functools.partial(_entry_points[function], _as_buffers(part))
-
-
-def layout(**fields: Any) -> np.dtype[Any]:
-    return np.dtype(list(fields.items()), align=True)
-
-
-def new_record(dtype: np.dtype[Any]) -> Record:
-    return np.zeros(1, dtype)[0]
-
-
-def fill(record: Record, **values: Any) -> None:
-    """Set fields. An array goes into the leading corner of its fixed-size field."""
-    for name, value in values.items():
-        if record.dtype[name].shape:
-            array = np.asarray(value)
-            record[name][tuple(slice(size) for size in array.shape)] = array
-        else:
-            record[name] = value
-
-
-@kernel
-def multiply(matrix: Array, vector: Array, rows: int, columns: int, out: Array) -> None:
-    for i in range(rows):
-        total = 0.0
-        for j in range(columns):
-            total += matrix[i, j] * vector[j]
-        out[i] = total
-
-
-@kernel
-def magnitude(vector: Array, size: int) -> float:
-    if size == 1:
-        return float(abs(vector[0]))
-    total = 0.0
-    for i in range(size):
-        total += vector[i] * vector[i]
-    if 1e-280 < total < 1e280:
-        return float(np.sqrt(total))
-    total = 0.0
-    for i in range(size):
-        if vector[i] != 0.0:
-            total = math.hypot(total, vector[i])
-    return total
-
-
-@kernel
-def copy(source: Array, size: int, target: Array) -> None:
-    for i in range(size):
-        target[i] = source[i]
+def method(state: Layout, port: Layout) -> Callable[[Callable[[Record, Record, int], int]], Method]:
+    """`state` is the layout of the part's own record, and `port` of the one that it shares with its caller."""
+    return lambda function: Method(function, state, port)

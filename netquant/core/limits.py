@@ -6,6 +6,7 @@ MAX_BITS = 64 * MAX_STATES
 MAX_MAGNITUDE_BITS = 10
 MAX_STAGES = 32
 MAX_STEPS = 10**10
+MAX_TICKS_PER_STEP = 10**4  # of a controller with a period of its own
 MAX_SECONDS = 1e9  # sums of a few such times still fit 64-bit nanoseconds
 MAX_SWEEP_RUNS = 10**6
 

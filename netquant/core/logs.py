@@ -1,5 +1,7 @@
 """The records that the parts of the loop keep for the results."""
 
+from typing import TypedDict
+
 import numpy as np
 
 from netquant.core.types import Array, Record
@@ -33,9 +35,20 @@ LINK_TALLY = np.dtype(
 
 _METER_COUNTS = "steps last_outside diverged inputs invalid_inputs loop_latency_max"
 _METER_SUMS = "residual peak_state peak_input variation cost loop_latency_sum"
-METER = np.dtype(
+METER_TALLY = np.dtype(
     [(name, "<i8") for name in _METER_COUNTS.split()] + [(name, "<f8") for name in _METER_SUMS.split()], align=True
 )
+
+
+class Drained(TypedDict, total=False):
+    """What a node or a link hands to the results."""
+
+    trajectory: Array
+    meter: Array
+    quantized: Array
+    ignored: int
+    packets: Array
+    tally: Array
 
 
 def take_rows(rows: Array, owner: Record, keep: int) -> Array:

@@ -1,8 +1,14 @@
 """Unsigned big-endian integers of any width, and floats, in the first `size` bytes of a payload."""
 
+import sys
+from typing import Any
+
+import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from netquant.core.compiled import kernel
+from netquant.core.records import pointer
 from netquant.core.types import Array
 
 # A byte times a radix must fit 64 bits, and a cell must be wider than rounding error.
@@ -83,19 +89,29 @@ def read_integer(payload: Array, start: int, stop: int) -> int:
     return value
 
 
+def _big_endian(_context: Any, _word: Any) -> Any:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bswap(arguments[0]) if sys.byteorder == "little" else arguments[0]
+
+    return numba.int64(numba.int64), generate
+
+
+_swap = intrinsic(_big_endian)
+
+
 @kernel
 def write_floats(values: Array, count: int, payload: Array) -> None:
+    """The payload must start on a whole word, here and in `read_floats`."""
+    words = pointer(payload.ctypes.data, np.int64)
     for i in range(count):
-        pattern = np.float64(values[i]).view(np.int64)
-        for j in range(8):
-            payload[8 * i + j] = (pattern >> (56 - 8 * j)) & 255
+        words[i] = _swap(np.float64(values[i]).view(np.int64))
 
 
 @kernel
 def read_floats(payload: Array, count: int, values: Array) -> bool:
     """False if any is not finite."""
-    finite = True
+    words, finite = pointer(payload.ctypes.data, np.int64), True
     for i in range(count):
-        values[i] = np.int64(read_integer(payload, 8 * i, 8 * i + 8)).view(np.float64)
+        values[i] = np.int64(_swap(words[i])).view(np.float64)
         finite = finite and abs(values[i]) < np.inf
     return finite

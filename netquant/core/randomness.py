@@ -1,18 +1,20 @@
-"""Seeded random streams for kernels: SplitMix64, whose whole state is one field of a record."""
+"""Seeded random streams for kernels: SplitMix64, whose whole state is one word."""
 
 import math
 
 import numpy as np
 
 from netquant.core.compiled import kernel
-from netquant.core.types import Record
+from netquant.core.types import Array
+
+STREAM = ("u8", (1,))
 
 
 @kernel
-def uniform(owner: Record) -> float:
-    """A draw from [0, 1), advancing `owner.rng`."""
-    owner.rng += np.uint64(0x9E3779B97F4A7C15)
-    z = owner.rng
+def uniform(stream: Array) -> float:
+    """A draw from [0, 1)."""
+    stream[0] += np.uint64(0x9E3779B97F4A7C15)
+    z = stream[0]
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     z ^= z >> np.uint64(31)
@@ -20,15 +22,15 @@ def uniform(owner: Record) -> float:
 
 
 @kernel
-def symmetric(owner: Record) -> float:
-    return 2.0 * uniform(owner) - 1.0
+def symmetric(stream: Array) -> float:
+    return 2.0 * uniform(stream) - 1.0
 
 
 @kernel
-def exponential(owner: Record) -> float:
-    return -math.log(1.0 - uniform(owner))
+def exponential(stream: Array) -> float:
+    return -math.log(1.0 - uniform(stream))
 
 
 @kernel
-def normal(owner: Record) -> float:
-    return math.sqrt(2.0 * exponential(owner)) * math.cos(2.0 * math.pi * uniform(owner))
+def normal(stream: Array) -> float:
+    return math.sqrt(2.0 * exponential(stream)) * math.cos(2.0 * math.pi * uniform(stream))

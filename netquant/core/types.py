@@ -11,8 +11,10 @@ Array: TypeAlias = NDArray[Any]
 # One element of a structured array: a mutable struct that kernels receive by reference.
 Record: TypeAlias = Any
 
-# What a part is built from: numbers, strings, lists and arrays, so that it can cross a socket.
-Spec: TypeAlias = dict[str, Any]
+Layout: TypeAlias = np.dtype[Any]
+
+# A table on its way to or from a file or a socket.
+Json: TypeAlias = dict[str, Any]
 
 NS = 10**9
 

@@ -1,1 +1,1 @@
-"""Two ways to drive the same three parts: in one compiled loop, or as processes over ZeroMQ."""
+"""Two ways to drive the same loop of events: whole in one process, or cut into processes over ZeroMQ."""

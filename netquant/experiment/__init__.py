@@ -1,1 +1,1 @@
-"""One run from end to end: design, blueprint, engine and result."""
+"""One run from end to end: assemble it, run it, and explain its outcome."""

@@ -5,29 +5,32 @@ from pathlib import Path
 
 from netquant.core.errors import InputError, RunError
 from netquant.core.plugins import load_class
-from netquant.core.types import NS, Spec
+from netquant.core.types import NS, Json
 from netquant.engines.inline import run_inline
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
-from netquant.experiment import outlook
-from netquant.experiment.blueprint import Blueprint, blueprint
-from netquant.experiment.demands import Gains, naming_the_scenario
-from netquant.experiment.design import Design, design_for
+from netquant.experiment.blueprint import blueprint
+from netquant.experiment.forecast import forecast
+from netquant.loop.world import LoopSpec
+from netquant.reading.section import plain_data
 from netquant.results.recorder import Recorder
 from netquant.results.run import RunRecord
 from netquant.results.storage import strict
 from netquant.results.summary import figures
 from netquant.scenario import overrides
-from netquant.scenario.schema import Scenario
-from netquant.scenario.section import plain_data
+from netquant.scenario.checked import Scenario
 from netquant.scenario.source import FORMAT
+from netquant.synthesis.description import describe
+from netquant.synthesis.designer import solution_for
+from netquant.synthesis.request import naming_the_scenario
+from netquant.synthesis.solution import Gains, Solution
 
 
 @dataclass(frozen=True)
 class Prepared:
     scenario: Scenario
-    design: Design
-    blueprint: Blueprint
+    solution: Solution
+    loop: LoopSpec
     engine: str
     classes: dict[str, type]
 
@@ -41,22 +44,21 @@ def plugin_classes(scenario: Scenario) -> dict[str, type]:
 
 
 def prepare(scenario: Scenario, default_engine: str, gains: Gains | None = None, keep_rows: bool = True) -> Prepared:
-    classes, design = plugin_classes(scenario), design_for(scenario, gains)
+    classes, solution = plugin_classes(scenario), solution_for(scenario, gains)
     engine = scenario.run.engine or ("processes" if scenario.run.clock == "real" else default_engine)
-    return Prepared(scenario, design, blueprint(scenario, design, keep_rows), engine, classes)
+    return Prepared(scenario, solution, blueprint(scenario, solution, keep_rows), engine, classes)
 
 
 def execute(prepared: Prepared, oversight: Oversight, launch: Launch | None = None) -> Recorder:
-    scenario, parts = prepared.scenario, prepared.blueprint.parts
-    recorder = Recorder(parts)
+    scenario, recorder = prepared.scenario, Recorder(prepared.loop)
     try:
         if prepared.engine == "inline":
-            run_inline(parts, prepared.classes, recorder, oversight)
+            run_inline(recorder, prepared.classes, oversight)
         else:
             from netquant.engines.processes.launcher import Launcher
 
             timing = scenario.run.clock, scenario.run.timeout
-            Launcher(parts, scenario.plugin_paths(), *timing, launch or Launch(), recorder, oversight).run()
+            Launcher(recorder, scenario.plugin_paths(), *timing, launch or Launch(), oversight).run()
     except RunError as error:
         recorder.failure = str(error)
     except KeyboardInterrupt:
@@ -64,14 +66,17 @@ def execute(prepared: Prepared, oversight: Oversight, launch: Launch | None = No
     return recorder
 
 
-def foresee(prepared: Prepared) -> tuple[Spec, list[str]]:
-    """The `design` object, and every warning that is known before the run."""
-    with naming_the_scenario(prepared.scenario):
-        design = outlook.describe(prepared.scenario, prepared.design)
-    return design, [*prepared.scenario.origin.warnings, *design["warnings"], *prepared.blueprint.warnings]
+def foresee(prepared: Prepared) -> tuple[Json, list[str]]:
+    """The `design` object, and the warnings about the scenario and its design."""
+    scenario = prepared.scenario
+    with naming_the_scenario(scenario):
+        residual, warnings = forecast(scenario, prepared.solution)
+        design = strict(describe(scenario, prepared.solution, residual))
+    design["warnings"] += warnings
+    return design, [*scenario.origin.warnings, *design["warnings"]]
 
 
-def _resolved(prepared: Prepared, design: Spec, duration: float) -> Spec:
+def _resolved(prepared: Prepared, design: Json, duration: float) -> Json:
     """The scenario with every choice filled in, so that it runs the same again without a solver."""
     scenario = prepared.scenario
     chosen = overrides.flatten(design["settings"])
@@ -79,27 +84,26 @@ def _resolved(prepared: Prepared, design: Spec, duration: float) -> Spec:
     chosen |= {"controller.Q": None, "controller.R": None, "seed": scenario.seed, "run.period": scenario.run.period}
     chosen |= {"run.duration": duration, "run.tolerance": scenario.tolerance or None}
     chosen |= {"run.engine": prepared.engine, "run.clock": scenario.run.clock}
-    resolved: Spec = plain_data(overrides.apply(scenario.as_table(), chosen))
+    resolved: Json = plain_data(overrides.apply(scenario.written, chosen))
     return resolved
 
 
-def result(prepared: Prepared, recorder: Recorder, design: Spec, warnings: list[str]) -> RunRecord:
-    scenario, plant = prepared.scenario, prepared.blueprint.parts["plant"]
+def result(prepared: Prepared, recorder: Recorder, design: Json, warnings: list[str]) -> RunRecord:
+    scenario, plant = prepared.scenario, prepared.loop.plant
     summary = {
         "format": FORMAT,
         "name": scenario.name,
         "engine": prepared.engine,
         "clock": scenario.run.clock,
         "seed": scenario.seed,
-        "period": plant["period_ns"] / NS,
-        "duration": plant["steps"] * plant["period_ns"] / NS,
+        "period": plant.period_ns / NS,
+        "duration": plant.steps * plant.period_ns / NS,
         "tolerance": scenario.tolerance,
         **figures(recorder),
         "design": design,
         "warnings": warnings + recorder.warnings(),
     }
     arrays = recorder.arrays()
-    norms = outlook.norms_along(prepared.design, arrays["x"])
-    if norms is not None:
-        arrays["V"] = norms
+    if prepared.solution.dilation is not None:
+        arrays["V"] = prepared.solution.dilation.norm.project(arrays["x"])[0]
     return RunRecord(strict(summary), arrays, recorder.packets(), _resolved(prepared, design, summary["duration"]))

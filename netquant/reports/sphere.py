@@ -8,10 +8,9 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy.spatial import ConvexHull
 
 from netquant.core.types import Array
-from netquant.quantizers.codebooks import codebook
-from netquant.quantizers.codec import seed_directions
+from netquant.parts.quantizers import QUANTIZERS
+from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.reports.drawing import Picture, colour, panels
-from netquant.scenario.schema import ON_SPHERE
 
 _MOST_BITS = 12
 _VIEW = {"elev": 22, "azim": -55}
@@ -79,8 +78,8 @@ def _draw_plane(root: Array, seeds: Array | None, used: Array) -> Figure:
 
 
 def sphere_picture(design: dict[str, Any], quantized: Array) -> Picture | None:
-    kind, bits = design["settings"]["quantizer"]["kind"], design["bits"]
-    if kind not in ON_SPHERE or (n := len(design["P"])) == 1:
+    kind, bits = QUANTIZERS[design["settings"]["quantizer"]["kind"]], design["bits"]
+    if not issubclass(kind, DirectionQuantizer) or (n := len(design["P"])) == 1:
         return None
     strengths, turn = np.linalg.eigh(design["P"])
     if strengths[0] <= 0:
@@ -88,15 +87,15 @@ def sphere_picture(design: dict[str, Any], quantized: Array) -> Picture | None:
     root = turn * np.sqrt(strengths) @ turn.T
     sizes = np.linalg.norm(quantized @ root, axis=1, keepdims=True)
     used = np.unique(np.divide(quantized, sizes, out=np.zeros_like(quantized), where=sizes > 0), axis=0)
-    book = codebook(kind, n, bits)
+    book = kind.codebook(n, bits)
     assert book is not None
-    seeds = seed_directions(book, n, bits) if n <= 3 and bits <= _MOST_BITS else None
+    seeds = book.seeds_in_order(n, bits) if n <= 3 and bits <= _MOST_BITS else None
     if seeds is None:
         caption = "Too many seeds or states to draw in full: these are the first two coordinates of the seeds sent."
     else:
         caption = f"{len(seeds)} seeds. The encoder sends the index of the cell into which the state projects."
     if n == 3 and seeds is not None:
-        edges = _grid_edges(book["cells"]) if book["scheme"] == "grid" else _nearest_seed_edges(seeds)
+        edges = _grid_edges(book.angle_cells) if book.angle_cells else _nearest_seed_edges(seeds)
         figure = _draw_ellipsoid(root, seeds, edges, used)
     else:
         figure = _draw_plane(root, seeds, used)

@@ -7,9 +7,9 @@ import numpy as np
 
 from netquant.core.logs import FATES, PACKET_ROW
 from netquant.core.types import NS, Array
+from netquant.reading.files import open_text
 from netquant.results.recorder import LINKS
 from netquant.results.storage import atomic
-from netquant.scenario.files import open_text
 
 COLUMNS = ("step", "sent", "arrived", "index", "fate", "late", "corrupt", "copy")
 _HEADER = ",".join(["link", *COLUMNS])

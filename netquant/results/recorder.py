@@ -1,13 +1,15 @@
 """Gathers what the parts report while a run goes on, in bounded memory."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from netquant.core.limits import MAX_LOGGED_PACKETS
-from netquant.core.logs import LINK_TALLY, LOST, METER, PACKET_ROW
-from netquant.core.types import NS, Array, Spec
+from netquant.core.logs import LINK_TALLY, LOST, METER_TALLY, PACKET_ROW, Drained
+from netquant.core.types import NS, Array, Json
+from netquant.loop.world import LoopSpec
 
 LINKS = ("uplink", "downlink")
 _BIN_SHIFT = 42  # keeps a double's exponent and ten bits: bins 0.1% wide
@@ -60,48 +62,43 @@ def _binned(latencies: Array) -> tuple[Array, Array]:
     return np.unique(latencies.astype(np.float64).view(np.int64) >> _BIN_SHIFT, return_counts=True)
 
 
-def _evenly_spaced(steps: Array, part: Spec) -> Array:
-    """Which rows to keep: all, unless the run went on past the steps that are recorded densely."""
-    return np.asarray(steps % (part["stride"] if len(steps) > part["dense_steps"] else 1) == 0)
-
-
 class Recorder:
-    def __init__(self, parts: dict[str, Spec]) -> None:
-        self.parts = parts
-        self.meter: Any = np.zeros((), METER)
-        self.links = {name: LinkLog() for name in LINKS}
+    def __init__(self, loop: LoopSpec) -> None:
+        self.loop = loop
+        self.meter: Any = np.zeros((), METER_TALLY)
+        self.links = {name: LinkLog() for name in loop.links}
         self.ignored = 0
         self.loop_seconds = 0.0
         self.failure: str | None = None
         self.processes: dict[str, int] = {}
-        self.sockets: dict[str, Spec] = {}  # by role: what the process engine measured
+        self.sockets: dict[str, Json] = {}  # by role: what the process engine measured
         self.notes: list[str] = []
-        self._rows: dict[str, list[Array]] = {"trajectory": [], "quantized": []}
+        self._trajectory: list[Array] = []
+        self._quantized: list[Array] = []
 
-    def add(self, report: Spec) -> None:
-        """Take what `drain_plant`, `drain_encoder` or `drain_controller` returned."""
-        self.meter, self.ignored = report.get("meter", self.meter), report.get("ignored", self.ignored)
-        for name, chunks in self._rows.items():
-            if len(report.get(name, ())):
-                chunks.append(report[name])
-        for name, link in self.links.items():
-            if name in report:
-                link.tally = report[name]
-                link.add(report[f"{name}_log"])
+    def add(self, drained: Mapping[str, Drained]) -> None:
+        """By node and link."""
+        for name, records in drained.items():
+            self.meter, self.ignored = records.get("meter", self.meter), records.get("ignored", self.ignored)
+            if len(records.get("trajectory", ())):
+                self._trajectory.append(records["trajectory"])
+            if len(records.get("quantized", ())):
+                self._quantized.append(records["quantized"])
+            if name in self.links:
+                self.links[name].tally = records["tally"]
+                self.links[name].add(records["packets"])
 
     def arrays(self) -> dict[str, Array]:
-        plant = self.parts["plant"]
-        n, m = plant["Gamma"].shape
-        rows = np.concatenate([np.zeros((0, n + m)), *self._rows["trajectory"]])
-        dense, stride = plant["dense_steps"], plant["stride"]
-        later = -(-dense // stride) + np.arange(len(rows) - dense)
-        steps = np.concatenate([np.arange(min(dense, len(rows))), later * stride])
-        kept = _evenly_spaced(steps, plant)
-        arrays = {"t": steps[kept] * plant["period_ns"] / NS, "x": rows[kept, :n], "u": rows[kept, n:]}
-        if self._rows["quantized"]:
-            quantized = np.concatenate(self._rows["quantized"])
-            quantized = quantized[_evenly_spaced(quantized[:, 0], self.parts["encoder"])]
-            arrays |= {"q_t": quantized[:, 0] * plant["period_ns"] / NS, "q": quantized[:, 1:].copy()}
+        rig = self.loop.plant
+        n, m, recording = rig.plant.states, rig.plant.inputs, rig.meter.recording
+        rows = np.concatenate([np.zeros((0, n + m)), *self._trajectory])
+        numbers = recording.numbers(len(rows))
+        kept = recording.evenly_spaced(numbers) & (numbers * rig.meter.row_ns < self.meter["steps"] * rig.period_ns)
+        arrays = {"t": numbers[kept] * rig.meter.row_ns / NS, "x": rows[kept, :n], "u": rows[kept, n:]}
+        if self._quantized:
+            quantized = np.concatenate(self._quantized)
+            quantized = quantized[self.loop.encoder.recording.evenly_spaced(quantized[:, 0])]
+            arrays |= {"q_t": quantized[:, 0] * rig.period_ns / NS, "q": quantized[:, 1:].copy()}
         return arrays
 
     def packets(self) -> dict[str, Array]:

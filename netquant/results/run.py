@@ -9,19 +9,19 @@ import tomli_w
 
 from netquant.core.errors import InputError
 from netquant.core.limits import MAX_SCENARIO_BYTES
-from netquant.core.types import Array, Spec
+from netquant.core.types import Array, Json
+from netquant.reading.files import read_json
 from netquant.results.packet_log import read_packets, write_packets
 from netquant.results.storage import atomic, write_json, write_text
-from netquant.scenario.files import read_json
 from netquant.scenario.source import open_source, require_known_format
 
 
 @dataclass(frozen=True, eq=False)
 class RunRecord:
-    summary: Spec
+    summary: Json
     arrays: dict[str, Array]  # trajectory.npz
     packets: dict[str, Array]  # rows of the log, by link
-    scenario: Spec
+    scenario: Json
 
 
 def save_run(run: RunRecord, folder: Path) -> None:

@@ -1,6 +1,7 @@
 """The measured part of summary.json."""
 
-from netquant.core.types import NS, Spec
+from netquant.core.types import NS, Json
+from netquant.loop.link import LinkSpec
 from netquant.results.recorder import LinkLog, Recorder
 
 
@@ -8,21 +9,7 @@ def _ratio(amount: float, whole: float) -> float | None:
     return amount / whole if whole else None
 
 
-def configured_loss(stages: list[Spec]) -> float:
-    """The long-run share that the random and replayed losses take. Queues and outages are not in it."""
-    kept = 1.0
-    for stage in stages:
-        if stage["kind"] == "loss":
-            kept *= 1 - stage["probability"]
-        elif stage["kind"] == "gilbert-elliott":
-            bad = _ratio(stage["p"], stage["p"] + stage["r"]) or 0.0
-            kept *= 1 - bad * stage["loss_bad"] - (1 - bad) * stage["loss_good"]
-        elif stage["kind"] == "delay-trace":
-            kept *= float((stage["series"] >= 0).mean())
-    return 1 - kept
-
-
-def _age(tally: Spec, end_ns: int) -> Spec:
+def _age(tally: Json, end_ns: int) -> Json:
     """From the first accepted packet to the end of the run."""
     if not tally["last_accepted"] >= tally["first_accepted"] >= 0 or not tally["sent"]:
         return {"mean": None, "max": None}
@@ -32,17 +19,17 @@ def _age(tally: Spec, end_ns: int) -> Spec:
     return {"mean": _ratio(integral / NS, end_ns - tally["first_accepted"]), "max": max(tally["age_max"], age) / NS}
 
 
-def _link(log: LinkLog, spec: Spec, end_ns: int, invalid: int, wire: Spec) -> Spec:
+def _link(log: LinkLog, spec: LinkSpec, end_ns: int, invalid: int, wire: Json) -> Json:
     tally = dict(zip(log.tally.dtype.names, log.tally.item(), strict=True))
     counts = "sent delivered lost in_flight queue_drops late corrupt rejected duplicates".split()  # noqa: SIM905
-    payload_bits, (p50, p99) = tally["sent"] * spec["bits"], log.latency_percentiles([50, 99])
+    payload_bits, (p50, p99) = tally["sent"] * spec.bits, log.latency_percentiles([50, 99])
     return {key: tally[key] for key in counts} | {
         "invalid": invalid,
-        "configured_loss": configured_loss(spec["stages"]),
+        "configured_loss": spec.configured_loss,
         "realised_loss": _ratio(tally["lost"], tally["lost"] + tally["delivered"]),
         "payload_bits": payload_bits,
         "payload_rate": _ratio(payload_bits * NS, end_ns),
-        "header_bits": tally["sent"] * (spec["sequence_bits"] + spec["checksum_bits"]),
+        "header_bits": tally["sent"] * spec.header_bits,
         "on_air_bits": tally["on_air_bits"],
         "on_air_rate": _ratio(tally["on_air_bits"] * NS, end_ns),
         "wire_bytes": sum(wire.values()),
@@ -59,29 +46,28 @@ def _link(log: LinkLog, spec: Spec, end_ns: int, invalid: int, wire: Spec) -> Sp
 
 
 def _outcome(recorder: Recorder) -> tuple[str, float | None]:
-    meter, plant = recorder.meter, recorder.parts["plant"]
+    meter, plant = recorder.meter, recorder.loop.plant
     if recorder.failure is not None:
         return "failed", None
     if meter["diverged"]:
         return "diverged", None
-    if meter["steps"] < plant["steps"]:
+    if meter["steps"] < plant.steps:
         return "interrupted", None
     settled_from = int(meter["last_outside"]) + 1
-    if 10 * settled_from > 9 * plant["steps"]:
+    if 10 * settled_from > 9 * plant.steps:
         return "unsettled", None
-    return "settled", settled_from * plant["period_ns"] / NS
+    return "settled", settled_from * plant.period_ns / NS
 
 
-def figures(recorder: Recorder) -> Spec:
-    meter, plant, sockets = recorder.meter, recorder.parts["plant"], recorder.sockets
+def figures(recorder: Recorder) -> Json:
+    meter, plant, sockets = recorder.meter, recorder.loop.plant, recorder.sockets
     steps, (outcome, settling_time) = int(meter["steps"]), _outcome(recorder)
-    end_ns, complete = steps * plant["period_ns"], steps == plant["steps"]
-    quarter = (plant["steps"] - plant["quarter_step"]) * plant["period_ns"] / NS
+    end_ns, complete = steps * plant.period_ns, steps == plant.steps
+    quarter = (plant.steps - plant.meter.quarter_step) * plant.period_ns / NS
     at_plant, at_encoder = sockets.get("plant", {}), sockets.get("encoder", {})
-    uplink = recorder.parts["encoder"]["uplink"], end_ns, recorder.ignored, at_encoder.get("sent", {})
-    downlink = plant["downlink"], end_ns, int(meter["invalid_inputs"]), at_plant.get("received", {})
-    hops = {"sensor": "encoder", "uplink": "controller", "downlink": "plant"}
-    transit = {hop: sockets.get(role, {}).get("transit") for hop, role in hops.items()}
+    uplink = recorder.loop.uplink, end_ns, recorder.ignored, at_encoder.get("sent", {})
+    downlink = recorder.loop.downlink, end_ns, int(meter["invalid_inputs"]), at_plant.get("received", {})
+    transit = {edge.name: sockets.get(edge.target, {}).get("transit") for edge in recorder.loop.edges}
     missed = at_plant.get("missed")
     return {
         "outcome": outcome,

@@ -1,1 +1,1 @@
-"""Reading and checking what users write: scenarios, plants and traces."""
+"""A scenario's tables: where they come from, how they are changed, and how they are checked."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from netquant.core.errors import InputError
-from netquant.scenario.section import canonical
+from netquant.reading.section import canonical
 
 # Setting one source of the plant replaces the others.
 _REPLACES = {"file": ("a", "b", "system"), "system": ("a", "b", "file")}

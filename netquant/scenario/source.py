@@ -12,11 +12,12 @@ from pydantic import ValidationError
 
 from netquant.core.errors import InputError
 from netquant.core.limits import MAX_SCENARIO_BYTES
+from netquant.reading.files import Origin, is_file, read_json, read_text
+from netquant.reading.section import explain, suggest
 from netquant.scenario import overrides
+from netquant.scenario.checked import Scenario
 from netquant.scenario.checks import check
-from netquant.scenario.files import Origin, is_file, read_json, read_text
-from netquant.scenario.schema import Scenario
-from netquant.scenario.section import explain, suggest
+from netquant.scenario.schema import Tables
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any]
 FORMAT = 1
@@ -91,8 +92,7 @@ class Source:
         origin = Origin(self.label, self.folder, list(self.warnings), self.files)
         source = self._with_saved_design(origin).changed({"sweep": None})
         try:
-            scenario = Scenario.model_validate(source.table, context=origin)
-            check(scenario)
+            scenario = check(Tables.model_validate(source.table, context=origin), origin)
         except ValidationError as error:
             raise explain(error, self.label) from None
         except ValueError as error:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,12 +12,15 @@ from pydantic import BeforeValidator, Field, ValidationError
 from netquant.core.errors import InputError
 from netquant.core.limits import MAX_SWEEP_RUNS
 from netquant.core.types import length
-from netquant.experiment.demands import fewest_bits, naming_the_scenario
+from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.reading.section import Section, canonical, explain, plain_data
+from netquant.reading.values import Interval, Whole
+from netquant.scenario.checked import Scenario
 from netquant.scenario.overrides import flatten
-from netquant.scenario.schema import ON_SPHERE, Scenario
-from netquant.scenario.section import Section, canonical, explain, plain_data
 from netquant.scenario.source import Source
-from netquant.scenario.values import Interval, Whole
+from netquant.synthesis.bits import fewest_bits
+from netquant.synthesis.homogenize import homogenize
+from netquant.synthesis.request import naming_the_scenario
 
 _INITIAL_STATE_STREAM = 100
 _SEARCH_BITS = 6  # counts of bits in the default grid of a search
@@ -45,7 +48,7 @@ class Variant(Section):
     vary: Grid = Field(default_factory=dict)
 
 
-class Settings(Section):
+class SweepTable(Section):
     vary: Grid = Field(default_factory=dict)
     variants: list[Variant] = Field(default_factory=list)
     seeds: Annotated[Whole, Field(ge=1)] = 1
@@ -71,8 +74,8 @@ class Plan:
         """`vary` and the options that are not None come on top of the scenario's [sweep] table."""
         given = {f"sweep.{key}": value for key, value in options.items() if value is not None}
         try:
-            self.settings = Settings.model_validate(source.changed(given).get("sweep") or {})
-            self.settings.vary = _merged(self.settings.vary, Settings.model_validate({"vary": vary}).vary)
+            self.settings = SweepTable.model_validate(source.changed(given).get("sweep") or {})
+            self.settings.vary = _merged(self.settings.vary, SweepTable.model_validate({"vary": vary}).vary)
         except ValidationError as error:
             raise explain(error, source.label, "sweep") from None
         self.source, settings = source.changed({"sweep": None}), self.settings
@@ -106,21 +109,21 @@ class Plan:
 
 def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]] = {"run.period": [float(f"{scenario.run.period * k:.9g}") for k in _SEARCH_PERIODS]}
-    kind, n = scenario.quantizer.kind, len(scenario.plant.A)
-    if kind in ("sign", "none", "plugin"):
+    quantizer, n = scenario.quantizer, len(scenario.A)
+    if not quantizer.bits_are_free:
         return grid
-    with naming_the_scenario(scenario):
-        least, stride = (fewest_bits(scenario) or n, max(n // 2, 1)) if kind in ON_SPHERE else (n, n)
+    least, stride = n, n
+    if isinstance(quantizer, DirectionQuantizer):
+        with naming_the_scenario(scenario):
+            least, stride = fewest_bits(quantizer, homogenize(scenario.A, scenario.B)) or n, max(n // 2, 1)
     return {"quantizer.bits": [least + k * stride for k in range(_SEARCH_BITS)]} | grid
 
 
 def repetition(scenario: Scenario, seed: int, state: int | None) -> Scenario:
     """A sampled initial state has the length of x0 and a random direction. The design stays that for x0."""
-    changes: dict[str, Any] = {"seed": scenario.seed + seed}
-    if state is not None:
-        rng = np.random.default_rng([scenario.seed, _INITIAL_STATE_STREAM, state])
-        direction = rng.normal(size=len(scenario.plant.x0))
-        x0 = direction * (length(scenario.plant.x0) / length(direction))
-        changes["plant"] = scenario.plant.model_copy(update={"x0": x0})
-        changes["controller"] = scenario.controller.model_copy(update={"x0": scenario.design_state})
-    return scenario.model_copy(update=changes)
+    if state is None:
+        return replace(scenario, seed=scenario.seed + seed)
+    direction = np.random.default_rng([scenario.seed, _INITIAL_STATE_STREAM, state]).normal(size=len(scenario.x0))
+    law = scenario.designed_law.model_copy(update={"x0": scenario.design_state})
+    x0 = direction * (length(scenario.x0) / length(direction))
+    return replace(scenario, seed=scenario.seed + seed, x0=x0, designed_law=law)

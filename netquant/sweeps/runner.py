@@ -3,43 +3,40 @@
 import hashlib
 import inspect
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 from netquant.core.errors import DesignError, InputError
 from netquant.engines.oversight import Oversight
-from netquant.experiment.demands import Gains, gains_key, naming_the_scenario
 from netquant.experiment.single import plugin_classes
+from netquant.reading.section import plain_data
 from netquant.results.storage import write_json
-from netquant.scenario.schema import Scenario
-from netquant.scenario.section import plain_data
+from netquant.scenario.checked import Scenario
 from netquant.scenario.source import FORMAT
-from netquant.scenario.stages import Trace
 from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan
 from netquant.sweeps.pools import Pool
 from netquant.sweeps.saved import Sweep
-from netquant.sweeps.table import Table, columns
+from netquant.sweeps.table import RowFile, columns
 from netquant.sweeps.work import Row, Task, refusal, run_task, solve_design
+from netquant.synthesis.designer import gains_key
+from netquant.synthesis.solution import Gains
 
 # In steps of the inline engine: what a batch should cost, and what its parts do.
 _BATCH_COST, _RUN_COST, _UNKNOWN_COST = 400_000, 3_000, 100_000
 
 
-def _checked(cell: Cell) -> tuple[Scenario, str | None]:
+def _checked(cell: Cell) -> tuple[Scenario, Hashable | None]:
     scenario = cell.source.check()
-    with naming_the_scenario(scenario):
-        return scenario, gains_key(scenario)
+    return scenario, gains_key(scenario)
 
 
 def _contents(scenario: Scenario) -> Iterator[bytes]:
     """All that a cell's results depend on, the files that it names included."""
-    yield repr(scenario.as_table()).encode(errors="replace")
-    for stage in (*scenario.uplink, *scenario.downlink):
-        if isinstance(stage, Trace):
-            yield stage.series.tobytes()
+    yield repr(scenario.written).encode(errors="replace")
+    yield from (stage.file_contents() for channel in scenario.channels.values() for stage in channel.stages)
     for plugin in plugin_classes(scenario).values():
         with suppress(OSError, TypeError):  # a class without a source file is known by its name alone
             yield Path(inspect.getfile(plugin)).read_bytes()
@@ -50,7 +47,7 @@ class Runner:
         """Raises InputError if no cell can run, or if every cell of a variant has a mistake in it."""
         self._plan, self._oversight, settings = plan, oversight, plan.settings
         digest = hashlib.sha256(repr((plan.keys, settings.seeds, settings.initial_states)).encode())
-        self._designs: dict[str, Scenario] = {}
+        self._designs: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}
         usable, warnings = set(), Counter[str]()
         for cell in plan.cells():
@@ -81,12 +78,12 @@ class Runner:
             "scenario": plain_data(plan.source.table),
         }
 
-    def _unfinished(self, table: Table) -> Iterator[tuple[Cell, list[int]]]:
+    def _unfinished(self, table: RowFile) -> Iterator[tuple[Cell, list[int]]]:
         for cell in self._plan.cells():
             if missing := table.missing(cell.first_run, self._plan.runs_per_cell):
                 yield cell, missing
 
-    def _solve_designs(self, table: Table, pool: Pool) -> dict[str, Gains | Row]:
+    def _solve_designs(self, table: RowFile, pool: Pool) -> dict[Hashable, Gains | Row]:
         needed = self._designs
         if needed and table.finished:
             needed = {}
@@ -102,7 +99,7 @@ class Runner:
         labels = {"run": run, "name": self.summary["name"], "variant": cell.variant, "initial_state": state}
         return labels | cell.values | {"seed": scenario and scenario.seed + seed}
 
-    def _batches(self, table: Table, gains: dict[str, Gains | Row], workers: int) -> Iterator[list[Task]]:
+    def _batches(self, table: RowFile, gains: dict[Hashable, Gains | Row], workers: int) -> Iterator[list[Task]]:
         """Cells that cannot run go straight into the table."""
         batch: list[Task] = []
         cost, most = 0.0, max((self._plan.runs - table.finished) // (4 * workers), 1)
@@ -128,7 +125,7 @@ class Runner:
     def run(self, folder: Path, pool: Pool) -> Sweep:
         plan, oversight = self._plan, self._oversight
         write_json(folder / "sweep.json", self.summary)
-        with closing(Table(folder / "results.csv", self.summary["columns"], plan.runs)) as table:
+        with closing(RowFile(folder / "results.csv", self.summary["columns"], plan.runs)) as table:
             resumed = table.finished
             oversight.progress(resumed, plan.runs)
             gains = self._solve_designs(table, pool)

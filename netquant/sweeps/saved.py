@@ -7,7 +7,7 @@ from typing import Any
 
 from netquant.core.errors import InputError
 from netquant.core.limits import MAX_DATA_FILE_BYTES
-from netquant.scenario.files import read_json
+from netquant.reading.files import read_json
 from netquant.scenario.source import require_known_format
 from netquant.sweeps.table import read_rows
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from netquant.core.errors import InputError, RunError
+from netquant.reading.files import open_text
 from netquant.results.storage import atomic, write_text
-from netquant.scenario.files import open_text
 
 FIGURES = (  # noqa: SIM905
     "settling_time residual payload_rate peak_input input_variation cost steps bits payload_bits header_bits "
@@ -40,7 +40,7 @@ def _line(cells: list[Any]) -> bytes:
     return text.getvalue().encode("utf-8", errors="replace")
 
 
-class Table:
+class RowFile:
     def __init__(self, path: Path, names: list[str], runs: int) -> None:
         """Takes over the whole lines that the file already has."""
         self._path, self._names = path, names

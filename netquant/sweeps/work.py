@@ -1,5 +1,6 @@
 """What a worker does: solve designs, and turn runs into rows. A task carries all that it needs."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,13 +8,14 @@ import numpy as np
 
 from netquant.core.errors import DesignError, InputError
 from netquant.engines.oversight import Oversight
-from netquant.experiment.demands import Gains, gains_of
-from netquant.experiment.outlook import settling_bound
 from netquant.experiment.single import execute, prepare
 from netquant.results.storage import strict
 from netquant.results.summary import figures
-from netquant.scenario.schema import Scenario
+from netquant.scenario.checked import Scenario
 from netquant.sweeps.plan import repetition
+from netquant.synthesis.designer import gains_for
+from netquant.synthesis.request import request_of
+from netquant.synthesis.solution import Gains
 
 Row = dict[str, Any]
 
@@ -32,32 +34,33 @@ def refusal(error: Exception) -> Row:
     return {"outcome": "infeasible" if isinstance(error, DesignError) else "failed", "reason": reason}
 
 
-def solve_design(job: tuple[str, Scenario], _oversight: Oversight) -> Gains | Row:
+def solve_design(job: tuple[Hashable, Scenario], _oversight: Oversight) -> Gains | Row:
     try:
-        return gains_of(job[1])
+        return gains_for(request_of(job[1]))
     except Exception as error:  # one point must not end the sweep
         return refusal(error)
 
 
 def _rate_floor(scenario: Scenario) -> float:
     """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
-    growth = np.linalg.eigvals(scenario.plant.A).real
+    growth = np.linalg.eigvals(scenario.A).real
     return float(growth[growth > 0].sum() / np.log(2))
 
 
 def _measure(scenario: Scenario, gains: Gains | None, oversight: Oversight) -> Row:
     prepared = prepare(scenario, "inline", gains, keep_rows=False)
-    design, summary = prepared.design, figures(execute(prepared, oversight))
+    solution, summary = prepared.solution, figures(execute(prepared, oversight))
     uplink, downlink = summary["uplink"], summary["downlink"]
     row = {key: summary[key] for key in ("outcome", "settling_time", "residual", "peak_input", "input_variation")}
     row |= {key: summary[key] for key in ("cost", "steps")}
     row |= {key: uplink[key] for key in ("payload_rate", "payload_bits", "header_bits", "on_air_rate")}
     row |= {"uplink_loss": uplink["realised_loss"], "downlink_loss": downlink["realised_loss"]}
     row |= {"loop_latency": summary["loop_latency"]["mean"], "age": downlink["age"]["mean"]}
-    row |= {"bits": design.quantizer["bits"], "certified": design.certified, "rho": design.rate and design.rate.rho}
-    row |= {"settling_bound": settling_bound(scenario, design), "rate_floor": _rate_floor(scenario)}
+    row |= {"bits": solution.code.bits, "certified": solution.certified}
+    row |= {"rho": solution.certificate and solution.certificate.decay.rho}
+    row |= {"settling_bound": solution.settling_bound(scenario.x0), "rate_floor": _rate_floor(scenario)}
     reasons = {
-        "diverged": f"|x| passed {prepared.blueprint.parts['plant']['divergence']:.3g} at step {summary['steps']}",
+        "diverged": f"|x| passed {prepared.loop.plant.meter.divergence:.3g} at step {summary['steps']}",
         "unsettled": f"|x| was above the tolerance {scenario.tolerance:.3g} in the last tenth of the run",
     }
     return row | {"reason": summary["failure"] or reasons.get(summary["outcome"])}
@@ -69,6 +72,6 @@ def run_task(task: Task, oversight: Oversight) -> Row:
         row = _measure(scenario, task.gains, oversight)
     except Exception as error:  # one point must not end the sweep
         row = refusal(error)
-    sampled = {} if task.state is None else {"x0": scenario.plant.x0}
+    sampled = {} if task.state is None else {"x0": scenario.x0}
     plain: Row = strict(row | sampled)
     return plain

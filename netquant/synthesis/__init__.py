@@ -1,1 +1,1 @@
-"""From a plant to gains and their certificate. Only `lmi` imports the solver."""
+"""From a request to gains and a verdict. `designer` is the way in, and only `lmi` imports the solver."""

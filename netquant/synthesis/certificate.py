@@ -48,7 +48,7 @@ def weighted_sphere(chains: Chains, P: Array) -> Sphere | None:
 
 
 @dataclass(frozen=True)
-class Rate:
+class Decay:
     """dV/dt <= -rho V^(1 + mu). It certifies only if rho > 0."""
 
     rho: float
@@ -71,10 +71,10 @@ class Inequality:
         self._normalise = axes / np.sqrt(np.abs(strengths))
         self.gain = _norm(self._feedback)
 
-    def best_rate(self, delta: float, disturbance: Array | None = None) -> Rate:
+    def best_decay(self, delta: float, disturbance: Array | None = None) -> Decay:
         """The largest rho over tau and a. `disturbance` is D in the coordinates z."""
         if not self.beta > 0:
-            return Rate(-math.inf)
+            return Decay(-math.inf)
         # Each term (c, M) adds t c^2 I + M M' / t for a multiplier t, which is near |M| / c.
         terms = [(delta, self._feedback)] if delta > 0 and self.gain > 0 else []
         if disturbance is not None and disturbance.any():
@@ -95,7 +95,7 @@ class Inequality:
             options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": math.inf}
             logs = minimize(worst, logs, method="Nelder-Mead", options=options).x
         tau = self.gain / delta * math.exp(logs[0]) if delta > 0 and self.gain > 0 else None
-        return Rate(-worst(logs) - 100 * _EPSILON * _norm(base[-1]), tau)
+        return Decay(-worst(logs) - 100 * _EPSILON * _norm(base[-1]), tau)
 
     def largest_disturbance(self, delta: float, directions: Array) -> float:
         """The largest c, to 1%, for which the disturbance c * directions leaves rho > 0."""
@@ -103,7 +103,7 @@ class Inequality:
         low, high = 0.0, (self.gain + _norm(self._decay[-1])) / _norm(self.whiten @ directions)
         for _ in range(40):
             middle = (low + high) / 2 if low else high / 8
-            low, high = (middle, high) if self.best_rate(delta, middle * directions).rho > 0 else (low, middle)
+            low, high = (middle, high) if self.best_decay(delta, middle * directions).rho > 0 else (low, middle)
             if high < 1.01 * low:
                 break
         return low

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netquant.core.caching import cached
 from netquant.core.types import Array
 from netquant.synthesis.staircase import Staircase, staircase
 
@@ -110,6 +111,7 @@ def _in_basis(A: Array, B: Array, form: Staircase, basis: Array) -> tuple[Chains
     return Chains(basis, inverse, levels, chain, closure, defect, driven * top, K0, form.scale), bool(fits)
 
 
+@cached
 def homogenize(A: Array, B: Array, basis: Array | None = None) -> Chains:
     """With several inputs there is more than one basis, so a saved design brings its own. It is used if it fits."""
     form = staircase(A, B)

@@ -38,7 +38,7 @@ def _solved(program: Any) -> bool:
     return bool(program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))
 
 
-def solve(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Candidate | None:
+def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Candidate | None:
     """`near` whitens a guess of X. None if the solver finds nothing."""
     chains, n = problem.chains, len(problem.z0)
     back = scaled_inverse(near.T).T
@@ -50,7 +50,7 @@ def solve(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Ca
     X, square = cp.Variable((n, n), symmetric=True), cp.Variable()
 
     # The variable input is v, and u = inputs @ v.
-    if problem.law == "sign":
+    if problem.theorem == "sign":
         sizes = np.linalg.norm(B, axis=0)
         inputs = np.diag(np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0))
         gammas = cp.Variable(len(sizes), nonneg=True)
@@ -66,7 +66,7 @@ def solve(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Ca
     start, core = (near @ problem.z0)[:, None], near @ problem.core
     constraints = [
         cp.bmat([[X, Y.T], [Y, S]]) >> 0,
-        cp.diag(spent) <= square if problem.law == "sign" else spent << square * np.eye(len(cost)),
+        cp.diag(spent) <= square if problem.theorem == "sign" else spent << square * np.eye(len(cost)),
         start @ start.T / _INSIDE + core @ core.T << X,
         _symmetric(G @ X) >> 2 * _MONOTONE_MARGIN * X,
     ]
@@ -82,7 +82,7 @@ def solve(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Ca
     D = np.zeros((n, 0)) if problem.disturbance is None else near @ problem.disturbance
     if D.size:
         common += D @ D.T / (a * rate)
-    equality = problem.law == "exact" and not D.size
+    equality = problem.theorem == "exact" and not D.size
     sides = [_symmetric(A / rate @ X) + common for A in vertices]
     decays = [sides[0][np.triu_indices(n)] == 0] if equality else [side << 0 for side in sides]
     if not _solved(cp.Problem(cp.Minimize(square), constraints + decays)):
@@ -112,7 +112,7 @@ def solve(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Ca
 
 def _peak(problem: Problem, effort: Array, K: Array, unwhiten: Array) -> float:
     """A bound on the size of the input while V <= 1."""
-    if problem.law == "sign":
+    if problem.theorem == "sign":
         return float(np.linalg.norm(effort @ K, axis=1).max() * np.sqrt(len(K)))
-    cancelling = np.linalg.norm(effort @ problem.chains.K0 @ unwhiten, 2) if problem.law == "exact" else 0.0
+    cancelling = np.linalg.norm(effort @ problem.chains.K0 @ unwhiten, 2) if problem.theorem == "exact" else 0.0
     return float(np.linalg.norm(effort @ K, 2) + cancelling)

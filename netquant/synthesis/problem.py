@@ -5,33 +5,35 @@ from typing import Literal
 
 from netquant.core.types import Array
 from netquant.synthesis.homogenize import Chains
+from netquant.synthesis.request import InputLimit
 
 # quantized: Theorem 3. sign: K = -Gamma B'P. exact: Theorem 1, which cancels K0 itself.
-Law = Literal["quantized", "sign", "exact"]
+Theorem = Literal["quantized", "sign", "exact"]
 
 
 @dataclass(frozen=True)
-class Request:
+class Demand:
+    """All that the LMI's gains depend on."""
+
     A: Array
     B: Array
     basis: Array | None
     x0: Array
-    law: Law
+    theorem: Theorem
     delta: float
     mu: float
     disturbance: Array | None  # D, with |w| <= 1
-    max_input: float | None
-    limit_key: str  # the scenario key that `max_input` came from
+    limit: InputLimit | None
     settling_time: float | None
     tau: float | None
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A request in the coordinates z."""
+    """A demand in the coordinates z."""
 
     chains: Chains
-    law: Law
+    theorem: Theorem
     z0: Array
     core: Array  # a small ellipsoid, core @ (unit ball), that the region must hold so that no axis collapses
     delta: float = 0.0
@@ -43,7 +45,7 @@ class Problem:
 
     @property
     def vertices(self) -> Array:
-        return self.chains.chain[None] if self.law == "exact" else self.chains.vertices()
+        return self.chains.chain[None] if self.theorem == "exact" else self.chains.vertices()
 
 
 @dataclass(frozen=True)

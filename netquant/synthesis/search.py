@@ -12,6 +12,13 @@ from netquant.synthesis.homogenize import right_inverse, scaled_inverse
 from netquant.synthesis.problem import Candidate, Problem
 
 _FLAT = 0.05  # a multiplier is good enough once the peak input depends on it this little
+_MULTIPLIER_TRIES, _RATE_TRIES = 14, 30
+_NARROW_TAU, _NARROW_RATE = 1.15, 1.01  # brackets this tight end a search
+_LONGEST_STRIDE, _STRIDE_PER_SLOPE = 3.0, 1.5  # tau changes by 1 + 1.5 |slope| at a time, up to threefold
+_SLOWEST, _FIRST_TRY = 0.01, 0.3  # rates, as shares of the typical one
+_LEVELLED_OFF = 0.98  # a slower design that still takes this share of the input is as cheap as it gets
+_BLIND_STEP, _LONGEST_STEP = 10.0, 100.0  # factors on rho: without a secant, and with one
+_SPEED_DOUBLINGS, _FIRST_SPEED = 60, 1 / 1024  # from this share of the plant's fastest mode
 
 
 class Unsolvable(Exception):
@@ -53,8 +60,8 @@ class Search:
         chains = self.problem.chains
         if chains.homogeneous:
             return 0.0
-        speed = max(np.abs(np.linalg.eigvals(chains.chain + chains.closure)).max(), 1e-9) / 1024
-        for _ in range(60):
+        speed = max(np.abs(np.linalg.eigvals(chains.chain + chains.closure)).max(), 1e-9) * _FIRST_SPEED
+        for _ in range(_SPEED_DOUBLINGS):
             whiten = _reference_shape(self.problem, speed)
             pull = whiten @ (chains.vertices() - chains.chain) @ scaled_inverse(whiten.T).T
             if np.linalg.norm(pull, 2, axis=(1, 2)).max() < speed * chains.depth:
@@ -65,7 +72,7 @@ class Search:
     def _start(self, rho: float) -> tuple[float, float, Array]:
         problem, latest = self.problem, self._latest
         if latest is None:
-            outrun = rho + (0.0 if problem.law == "exact" else self._natural_rate)
+            outrun = rho + (0.0 if problem.theorem == "exact" else self._natural_rate)
             tau, speed = self._tau_per_rho * outrun, outrun * problem.chains.depth
             near = _reference_shape(problem, speed + problem.delta**2 * tau / 2)
             if problem.disturbance is None:
@@ -87,8 +94,8 @@ class Search:
         tunable = problem.delta > 0 and problem.tau is None
         low, high = 0.0, math.inf
         best: Candidate | None = None
-        for _ in range(14):
-            found = lmi.solve(problem, rho, tau, a, near)
+        for _ in range(_MULTIPLIER_TRIES):
+            found = lmi.least_input(problem, rho, tau, a, near)
             if found is not None:
                 near = found.whiten
                 if best is None or found.peak < best.peak:
@@ -103,11 +110,12 @@ class Search:
                 a = found.better_a
                 if abs(found.tau_slope) < _FLAT:
                     continue
-            elif not tunable or high < 1.15 * low:
+            elif not tunable or high < _NARROW_TAU * low:
                 break
             if tunable:
                 low, high = (tau, high) if found is None or found.tau_slope < 0 else (low, tau)
-                stride = 3.0 if found is None else 1.0 + min(2.0, 1.5 * abs(found.tau_slope))
+                slope = math.inf if found is None else abs(found.tau_slope)
+                stride = min(_LONGEST_STRIDE, 1.0 + _STRIDE_PER_SLOPE * slope)
                 following = math.sqrt(low * high) if 0 < low * high < math.inf else low * stride
                 following = high / stride if low == 0.0 else following
                 near, tau = self._sped_up(near, math.sqrt(following / tau)), following
@@ -118,25 +126,25 @@ class Search:
 
     def slowest(self) -> Candidate:
         """A design so slow that going slower saves little input."""
-        return self.least_peak(0.01 * self._typical_rate)
+        return self.least_peak(_SLOWEST * self._typical_rate)
 
     def fastest(self, limit: float, slack: float) -> Candidate:
         """The design of largest rho within the input limit; failing that, the one of least input.
 
         The search ends once no more than the share `slack` of the limit is left unused.
         """
-        found = self._latest or self.least_peak(0.3 * self._typical_rate)
+        found = self._latest or self.least_peak(_FIRST_TRY * self._typical_rate)
         within: Candidate | None = None
         beyond: Candidate | None = None
         previous: Candidate | None = None
-        for _ in range(30):
+        for _ in range(_RATE_TRIES):
             if found.peak <= limit:
                 within = found
-            elif within is None and beyond is not None and found.peak > 0.98 * beyond.peak:
+            elif within is None and beyond is not None and found.peak > _LEVELLED_OFF * beyond.peak:
                 return min(found, beyond, key=lambda candidate: candidate.peak)
             else:
                 beyond = found
-            if within and (within.peak > (1 - slack) * limit or (beyond and beyond.rho < 1.01 * within.rho)):
+            if within and (within.peak > (1 - slack) * limit or (beyond and beyond.rho < _NARROW_RATE * within.rho)):
                 break
             rho = _next_rate(found, previous, within, beyond, limit * (1 - slack / 2))
             previous = found
@@ -153,13 +161,13 @@ def _next_rate(
     found: Candidate, previous: Candidate | None, within: Candidate | None, beyond: Candidate | None, aim: float
 ) -> float:
     """A secant step on ln(peak) against rho, which is nearly straight, kept inside the bracket."""
-    guess = found.rho * (10.0 if beyond is None else 0.1)
+    guess = found.rho * (_BLIND_STEP if beyond is None else 1 / _BLIND_STEP)
     if previous is not None and found.peak != previous.peak and max(found.peak, previous.peak) < math.inf:
         slope = math.log(found.peak / previous.peak) / (found.rho - previous.rho)
         if slope > 0:
             guess = found.rho + math.log(aim / found.peak) / slope
     if within is None:
-        return min(max(guess, found.rho / 100), found.rho / 2)
+        return min(max(guess, found.rho / _LONGEST_STEP), found.rho / 2)
     if beyond is None:
-        return min(guess, 100 * found.rho)
+        return min(guess, _LONGEST_STEP * found.rho)
     return guess if within.rho < guess < beyond.rho else math.sqrt(within.rho * beyond.rho)

@@ -10,15 +10,16 @@ import zmq
 
 from netquant.core.errors import RunError
 from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES
-from netquant.core.types import NS, Spec
+from netquant.core.types import NS
 from netquant.engines.oversight import Oversight
-from netquant.engines.processes import reports
+from netquant.engines.processes import gathering
 from netquant.engines.processes.affinity import share_a_core
 from netquant.engines.processes.lifeline import BEAT_SECONDS, Stopwatch
 from netquant.engines.processes.members import Member, find_fault, spawn
-from netquant.engines.processes.settings import LAUNCHER, ROLES, Launch, split_address, successor
+from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
 from netquant.engines.processes.sockets import Sockets
 from netquant.engines.processes.wire import PeerError, pack_control, unpack_control
+from netquant.events.edges import edge_from, edge_into, roles
 from netquant.results.recorder import Recorder
 
 _POLL_MS = 50
@@ -29,17 +30,19 @@ _PARTING_SECONDS = 1.0  # for last reports, after a failure
 class Launcher:
     def __init__(
         self,
-        parts: dict[str, Spec],
+        recorder: Recorder,
         plugins: dict[str, list[str]],
         clock: str,
         timeout: float,
         launch: Launch,
-        recorder: Recorder,
         oversight: Oversight,
     ) -> None:
-        self._parts, self._plugins, self._clock, self._timeout = parts, plugins, clock, timeout
+        self._loop, self._plugins, self._clock, self._timeout = recorder.loop, plugins, clock, timeout
         self._launch, self._recorder, self._oversight = launch, recorder, oversight
-        self._members = {role: Member(role) for role in ROLES}
+        edges = self._loop.edges
+        leader = roles(edges)[0]
+        self._members = {role: Member(role, edge_into(role, edges).source, role == leader) for role in roles(edges)}
+        self._leader = self._members[leader]
         self._token = secrets.token_hex(16)
         self._watch, self._beat_at = Stopwatch(), 0.0
         self._phase = "joining"
@@ -48,7 +51,7 @@ class Launcher:
     def run(self) -> None:
         """Raises RunError, naming the role, if a node fails. What was recorded stays in the recorder."""
         with Sockets(LAUNCHER, self._launch.security) as sockets:
-            self._socket = sockets.bind(zmq.ROUTER, self._launch.listen, ROLES, MAX_CONTROL_MESSAGE_BYTES)
+            self._socket = sockets.bind(zmq.ROUTER, self._launch.listen, self._members, MAX_CONTROL_MESSAGE_BYTES)
             self._keys = sockets.public
             reason = None
             try:
@@ -64,7 +67,7 @@ class Launcher:
         address, security = self._socket.getsockopt_string(zmq.LAST_ENDPOINT), self._launch.security
         arguments = {"join": address, "bind": split_address(address)[0], "token": self._token, "wait": self._timeout}
         arguments |= {"keys": security.keys and str(security.keys), "insecure": security.insecure}
-        for role in ROLES:
+        for role in self._members:
             if role not in self._launch.external:
                 try:
                     process = spawn(role, arguments | {"plugins": self._plugins[role]})
@@ -73,14 +76,15 @@ class Launcher:
                 self._members[role].process, self._recorder.processes[role] = process, process.pid
 
     def _conduct(self) -> None:
-        members, plant = self._members.values(), self._parts["plant"]
+        members, loop = self._members.values(), self._loop
         if not self._serve_until(lambda: all(member.identity for member in members)):
             return
         shared = {"run": 2**31 + secrets.randbits(31), "clock": self._clock, "timeout": float(self._timeout)}
-        shared |= {"period_ns": plant["period_ns"], "steps": plant["steps"]}
+        shared |= {"period_ns": loop.plant.period_ns, "steps": loop.plant.steps}
         for member in members:
-            outbox = self._members[successor(member.role)].inbox
-            self._tell(member, "setup", **shared, outbox=outbox, spec=self._parts[member.role])
+            outbox = self._members[edge_from(member.role, loop.edges).target].inbox
+            links = {edge.name: loop.links[edge.name].to_wire() for edge in loop.edges if edge.host == member.role}
+            self._tell(member, "setup", **shared, outbox=outbox, spec=loop.nodes[member.role].to_wire(), links=links)
         self._enter("building")
         if not self._serve_until(lambda: all(member.ready for member in members)):
             return
@@ -90,7 +94,7 @@ class Launcher:
         for member in reversed(members):
             self._tell(member, "start", origin_ns=origin_ns)
         self._enter("running")
-        if self._serve_until(lambda: self._members["plant"].finished):
+        if self._serve_until(lambda: self._leader.finished):
             self._stop(None)
             self._serve_until(lambda: all(member.finished for member in members))
 
@@ -106,7 +110,7 @@ class Launcher:
 
     def _serve_until(self, condition: Callable[[], bool]) -> bool:
         """False if the user has stopped the run."""
-        pause = self._parts["plant"]["period_ns"] / NS if self._clock == "real" else 0.0
+        pause = self._loop.plant.period_ns / NS if self._clock == "real" else 0.0
         while not condition():
             if self._oversight.stopping:
                 return False
@@ -125,7 +129,7 @@ class Launcher:
                 for member in self._members.values():
                     self._tell(member, "alive", timeout=float(self._timeout))
                 if self._phase == "running":
-                    self._oversight.progress(self._members["plant"].passed, self._parts["plant"]["steps"])
+                    self._oversight.progress(self._leader.passed, self._loop.plant.steps)
         return True
 
     def _tell(self, member: Member, kind: str, **fields: Any) -> None:
@@ -153,18 +157,25 @@ class Launcher:
     def _admit(self, identity: bytes, message: dict[str, Any], key: str | None) -> None:
         member = self._members.get(message["role"]) if message["type"] == "hello" else None
         if member is None:
-            raise PeerError(f"a node must first say hello as one of {', '.join(ROLES)}")
+            raise PeerError(f"a node must first say hello as one of {', '.join(self._members)}")
         if member.identity is not None or (member.process is not None and message.get("token") != self._token):
             raise PeerError(f"this run has its {member.role}; to bring your own, use --external {member.role}")
         if key is not None and key != self._keys[member.role].decode():
             raise PeerError(f"the key is not the {member.role}'s")
         member.identity, member.inbox = identity, message["inbox"]
         self._recorder.processes[member.role] = message["pid"]
+        abilities = message.get("abilities")
+        for needed in self._loop.nodes[member.role].abilities:
+            if not isinstance(abilities, list) or needed not in abilities:
+                raise RunError(
+                    f'the {member.role} that joined does not have the ability "{needed}", which this scenario '
+                    "needs; use `netquant node` of this version, or see docs/protocol.md"
+                )
 
     def _hear(self, member: Member, message: dict[str, Any]) -> None:
         kind, member.heard_at = message["type"], self._watch.read()
         if "report" in message:
-            reports.record(member.role, message["report"], self._recorder)
+            gathering.record(member.role, message["report"], self._recorder)
         if type(message.get("rejected")) is int:
             member.rejected, member.why = message["rejected"], str(message.get("why"))
         if kind == "ping":
@@ -174,7 +185,7 @@ class Launcher:
                 member.passed, member.moved_at = message["passed"], member.heard_at
         elif kind == "ready" and self._phase in ("building", "stopping"):
             member.ready = True
-        elif kind == "done" and (self._phase == "stopping" or (member.role, self._phase) == ("plant", "running")):
+        elif kind == "done" and (self._phase == "stopping" or (member.leads and self._phase == "running")):
             member.finished = True
         elif kind == "error":
             member.finished = True

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from netquant.engines.processes.node import LAUNCH_VARIABLE
-from netquant.engines.processes.settings import predecessor
 
 _BUILD_SECONDS = 300.0  # a first run compiles
 
@@ -16,6 +15,8 @@ _BUILD_SECONDS = 300.0  # a first run compiles
 @dataclass
 class Member:
     role: str
+    source: str  # the role that sends to it
+    leads: bool
     process: subprocess.Popen[bytes] | None = None  # None if it is started by hand
     identity: bytes | None = None
     inbox: str = ""
@@ -58,8 +59,8 @@ def _death(member: Member, now: float) -> str | None:
 
 def _stall(member: Member, members: dict[str, Member], real: bool) -> str | None:
     """In a ring that stands still, one node holds a step that it has not passed on."""
-    before = members[predecessor(member.role)]
-    has_work = (real or member.passed <= before.passed) if member.role == "plant" else member.passed < before.passed
+    before = members[member.source]
+    has_work = (real or member.passed <= before.passed) if member.leads else member.passed < before.passed
     if not has_work:
         return None
     if member.rejected:

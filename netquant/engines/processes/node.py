@@ -16,50 +16,50 @@ from netquant.core.errors import InputError, RunError
 from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 from netquant.engines.processes.lifeline import BEAT_SECONDS, Lifeline
 from netquant.engines.processes.ring import WAKE_MS, Ring, Stopped
-from netquant.engines.processes.settings import LAUNCHER, Security, predecessor, successor
+from netquant.engines.processes.settings import LAUNCHER, Security
 from netquant.engines.processes.sockets import Socket, Sockets
+from netquant.engines.processes.wire import ABILITIES
+from netquant.events.edges import edge_from, edge_into
 
 LAUNCH_VARIABLE = "NETQUANT_NODE"
-
-
-def _report(role: Any, ring: Ring, final: bool) -> dict[str, Any]:
-    drained = role.drain(final) | ring.measurements(final)
-    return {key: value.tobytes() if hasattr(value, "tobytes") else value for key, value in drained.items()}
 
 
 def _play(
     name: str, setup: dict[str, Any], classes: dict[str, type], ring: Ring, outbox: Socket, line: Lifeline
 ) -> None:
     # Numba loads only now, so that the node has said hello without delay.
-    from netquant.core.callbacks import Plugins
-    from netquant.engines.processes.roles import BY_NAME
+    from netquant.engines.processes.clocks import CLOCKS
+    from netquant.engines.processes.station import Station
 
-    plugins = Plugins(classes)
-    role = BY_NAME[name](setup["spec"], plugins, ring)
+    station = Station(name, setup, classes, ring)
     gc.freeze()  # a collection over Numba's objects would miss many deadlines
     patience = time.monotonic() + setup["timeout"]
     while not outbox.poll(WAKE_MS, zmq.POLLOUT) and not line.stop.is_set():
         if time.monotonic() > patience:
-            raise RunError(f"it cannot reach the {successor(name)} at {setup['outbox']}; check --bind and the keys")
+            target = edge_from(name).target
+            raise RunError(f"it cannot reach the {target} at {setup['outbox']}; check --bind and the keys")
     line.post("ready")
     while not line.started.wait(WAKE_MS / 1000):
         if line.stop.is_set():
             return
     ring.origin_ns, due = line.origin_ns, 0.0
 
+    def report(final: bool) -> None:
+        line.post("status", report=station.report(final) | clock.timing() | ring.measurements(final))
+
     def pulse() -> None:
         nonlocal due
         if time.monotonic() > due:
             due = time.monotonic() + BEAT_SECONDS
-            line.post("status", report=_report(role, ring, final=False))
+            report(final=False)
 
+    clock = CLOCKS[setup["clock"]](station, ring, pulse)
     try:
-        with plugins.reporting():
-            role.run(pulse)
+        clock.run()
     except Stopped:
         pass
     finally:
-        line.post("status", report=_report(role, ring, final=True))
+        report(final=True)
 
 
 def serve(
@@ -74,15 +74,15 @@ def serve(
 ) -> None:
     """Play one role in one run. Raises RunError if the run fails."""
     with Sockets(role, security) as sockets:
-        inbox = sockets.bind(zmq.PULL, bind, [predecessor(role)], MAX_RING_FRAME_BYTES)
+        inbox = sockets.bind(zmq.PULL, bind, [edge_into(role).source], MAX_RING_FRAME_BYTES)
         line = Lifeline(sockets.connect(zmq.DEALER, join, LAUNCHER, MAX_CONTROL_MESSAGE_BYTES))
         address = advertise or inbox.getsockopt_string(zmq.LAST_ENDPOINT)
-        setup = line.join(wait, role=role, inbox=address, pid=os.getpid(), token=token)
+        setup = line.join(wait, role=role, inbox=address, pid=os.getpid(), token=token, abilities=ABILITIES)
         try:
             from netquant.core.plugins import load_class
 
             classes = {path: load_class(path, [Path.cwd()]) for path in plugins}
-            outbox = sockets.connect(zmq.PUSH, setup["outbox"], successor(role), MAX_RING_FRAME_BYTES)
+            outbox = sockets.connect(zmq.PUSH, setup["outbox"], edge_from(role).target, MAX_RING_FRAME_BYTES)
             ring = Ring(inbox, outbox, setup, security.keys is not None, line.stop)
             line.status = lambda: {"passed": ring.passed, "rejected": ring.rejected, "why": ring.last_rejection}
             _play(role, setup, classes, ring, outbox, line)

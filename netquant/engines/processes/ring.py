@@ -1,4 +1,4 @@
-"""A node's two sockets in the ring plant -> encoder -> controller -> plant, and what they measure."""
+"""A node's two sockets in the ring, and what they measure."""
 
 import select
 import threading

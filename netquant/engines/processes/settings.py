@@ -6,19 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from netquant.core.errors import InputError
+from netquant.events.edges import roles
 
-ROLES = ("plant", "encoder", "controller")
+ROLES = roles()
 LAUNCHER = "launcher"
 LOOPBACK = "tcp://127.0.0.1:*"
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:.]+\]|[\w.\-]+|\*)(?::(\*|\d{1,5}))?", re.ASCII)
-
-
-def successor(role: str) -> str:
-    return ROLES[(ROLES.index(role) + 1) % len(ROLES)]
-
-
-def predecessor(role: str) -> str:
-    return ROLES[ROLES.index(role) - 1]
 
 
 def split_address(address: str) -> tuple[str, str]:

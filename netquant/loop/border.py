@@ -1,0 +1,73 @@
+"""Where an edge enters or leaves a process: packets as plain rows, for whatever carries them."""
+
+import struct
+
+import numpy as np
+
+from netquant.core.compiled import SIGNATURE, method
+from netquant.core.records import ADDRESS, PAYLOAD, address_of, assign, copy, layout, locate, record_at
+from netquant.core.types import Record
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import AGENDA, OVERFLOWED, RANK, schedule
+from netquant.events.packets import OUTLET, PACKET, Outlet, give_back, new_packet
+
+_INBOX = layout(step="i8", sent="i8", payload=PAYLOAD, outlet=ADDRESS, rank="i8")
+_OUTBOX = layout(count="i8", rows=ADDRESS, stride="i8", size="i8", capacity="i8")
+_ROW = layout(step="i8", time="i8", payload=PAYLOAD)
+
+
+class Inbox:
+    def __init__(self, shop: Workshop, agenda: Record, outlet: Outlet, rank: int) -> None:
+        record = shop.record(_INBOX, outlet=outlet.address, rank=rank)
+        self.size = outlet.size
+        self._memory, self._write = record.base.view(np.uint8).data, struct.Struct(f"=qq{self.size}s").pack_into
+        self._admit, self._records = SIGNATURE(_admit.address), (locate(record), locate(agenda))
+
+    def put(self, step: int, sent_ns: int, time_ns: int, payload: bytes) -> bool:
+        """It reaches its link or node at `time_ns`. False if there is no room, which ends the run."""
+        self._write(self._memory, 0, step, sent_ns, payload)
+        return bool(self._admit(*self._records, time_ns))
+
+
+class Outbox:
+    def __init__(self, shop: Workshop, size: int, capacity: int) -> None:
+        self._row = struct.Struct(f"=qq{size}s{-size % 8}x")
+        rows = np.empty(capacity * self._row.size, np.uint8)
+        record = shop.record(_OUTBOX, rows=shop.keep(rows), stride=self._row.size, size=size, capacity=capacity)
+        self._rows, self._count = rows.data, record.base.view(np.int64).data
+        self.inlet = shop.handler(_collect, record)
+
+    def take(self) -> tuple[list[list[int]], list[bytes]]:
+        """The packets since the last call: the step and time of each, and its payload."""
+        times, payloads = [], []
+        for step, time_ns, payload in self._row.iter_unpack(self._rows[: self._count[0] * self._row.size]):
+            times.append([step, time_ns])
+            payloads.append(payload)
+        self._count[0] = 0
+        return times, payloads
+
+
+@method(_INBOX, AGENDA)
+def _admit(inbox: Record, agenda: Record, time_ns: int) -> int:
+    if agenda.status == OVERFLOWED:
+        return 0
+    outlet, packet = record_at(inbox.outlet, OUTLET), new_packet(agenda, inbox.outlet, inbox.step, time_ns)
+    packet.sent, packet.order = inbox.sent, inbox.rank * RANK
+    copy(inbox.payload, outlet.size, packet.payload)
+    assign(packet.handler, outlet.target)
+    schedule(agenda, address_of(packet))
+    return 1
+
+
+@method(_OUTBOX, AGENDA)
+def _collect(outbox: Record, agenda: Record, address: int) -> int:
+    packet = record_at(address, PACKET)
+    if outbox.count == outbox.capacity:
+        agenda.status = OVERFLOWED
+    else:
+        row = record_at(outbox.rows + outbox.count * outbox.stride, _ROW)
+        row.step, row.time = packet.step, packet.time
+        copy(packet.payload, outbox.size, row.payload)
+        outbox.count += 1
+    give_back(packet)
+    return 0

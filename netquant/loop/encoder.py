@@ -1,0 +1,92 @@
+"""The encoder: quantizes each reading, and sends the index if it changed or a refresh is due."""
+
+from typing import Annotated
+
+import numpy as np
+
+from netquant.core.compiled import kernel, method
+from netquant.core.logs import take_rows
+from netquant.core.packing import clear, compare, read_floats
+from netquant.core.records import ADDRESS, PAYLOAD, call, layout, locate, pointer, record_at
+from netquant.core.types import Record
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import AGENDA
+from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
+from netquant.loop.node import Actor, NodeSpec
+from netquant.loop.recording import ROWS, Recording, claim_row
+from netquant.parts.kinds import reader
+from netquant.parts.quantizers import read_code
+from netquant.parts.quantizers.base import CODER, Code
+
+_ENCODER = layout(
+    coder=ADDRESS, outlet=ADDRESS, period_ns="i8", refresh_steps="i8", last_sent="i8", rows=ROWS, last_index=PAYLOAD
+)
+
+
+class EncoderSpec(NodeSpec):
+    quantizer: Annotated[Code, reader(read_code)]
+    period_ns: int
+    refresh_steps: int  # 1 sends every sample
+    recording: Recording
+
+    @property
+    def bits_in(self) -> int:
+        return 64 * self.quantizer.states
+
+    @property
+    def bits_out(self) -> int:
+        return self.quantizer.bits
+
+    @property
+    def most_arrivals(self) -> int:
+        return 1
+
+    def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor:
+        encoder = shop.record(
+            _ENCODER,
+            coder=locate(self.quantizer.build(shop)),
+            outlet=outlet.address,
+            period_ns=self.period_ns,
+            refresh_steps=self.refresh_steps,
+            last_sent=-self.refresh_steps,
+        )
+        rows = self.recording.configure(shop, encoder["rows"], 1 + self.quantizer.width)
+        return Actor(
+            shop.handler(_encode, encoder), lambda _: {"quantized": take_rows(rows, encoder["rows"], len(rows))}
+        )
+
+
+@kernel
+def _record(encoder: Record, coder: Record, step: int) -> None:
+    """A row is the step, then what its index stands for."""
+    address = claim_row(encoder.rows, step)
+    if address:
+        call(coder.decode, coder, 0)
+        row = pointer(address, np.float64)
+        row[0] = step
+        for i in range(coder.width):
+            row[1 + i] = coder.value[i]
+
+
+@method(_ENCODER, AGENDA)
+def _encode(encoder: Record, agenda: Record, address: int) -> int:
+    reading, coder = record_at(address, PACKET), record_at(encoder.coder, CODER)
+    step, now_ns = reading.step, reading.time
+    read_floats(reading.payload, coder.n, coder.value)
+    give_back(reading)
+    clear(coder.index, coder.size)
+    if not call(coder.encode, coder, 0):
+        return 0
+    due = step - encoder.last_sent >= encoder.refresh_steps
+    sending = due or compare(coder.index, coder.size, encoder.last_index) != 0
+    if sending:
+        encoder.last_sent = step
+        packet = new_packet(agenda, encoder.outlet, step, now_ns)
+        packet.sent = step * encoder.period_ns  # under the real clock, the reading comes later than it was taken
+        for i in range(coder.size):
+            packet.payload[i] = encoder.last_index[i] = coder.index[i]
+        send(agenda, packet)
+    _record(encoder, coder, step)
+    if sending and coder.adapt.function:
+        call(coder.adapt, coder, 0)
+    return 0

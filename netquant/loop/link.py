@@ -1,0 +1,182 @@
+"""A link: it puts a header on each of one sender's packets, takes it through the stages, and counts its fate."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated
+
+import numpy as np
+
+from netquant.core.compiled import kernel, method
+from netquant.core.limits import MAX_IN_FLIGHT, MAX_LOGGED_PACKETS
+from netquant.core.logs import DELIVERED, IN_FLIGHT, LOST, PACKET_ROW, Drained, take_rows
+from netquant.core.records import HANDLER, Handler, address_of, assign, call, record_at
+from netquant.core.specs import Spec
+from netquant.core.types import Array, Record
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import AGENDA, RANK, nothing_else_is_due, schedule
+from netquant.events.journeys import LINK, SPARE_LOG_ROWS, log_fate
+from netquant.events.packets import PACKET, Outlet, give_back
+from netquant.loop import header
+from netquant.loop.node import Actor
+from netquant.parts.kinds import reader
+from netquant.parts.stages import STAGES
+from netquant.parts.stages.base import HOLD, LOSE, Stage, StageSite
+
+_HANDLER_BYTES = HANDLER.itemsize
+
+
+class StageSpec(Spec):
+    name: str  # links whose stages have the same name share that stage
+    settings: Annotated[Stage, reader(lambda table: STAGES[table["kind"]].from_wire(table))]
+    seed: int
+
+
+class LinkSpec(Spec):
+    bits: int  # in a payload
+    sequence_bits: int
+    checksum_bits: int
+    stages: list[StageSpec]
+    period_ns: int  # of the samples
+    most_sent: int
+
+    @property
+    def header_bits(self) -> int:
+        return self.sequence_bits + self.checksum_bits
+
+    @property
+    def packet_bits(self) -> int:
+        return self.bits + self.header_bits
+
+    @property
+    def most_packets(self) -> int:
+        """Copies included."""
+        return min(self.most_sent * math.prod(stage.settings.most_copies for stage in self.stages), 2**62)
+
+    @property
+    def configured_loss(self) -> float:
+        """The long-run share that the random and replayed losses take. Queues and outages are not in it."""
+        return 1.0 - math.prod(1 - stage.settings.loss_share for stage in self.stages)
+
+    def build(self, shop: Workshop, stages: Mapping[str, Handler], sender: Outlet, target: Handler, rank: int) -> Actor:
+        log_rows = min(self.most_packets, MAX_LOGGED_PACKETS + 2 * MAX_IN_FLIGHT)
+        log = np.zeros(log_rows + SPARE_LOG_ROWS, PACKET_ROW)
+        link = shop.record(
+            LINK,
+            bits=self.bits,
+            size=sender.size,
+            period_ns=self.period_ns,
+            sequence_bits=self.sequence_bits,
+            checksum_bits=self.checksum_bits,
+            polynomial=header.POLYNOMIALS[self.checksum_bits],
+            bare_air_bits=0 if any(stage.settings.is_medium for stage in self.stages) else self.packet_bits,
+            rank=rank,
+            stage_count=len(self.stages),
+            stages=shop.keep(np.array([stages[stage.name] for stage in self.stages], HANDLER)),
+            target=target,
+            newest_number=-1,
+            last_sequence=-1,
+            log=shop.keep(log),
+            log_rows=log_rows,
+        )
+        link["tally"]["first_accepted"] = -1
+        link["travel"] = shop.handler(_travel, link)
+
+        def drain(final: bool) -> Drained:
+            rows = take_rows(log, link, MAX_LOGGED_PACKETS)
+            return {"packets": _with_those_under_way(rows, sender) if final else rows, "tally": np.array(link["tally"])}
+
+        return Actor(shop.handler(_enter, link), drain)
+
+
+def build_stages(shop: Workshop, links: list[LinkSpec]) -> dict[str, Handler]:
+    """Each stage once, by name, for all the links that pass through it."""
+    stages = {stage.name: stage for link in links for stage in link.stages}
+    handlers = {}
+    for name, stage in stages.items():
+        users = [link for link in links if any(own.name == name for own in link.stages)]
+        payloads, packets = tuple(link.bits for link in users), tuple(link.packet_bits for link in users)
+        handlers[name] = stage.settings.build(shop, StageSite(stage.seed, users[0].period_ns, payloads, packets))
+    return handlers
+
+
+def _with_those_under_way(rows: Array, sender: Outlet) -> Array:
+    under_way = sender.under_way()
+    rest = np.zeros(len(under_way), PACKET_ROW)
+    rest["arrived"], rest["index"], rest["fate"] = -1, -1, IN_FLIGHT
+    for field in ("step", "sent", "corrupt", "copy"):
+        rest[field] = under_way[field]
+    return np.concatenate([rows, rest]) if len(rest) else rows
+
+
+@method(LINK, AGENDA)
+def _enter(link: Record, agenda: Record, address: int) -> int:
+    packet, tally = record_at(address, PACKET), link.tally
+    packet.link, packet.hop, packet.number = address_of(link), 0, tally.sent
+    packet.order = link.rank * RANK + 2 * packet.number  # the odd numbers are for copies
+    packet.bits += link.sequence_bits + link.checksum_bits
+    packet.copy, packet.corrupt, packet.under_way = False, False, True
+    header.write(link, packet)
+    tally.sent += 1
+    tally.in_flight += 1
+    tally.on_air_bits += link.bare_air_bits
+    assign(packet.handler, link.travel)
+    if nothing_else_is_due(agenda, packet.time):
+        call(link.travel, agenda, address)
+    else:
+        schedule(agenda, address)
+    return 0
+
+
+@kernel
+def _count_arrival(tally: Record, packet: Record, fate: int, late: bool) -> None:
+    if packet.copy:
+        tally.duplicates += 1
+        return
+    tally.delivered += 1
+    tally.late += late
+    tally.corrupt += packet.corrupt
+    tally.rejected += fate != DELIVERED
+    tally.latency_sum += packet.time - packet.sent
+    tally.latency_max = max(tally.latency_max, packet.time - packet.sent)
+
+
+@kernel
+def _update_age(tally: Record, now_ns: int, sampled_ns: int) -> None:
+    """The age of information is the time since the newest sample that the receiver has."""
+    if tally.first_accepted < 0:
+        tally.first_accepted = now_ns
+    else:
+        span, age = now_ns - tally.last_accepted, now_ns - tally.newest_sample
+        tally.age_integral += span * (age - 0.5 * span)
+        tally.age_max = max(tally.age_max, age)
+    tally.last_accepted = now_ns
+    tally.newest_sample = max(tally.newest_sample, sampled_ns)
+
+
+@method(LINK, AGENDA)
+def _travel(link: Record, agenda: Record, address: int) -> int:
+    """Carry a packet through the stages that take no time, and on to the target if they are the last."""
+    packet = record_at(address, PACKET)
+    now_ns, fate, late = packet.time, DELIVERED, False
+    while packet.hop < link.stage_count and fate == DELIVERED:
+        packet.hop += 1
+        answer = call(record_at(link.stages + (packet.hop - 1) * _HANDLER_BYTES, HANDLER), agenda, address)
+        if answer == HOLD:
+            return 0
+        if answer == LOSE:
+            fate = LOST
+        elif packet.time > now_ns:
+            schedule(agenda, address)
+            return 0
+    if fate == DELIVERED:
+        packet.time = max(packet.time, agenda.not_before)
+        fate, late = header.check(link, packet), packet.number < link.newest_number
+        link.newest_number = max(link.newest_number, packet.number)
+        _count_arrival(link.tally, packet, fate, late)
+    log_fate(agenda, packet, fate, late)
+    if fate == DELIVERED:
+        _update_age(link.tally, packet.time, packet.step * link.period_ns)
+        call(link.target, agenda, address)
+    else:
+        give_back(packet)
+    return 0

@@ -1,0 +1,43 @@
+"""What a node is: it takes packets from one edge, sends packets along another, and may keep timers."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from netquant.core.limits import MAX_IN_FLIGHT
+from netquant.core.logs import Drained
+from netquant.core.records import Handler
+from netquant.core.specs import Spec
+from netquant.core.workshop import Workshop
+from netquant.events.packets import Outlet
+
+
+class Actor(NamedTuple):
+    """A node or a link, built."""
+
+    inlet: Handler  # called with the agenda, and the address of a packet that is now its own
+    drain: Callable[[bool], Drained]  # what it has recorded since the last call; the argument marks the last
+    timers: tuple[int, ...] = ()  # the events that start it
+
+
+class NodeSpec(Spec):
+    @property
+    @abstractmethod
+    def bits_in(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def bits_out(self) -> int: ...
+
+    @property
+    def most_arrivals(self) -> int:
+        """In one step."""
+        return MAX_IN_FLIGHT
+
+    @property
+    def abilities(self) -> list[str]:
+        """What a program must know beyond protocol version 1 to play this node."""
+        return []
+
+    @abstractmethod
+    def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor: ...

@@ -1,0 +1,16 @@
+"""Disturbances."""
+
+from netquant.parts.disturbances.base import Disturbance
+from netquant.parts.disturbances.constant import Constant
+from netquant.parts.disturbances.noise import Noise
+from netquant.parts.disturbances.plugin import PluginDisturbance
+from netquant.parts.disturbances.sine import Sine
+from netquant.parts.disturbances.vanishing import Vanishing
+
+DISTURBANCES: dict[str, type[Disturbance]] = {
+    "sine": Sine,
+    "constant": Constant,
+    "noise": Noise,
+    "vanishing": Vanishing,
+    "plugin": PluginDisturbance,
+}

@@ -1,0 +1,43 @@
+"""What a disturbance is.
+
+At each sample its method gets the plant's port and the time, and sets the signal w in `port.signal`.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from netquant.core.records import Handler
+from netquant.core.types import Array, Record
+from netquant.core.workshop import Workshop
+from netquant.homogeneity import Norm
+from netquant.parts.kinds import Kind, Site
+from netquant.parts.plants.base import Forcing
+from netquant.reading.values import Numbers
+
+
+@dataclass(frozen=True)
+class DisturbanceSite(Site):
+    directions: Array  # see `Disturbance.directions`
+    norm: Norm | None  # the design's
+
+
+class Disturbance(Kind):
+    amplitude: Numbers | None = None
+    matrix: Numbers | None = None
+
+    bounded: ClassVar[bool] = True  # each channel's signal is at most 1 in size
+    one_signal: ClassVar[bool] = True  # which drives all the columns of its matrix
+    dilated: ClassVar[bool] = False  # it shrinks with the state, along the design's dilation
+
+    def directions(self, B: Array) -> Array:
+        """A column for each channel, at its full amplitude."""
+        matrix = B if self.matrix is None else self.matrix
+        scaled = matrix if self.amplitude is None else matrix * self.amplitude
+        return scaled.sum(axis=1, keepdims=True) if self.one_signal else scaled
+
+    def forcing(self, site: DisturbanceSite) -> Forcing:
+        return Forcing(site.directions)
+
+    @abstractmethod
+    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler: ...

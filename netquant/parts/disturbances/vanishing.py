@@ -1,0 +1,45 @@
+"""Corollary 1's disturbance, d(ln V) E a sin(omega t + phase) / max(V, 1). The signal is in the coordinates z."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from netquant.core.compiled import method
+from netquant.core.records import VECTOR, Handler, layout
+from netquant.core.types import NS, Record
+from netquant.core.workshop import Workshop
+from netquant.homogeneity import NORM, dilate, project
+from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
+from netquant.parts.plants.base import PLANT, Forcing
+from netquant.reading.values import Real
+
+_STATE = layout(omega="f8", phase="f8", direction=VECTOR, norm=NORM)
+
+
+class Vanishing(Disturbance):
+    """A sine that is zero at the origin, and may be mismatched."""
+
+    omega: Real = 1.0
+    phase: Real = 0.0
+    dilated: ClassVar[bool] = True
+
+    def forcing(self, site: DisturbanceSite) -> Forcing:
+        assert site.norm is not None
+        return Forcing(np.linalg.inv(site.norm.basis))
+
+    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
+        assert site.norm is not None
+        direction = site.norm.basis @ site.directions[:, 0]
+        state = shop.record(_STATE, omega=self.omega, phase=self.phase, direction=direction)
+        site.norm.configure(state["norm"])
+        return shop.handler(_update, state)
+
+
+@method(_STATE, PLANT)
+def _update(state: Record, port: Record, time_ns: int) -> int:
+    size = project(state.norm, port.x)
+    dilate(state.norm, state.direction, size, port.signal)
+    for j in range(port.n):
+        port.signal[j] *= math.sin(state.omega * (time_ns / NS) + state.phase) / max(size, 1.0)
+    return 0

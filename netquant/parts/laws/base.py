@@ -1,0 +1,74 @@
+"""What a control law is.
+
+A `Law` is what the scenario asks for, and a `Rule` is that with its gains. The rule's method gets the
+time, and turns `port.value`, which is what the latest index stood for, into `port.u`. It answers 0 to send nothing.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, ClassVar
+
+from netquant.core.records import VECTOR, Handler, layout
+from netquant.core.specs import Spec
+from netquant.core.types import Array, Json, Record
+from netquant.core.workshop import Workshop
+from netquant.homogeneity import Norm
+from netquant.parts.kinds import Kind, Site
+from netquant.parts.quantizers.base import Quantizer
+from netquant.reading.values import Interval, Numbers, Positive, Shape, shaped, vector
+
+LAW = layout(width="i8", m="i8", value=VECTOR, u=VECTOR)
+
+
+class Rule(Spec):
+    @abstractmethod
+    def build(self, shop: Workshop, port: Record) -> Handler: ...
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """What a design gives a law."""
+
+    P: Array | None
+    K: Array
+    gain: Array  # on the decoded value
+    norm: Norm | None = None
+    unit_gain: Array | None = None  # K P^(-1/2), if a state is sent and the law must project it
+
+
+@dataclass(frozen=True)
+class LawSite(Site):
+    bits: int  # in an uplink payload
+
+
+class Law(Kind):
+    period: Interval | None = None
+
+    @abstractmethod
+    def rule(self, feedback: Feedback, site: LawSite) -> Rule: ...
+
+
+def _gain_shape(array: Array, key: str, n: int, m: int) -> Array:
+    return shaped(array, key, m, n, "a row for each input, a column for each state")
+
+
+class DesignedLaw(Law):
+    """A law whose gains netquant can design and certify. Any other is offered the gains of one that is."""
+
+    K: Annotated[Numbers | None, Shape(_gain_shape)] = None
+    max_input: Positive | None = None
+    x0: Annotated[Numbers | None, Shape(lambda array, key, n, _m: vector(array, key, n, "state"))] = None
+
+    method: ClassVar[str]  # by which `synthesis` finds its gains
+    dilates: ClassVar[bool] = False  # its design has a dilation
+
+    def check(self, quantizer: Quantizer) -> None:
+        """Raises ValueError("key: problem; fix")."""
+
+    def idle_keys(self, quantizer: Quantizer) -> dict[str, str]:
+        """Its own keys that have no effect here, each with the end of a sentence that says when."""
+        return {}
+
+    def settings(self) -> Json:
+        """Beside the gains, the keys that a saved design must bring back."""
+        return {}

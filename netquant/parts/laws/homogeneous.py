@@ -1,0 +1,90 @@
+"""The paper's laws. Theorem 3 is a gain on the seed; Theorem 1 is u = K0 x + V^(1 + mu) K d(-ln V) x."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from netquant.core.compiled import method
+from netquant.core.records import MATRIX, Handler, layout
+from netquant.core.specs import Matrix
+from netquant.core.types import Array, Json, Record
+from netquant.core.vectors import multiply
+from netquant.core.workshop import Workshop
+from netquant.homogeneity import NORM, Norm, project
+from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
+from netquant.parts.laws.linear import GainRule
+from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
+from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.reading.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric
+
+_STATE = layout(gain=MATRIX, unit_gain=MATRIX, norm=NORM)
+
+
+class HomogeneousRule(Rule):
+    tag = "homogeneous"
+
+    gain: Matrix
+    norm: Norm
+    unit_gain: Matrix
+
+    def build(self, shop: Workshop, port: Record) -> Handler:
+        state = shop.record(_STATE, gain=self.gain, unit_gain=self.unit_gain)
+        self.norm.configure(state["norm"])
+        return shop.handler(_control, state)
+
+
+def _sphere_shape(array: Array, key: str, n: int, _m: int) -> Array:
+    return symmetric(shaped(array, key, n, n, "a row and a column for each state"), key)
+
+
+class Homogeneous(DesignedLaw):
+    """The paper's finite-time law: Theorem 3 on a direction, Theorem 1 on a state."""
+
+    P: Annotated[Numbers | None, Shape(_sphere_shape)] = None
+    basis: Annotated[Numbers | None, Shape(lambda array, key, n, _m: shaped(array, key, n, n, "like A"))] = None
+    mu: Annotated[Real, Field(ge=-1, lt=0)] = -1.0
+    settling_time: Interval | None = None
+    delta: Positive | None = None
+    tau: Positive | None = None
+    boundary_layer: Positive | None = None
+
+    specs = (HomogeneousRule,)
+    method = "lmi"
+    dilates = True
+
+    def check(self, quantizer: Quantizer) -> None:
+        level_is_known = isinstance(quantizer, RelayQuantizer) and self.P is not None and self.max_input is not None
+        if (self.P is None) != (self.K is None) and not level_is_known:
+            missing = "P" if self.P is None else "K"
+            raise ValueError(
+                f"controller.{missing}: it is missing; give both P and K, or neither to have them designed"
+            )
+        if not isinstance(quantizer, StateQuantizer) and self.mu != -1:
+            raise ValueError(
+                f'controller.mu: the "{quantizer.kind}" quantizer needs -1; for others use quantizer.kind = "none"'
+            )
+
+    def idle_keys(self, quantizer: Quantizer) -> dict[str, str]:
+        unlayered = {"boundary_layer": "without quantizer.magnitude_bits on a sphere"}
+        if isinstance(quantizer, DirectionQuantizer):
+            return {} if quantizer.magnitude_bits else unlayered
+        return unlayered | dict.fromkeys(("delta", "tau"), f'with the "{quantizer.kind}" quantizer')
+
+    def settings(self) -> Json:
+        return {"mu": self.mu}
+
+    def rule(self, feedback: Feedback, site: LawSite) -> Rule:
+        if feedback.norm is None or feedback.unit_gain is None:
+            return GainRule(gain=feedback.gain)
+        return HomogeneousRule(gain=feedback.gain, norm=feedback.norm, unit_gain=feedback.unit_gain)
+
+
+@method(_STATE, LAW)
+def _control(state: Record, port: Record, _time_ns: int) -> int:
+    norm = state.norm
+    multiply(state.gain, port.value, port.m, port.width, port.u)
+    scale = project(norm, port.value) ** (1.0 - norm.degree)
+    for i in range(port.m):
+        for j in range(norm.n):
+            port.u[i] += scale * state.unit_gain[i, j] * norm.unit[j]
+    return 1

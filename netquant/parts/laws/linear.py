@@ -1,0 +1,53 @@
+"""u = K times the decoded value."""
+
+from typing import Annotated
+
+from netquant.core.compiled import method
+from netquant.core.records import MATRIX, Handler, layout
+from netquant.core.specs import Matrix
+from netquant.core.types import Record
+from netquant.core.vectors import multiply
+from netquant.core.workshop import Workshop
+from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
+from netquant.parts.quantizers.base import Quantizer, StateQuantizer
+from netquant.reading.values import Numbers, Shape, weight
+
+_STATE = layout(gain=MATRIX)
+
+
+class GainRule(Rule):
+    tag = "gain"
+
+    gain: Matrix
+
+    def build(self, shop: Workshop, port: Record) -> Handler:
+        return shop.handler(_control, shop.record(_STATE, gain=self.gain))
+
+
+class Linear(DesignedLaw):
+    """u = Kx, with K given or from LQR."""
+
+    Q: Annotated[Numbers | None, Shape(lambda array, key, n, _m: weight(array, key, n, "state"))] = None
+    R: Annotated[Numbers | None, Shape(lambda array, key, _n, m: weight(array, key, m, "input"))] = None
+
+    specs = (GainRule,)
+    method = "riccati"
+
+    def check(self, quantizer: Quantizer) -> None:
+        if not isinstance(quantizer, StateQuantizer):
+            raise ValueError(
+                f'controller.kind: the "{quantizer.kind}" quantizer sends no state for a linear law to act on; '
+                'use quantizer.kind = "uniform", "logarithmic", "zoom" or "none"'
+            )
+
+    def idle_keys(self, quantizer: Quantizer) -> dict[str, str]:
+        return {} if self.K is None else dict.fromkeys(("Q", "R"), "when controller.K is given")
+
+    def rule(self, feedback: Feedback, site: LawSite) -> Rule:
+        return GainRule(gain=feedback.gain)
+
+
+@method(_STATE, LAW)
+def _control(state: Record, port: Record, _time_ns: int) -> int:
+    multiply(state.gain, port.value, port.m, port.width, port.u)
+    return 1

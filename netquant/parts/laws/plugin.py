@@ -1,0 +1,41 @@
+"""A user's controller: `control(time, value) -> u`."""
+
+from netquant.core.records import Handler
+from netquant.core.specs import PluginSpec
+from netquant.core.types import NS, Record
+from netquant.core.workshop import Workshop, returned_vector
+from netquant.parts.kinds import PluginKind
+from netquant.parts.laws.base import Feedback, Law, LawSite, Rule
+
+
+class PluginRule(Rule, PluginSpec):
+    tag = "plugin"
+
+    bits: int
+
+    def build(self, shop: Workshop, port: Record) -> Handler:
+        user, value, u = shop.create(self, self.bits), port["value"][: port["width"]], port["u"][: port["m"]]
+
+        def control(time_ns: int) -> bool:
+            u[:] = returned_vector(user.control(time_ns / NS, value.copy()), len(u), "control")
+            return True
+
+        return shop.callback(self, control)
+
+
+class PluginLaw(PluginKind, Law):
+    """Your own Python class."""
+
+    specs = (PluginRule,)
+
+    def rule(self, feedback: Feedback, site: LawSite) -> Rule:
+        assert self.class_path is not None
+        return PluginRule(
+            path=self.class_path,
+            options=self.options,
+            seed=site.seed,
+            period_ns=site.period_ns,
+            bits=site.bits,
+            K=feedback.K,
+            P=feedback.P,
+        )

@@ -1,0 +1,35 @@
+"""Quantizers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from netquant.core.specs import Spec
+from netquant.parts.kinds import tagged
+from netquant.parts.quantizers.base import Quantizer
+from netquant.parts.quantizers.covering import Covering
+from netquant.parts.quantizers.direction import Codebook, DirectionCode
+from netquant.parts.quantizers.exact import Exact
+from netquant.parts.quantizers.logarithmic import Logarithmic
+from netquant.parts.quantizers.plugin import PluginQuantizer
+from netquant.parts.quantizers.sign import Sign
+from netquant.parts.quantizers.spherical import Spherical
+from netquant.parts.quantizers.uniform import Uniform
+from netquant.parts.quantizers.zoom import Zoom
+
+# The first is the default.
+QUANTIZERS: dict[str, type[Quantizer]] = {
+    "spherical": Spherical,
+    "covering": Covering,
+    "sign": Sign,
+    "uniform": Uniform,
+    "logarithmic": Logarithmic,
+    "zoom": Zoom,
+    "none": Exact,
+    "plugin": PluginQuantizer,
+}
+
+
+def read_code(table: Mapping[str, Any]) -> Spec:
+    """On the wire, a codebook's fields stand among those of its code."""
+    spec = tagged(QUANTIZERS.values(), table)
+    return DirectionCode.from_wire({**table, "book": spec}) if isinstance(spec, Codebook) else spec

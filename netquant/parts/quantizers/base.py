@@ -1,0 +1,134 @@
+"""What a quantizer is.
+
+A `Quantizer` is what the scenario asks for, and a `Code` is that with every number chosen. Each end of the
+link builds its own coder from the code. The methods get the coder as their port:
+
+- `encode` turns `value` into `index`, which starts as zero;
+- `decode` turns `index` into `value`, and may use the index up. It answers 0 if the index names nothing;
+- `adapt`, if there is one, ends each packet at both ends.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, NamedTuple, Self
+
+from pydantic import Field
+
+from netquant.core.compiled import kernel
+from netquant.core.limits import MAX_BITS, MAX_MAGNITUDE_BITS
+from netquant.core.packing import as_bytes, compare
+from netquant.core.records import HANDLER, NO_HANDLER, PAYLOAD, VECTOR, Handler, layout
+from netquant.core.specs import Spec
+from netquant.core.types import Array, Json, Record, byte_count
+from netquant.core.workshop import Workshop
+from netquant.homogeneity import Norm
+from netquant.parts.kinds import Kind, Site
+from netquant.reading.values import Whole
+
+_DEFAULT_BITS_PER_STATE = 6
+
+CODER = layout(
+    encode=HANDLER,
+    decode=HANDLER,
+    adapt=HANDLER,
+    n="i8",
+    width="i8",  # of a decoded value
+    size="i8",  # bytes in an index
+    value=VECTOR,
+    index=PAYLOAD,
+)
+
+
+class Methods(NamedTuple):
+    encode: Handler
+    decode: Handler
+    adapt: Handler = NO_HANDLER
+
+
+class Code(Spec):
+    tag_key: ClassVar[str] = "scheme"
+    repeatable: ClassVar[bool] = True  # the encoder may decode too, for the record, without changing the run
+
+    states: int
+    bits: int  # the whole payload
+
+    @property
+    def width(self) -> int:
+        return self.states
+
+    @abstractmethod
+    def methods(self, shop: Workshop, coder: Record) -> Methods: ...
+
+    def build(self, shop: Workshop) -> Record:
+        coder = shop.record(CODER, n=self.states, width=self.width, size=byte_count(self.bits))
+        coder["encode"], coder["decode"], coder["adapt"] = self.methods(shop, coder)
+        return coder
+
+    def at(self, site: Site) -> Self:
+        """For one run. A design does not know the seed."""
+        return self
+
+    def settings(self) -> Json:
+        """The keys of the quantizer that bring this code back."""
+        return {"bits": self.bits}
+
+    def count_bytes(self, indices: int) -> Array:
+        """The number of valid indices, for `against_count`."""
+        size = byte_count(self.bits)
+        return as_bytes(indices % 256**size, size)
+
+
+@kernel
+def against_count(coder: Record, count: Array) -> int:
+    """The sign of index - count. A count of zero stands for one that fills all its bytes."""
+    for i in range(coder.size):
+        if count[i]:
+            return compare(coder.index, coder.size, count)
+    return -1
+
+
+class Quantizer(Kind):
+    """A kind derives from one of the three families, which a design treats differently."""
+
+    bits: Annotated[Whole, Field(ge=1, le=MAX_BITS - MAX_MAGNITUDE_BITS)] | None = None
+
+    provable: ClassVar[bool] = True  # a certificate covers its error
+    bits_are_free: ClassVar[bool] = True  # a search may vary them
+
+    def check(self) -> None:
+        """Raises ValueError("key: problem; fix")."""
+
+    def payload_bits(self, n: int, m: int) -> int | None:
+        """None if the design is to choose them."""
+        return self.bits
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What the ideal loop does, for a quantizer to fit its ranges to."""
+
+    extent: Array  # how far each state goes
+    finest: Array  # within what it must end
+    slow_rate: float
+    fast_rate: float
+    period: float
+
+
+class StateQuantizer(Quantizer):
+    """Sends an estimate of the state, for any law."""
+
+    provable: ClassVar[bool] = False
+
+    def bits_or_default(self, n: int) -> int:
+        return self.bits or _DEFAULT_BITS_PER_STATE * n
+
+    @abstractmethod
+    def code(self, reach: Reach) -> Code: ...
+
+
+class RelayQuantizer(Quantizer):
+    """Sends which way each input is to push."""
+
+    @abstractmethod
+    def code(self, norm: Norm, switching: Array) -> Code:
+        """`switching` is the gain on the round sphere."""

@@ -1,0 +1,198 @@
+"""The family that sends a direction: project onto the sphere, and name a seed of a codebook.
+
+With a boundary layer, inside V < epsilon the length of d(-ln epsilon) x follows as the last digit of the
+index, on a logarithmic scale from 1 downwards.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from netquant.core.compiled import SIGNATURE, kernel, method
+from netquant.core.limits import MAX_BITS, MAX_MAGNITUDE_BITS
+from netquant.core.packing import as_bytes, pop_digit, push_digit, read_integer
+from netquant.core.records import ADDRESS, HANDLER, MATRIX, PAYLOAD, call, copy, fill, layout, locate, pointer
+from netquant.core.specs import Matrix, Spec
+from netquant.core.types import Array, Json, Record, byte_count
+from netquant.core.vectors import multiply
+from netquant.core.workshop import Workshop
+from netquant.homogeneity import NORM, Norm, project, project_within
+from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, against_count
+from netquant.reading.values import Whole
+
+_MOST_TABULATED_BITS = 12
+_MOST_BITS_PER_STATE = 41  # an angle has at most 2**40 cells
+
+_STATE = layout(
+    encode_seed=HANDLER,
+    decode_seed=HANDLER,
+    layer="f8",
+    lengths=ADDRESS,
+    length_count="i8",
+    has_origin="?",  # the index `count` is spare, and names the origin
+    table=ADDRESS,  # for each index, 1 and its value once it has been decoded; 0 if there are too many
+    count=PAYLOAD,
+    norm=NORM,
+    unwhiten=MATRIX,
+)
+
+
+class Codebook(Spec):
+    """Seeds on the round sphere, with none of its points farther than `delta` from one.
+
+    Its methods work on a coder: one pushes the seed of the unit vector `value` onto `index`, and the other
+    pops it.
+    """
+
+    tag_key = "scheme"
+
+    delta: float
+
+    @abstractmethod
+    def count(self, n: int, size: int) -> int:
+        """How many seeds there are, for an index of `size` bytes."""
+
+    @abstractmethod
+    def methods(self, shop: Workshop, n: int, size: int) -> Methods: ...
+
+    @property
+    def angle_cells(self) -> int | None:
+        """The cells in each polar angle, if they are the paper's. Otherwise a point goes to a seed near it."""
+        return None
+
+    def printed_delta(self, n: int) -> float | None:
+        """The paper's own bound, if it has one for these seeds."""
+        return None
+
+    def seeds_in_order(self, n: int, bits: int) -> Array:
+        """For a small codebook."""
+        shop, size = Workshop(), byte_count(bits)
+        coder, decode = shop.record(CODER, n=n, size=size), self.methods(shop, n, size).decode
+        seeds = np.empty((self.count(n, size), n))
+        for index, seed in enumerate(seeds):
+            fill(coder, index=as_bytes(index, size))
+            SIGNATURE(decode.function)(decode.state, locate(coder), 0)
+            seed[:] = coder["value"][:n]
+        return seeds
+
+
+def layer_lengths(magnitude_bits: int) -> Array:
+    """More bits make the scale both finer and deeper."""
+    ratio = 2.0 ** -(2.0 ** (1 - magnitude_bits / 2))
+    return np.asarray(ratio ** np.arange(2**magnitude_bits))
+
+
+class DirectionCode(Code):
+    book: Codebook
+    magnitude_bits: int
+    boundary_layer: float
+    norm: Norm
+    unwhiten: Matrix  # P^(-1/2)
+
+    def to_wire(self) -> Json:
+        table = super().to_wire()
+        return dict(table.pop("book")) | table
+
+    def settings(self) -> Json:
+        return {"bits": self.bits - self.magnitude_bits, "magnitude_bits": self.magnitude_bits}
+
+    def methods(self, shop: Workshop, coder: Record) -> Methods:
+        n, size, lengths = self.states, byte_count(self.bits), layer_lengths(self.magnitude_bits)
+        indices, seeds = self.book.count(n, size) * len(lengths), self.book.methods(shop, n, size)
+        state = shop.record(
+            _STATE,
+            encode_seed=seeds.encode,
+            decode_seed=seeds.decode,
+            layer=self.boundary_layer,
+            lengths=shop.keep(lengths),
+            length_count=len(lengths),
+            has_origin=indices < 2**self.bits,
+            table=shop.keep(np.zeros((indices, 1 + n))) if self.bits <= _MOST_TABULATED_BITS else 0,
+            count=self.count_bytes(indices),
+            unwhiten=self.unwhiten,
+        )
+        self.norm.configure(state["norm"])
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+
+
+class DirectionQuantizer(Quantizer):
+    magnitude_bits: Annotated[Whole, Field(ge=0, le=MAX_MAGNITUDE_BITS)] = 0
+
+    @classmethod
+    @abstractmethod
+    def codebook(cls, n: int, bits: int) -> Codebook | None:
+        """None if the bits are too few."""
+
+    @classmethod
+    def least_bits(cls, n: int, accepts: Callable[[float], bool]) -> int | None:
+        """The fewest bits whose delta is accepted. A smaller delta must never be refused."""
+
+        def enough(bits: int) -> bool:
+            book = cls.codebook(n, bits)
+            return book is not None and accepts(book.delta)
+
+        high = 1
+        while not enough(high):
+            if high >= min(_MOST_BITS_PER_STATE * n, MAX_BITS - MAX_MAGNITUDE_BITS):
+                return None
+            high *= 2
+        low = high // 2 + 1
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (low, middle) if enough(middle) else (middle + 1, high)
+        return high
+
+    def payload_bits(self, n: int, m: int) -> int | None:
+        return self.bits and self.bits + self.magnitude_bits
+
+
+@kernel
+def _length_digit(state: Record, homogeneous_norm: float) -> int:
+    """Inside the layer this also turns `norm.unit` to the direction that is to be sent."""
+    if homogeneous_norm >= state.layer:
+        return 0
+    steps_down = math.log(project_within(state.norm, state.layer)) / math.log(pointer(state.lengths, np.float64)[1])
+    return int(min(steps_down + 0.5, state.length_count - 1))
+
+
+@method(_STATE, CODER)
+def _encode(state: Record, coder: Record, _argument: int) -> int:
+    homogeneous_norm, length = project(state.norm, coder.value), state.length_count - 1
+    if homogeneous_norm > 0.0 and abs(state.norm.unit[0]) < 2.0:
+        length = _length_digit(state, homogeneous_norm)
+        copy(state.norm.unit, coder.n, coder.value)
+        call(state.encode_seed, coder, 0)
+    elif state.has_origin:  # the origin, or beyond floating point; without an index, the shortest first seed
+        copy(state.count, coder.size, coder.index)
+        return 1
+    if state.length_count > 1:
+        push_digit(coder.index, coder.size, state.length_count, length)
+    return 1
+
+
+@method(_STATE, CODER)
+def _decode(state: Record, coder: Record, _argument: int) -> int:
+    n, place = coder.n, against_count(coder, state.count)
+    if place >= 0:
+        for i in range(n):
+            coder.value[i] = 0.0
+        return int(place == 0 and state.has_origin)
+    row = pointer(state.table + 8 * (1 + n) * read_integer(coder.index, 0, min(coder.size, 2)), np.float64)
+    if state.table and row[0]:
+        for i in range(n):
+            coder.value[i] = row[1 + i]
+        return 1
+    length = pointer(state.lengths, np.float64)[pop_digit(coder.index, coder.size, state.length_count)]
+    call(state.decode_seed, coder, 0)
+    multiply(state.unwhiten, coder.value, n, n, state.norm.unit)
+    for i in range(n):
+        coder.value[i] = state.norm.unit[i] * length
+    if state.table:
+        row[0] = 1.0
+        for i in range(n):
+            row[1 + i] = coder.value[i]
+    return 1

@@ -1,0 +1,79 @@
+"""The quantizer of Elia and Mitter, cut to a finite number of levels.
+
+The levels are +-1, +-density, +-density^2 ... times the range, and 0 when their number is odd. Each serves
+the values within the relative error (1 - density) / (1 + density) of it.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from netquant.core.compiled import method
+from netquant.core.packing import pop_digit, push_digit
+from netquant.core.records import VECTOR, fill, layout
+from netquant.core.specs import Matrix
+from netquant.core.types import Array, Json, Record
+from netquant.core.workshop import Workshop
+from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, against_count
+from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
+from netquant.reading.values import Numbers, Shape, positive
+
+_STATE = layout(**CELL_FIELDS, density=VECTOR)
+
+
+class LogarithmicCode(PerStateCode):
+    tag = "logarithmic"
+
+    density: Matrix
+
+    def methods(self, shop: Workshop, coder: Record) -> Methods:
+        state = self.cells(shop, _STATE)
+        fill(state, density=self.density)
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+
+    def settings(self) -> Json:
+        return super().settings() | {"density": self.density}
+
+
+def _densities(array: Array, key: str, n: int, _m: int) -> Array:
+    if (array >= 1).any():
+        raise ValueError(f"{key}: it must be below 1")
+    return positive(array, key, n, "state")
+
+
+class Logarithmic(PerStateQuantizer):
+    """Cells that shrink towards zero, for each state."""
+
+    density: Annotated[Numbers | None, Shape(_densities)] = None
+
+    specs = (LogarithmicCode,)
+
+    def code(self, reach: Reach) -> Code:
+        """By default the finest level is `reach.finest`, unless that would make the steps too coarse to stabilize."""
+        (bits, levels), extent = self.share_bits(len(reach.extent)), self.range_for(reach)
+        steps = np.maximum(np.array(levels) // 2 - 1, 1)
+        fitted = np.clip(np.minimum(reach.finest / extent, 0.5) ** (1 / steps), 0.1, 0.999999)
+        density = fitted if self.density is None else self.density
+        return LogarithmicCode(states=len(levels), bits=bits, levels=levels, range=extent, density=density)
+
+
+@method(_STATE, CODER)
+def _encode(state: Record, coder: Record, _argument: int) -> int:
+    for i in range(coder.n):
+        levels, density, position = state.levels[i], state.density[i], coder.value[i] / state.extent[i]
+        depth = math.log(abs(position) * 2.0 * density / (1.0 + density)) / math.log(density)
+        steps_down = int(max(0.0, min(depth, float(levels - levels // 2 - 1))))
+        push_digit(coder.index, coder.size, levels, steps_down if position < 0.0 else levels - 1 - steps_down)
+    return 1
+
+
+@method(_STATE, CODER)
+def _decode(state: Record, coder: Record, _argument: int) -> int:
+    if against_count(coder, state.count) >= 0:
+        return 0
+    for i in range(coder.n - 1, -1, -1):
+        cell = pop_digit(coder.index, coder.size, state.levels[i])
+        mirrored = state.levels[i] - 1 - cell
+        coder.value[i] = np.sign(cell - mirrored) * state.density[i] ** float(min(cell, mirrored)) * state.extent[i]
+    return 1

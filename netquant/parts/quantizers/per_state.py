@@ -1,0 +1,56 @@
+"""What the quantizers that treat each state alone share. The index has one digit for each, first state first."""
+
+import math
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from netquant.core.errors import DesignError
+from netquant.core.limits import MAX_STATES
+from netquant.core.packing import MAX_RADIX, integer_root
+from netquant.core.records import PAYLOAD, VECTOR
+from netquant.core.specs import Matrix
+from netquant.core.types import Array, Json, Layout, Record
+from netquant.core.workshop import Workshop
+from netquant.parts.quantizers.base import Code, Reach, StateQuantizer
+from netquant.reading.values import Numbers, Shape, positive
+
+CELL_FIELDS = {"levels": ("i8", (MAX_STATES,)), "extent": VECTOR, "count": PAYLOAD}
+
+
+class PerStateCode(Code):
+    levels: list[int]
+    range: Matrix
+
+    def cells(self, shop: Workshop, layout: Layout) -> Record:
+        """A state whose layout has CELL_FIELDS."""
+        count = self.count_bytes(math.prod(self.levels))
+        return shop.record(layout, levels=self.levels, extent=self.range, count=count)
+
+    def settings(self) -> Json:
+        return super().settings() | {"range": self.range}
+
+
+class PerStateQuantizer(StateQuantizer):
+    range: Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "state"))] = None
+
+    fewest_levels: ClassVar[int] = 2
+
+    def share_bits(self, n: int) -> tuple[int, list[int]]:
+        """The bits, and as many levels as they allow, as evenly as they allow."""
+        bits = self.bits_or_default(n)
+        levels = [integer_root(2**bits, n)] * n
+        for i, own in enumerate(levels):
+            if own < MAX_RADIX and math.prod(levels) // own * (own + 1) <= 2**bits:
+                levels[i] += 1
+        if min(levels) < self.fewest_levels:
+            needed = (self.fewest_levels**n - 1).bit_length()
+            raise DesignError(
+                f"quantizer.bits: {bits} is too few bits for a {self.kind} quantizer of {n} states; "
+                f"use at least {needed}"
+            )
+        return bits, levels
+
+    def range_for(self, reach: Reach) -> Array:
+        extent = reach.extent
+        return np.where(extent > 0, extent, extent.max() or 1.0) if self.range is None else self.range

@@ -1,0 +1,53 @@
+"""A user's quantizer: `encode(x) -> int` and `decode(index) -> estimate or None`."""
+
+import operator
+from typing import Self
+
+from netquant.core.packing import as_bytes
+from netquant.core.specs import PluginSpec
+from netquant.core.types import Record
+from netquant.core.workshop import Workshop, returned_vector
+from netquant.parts.kinds import PluginKind, Site
+from netquant.parts.quantizers.base import Code, Methods, Reach, StateQuantizer
+
+
+class PluginCode(Code, PluginSpec):
+    tag = "plugin"
+    repeatable = False
+
+    def at(self, site: Site) -> Self:
+        return self.model_copy(update={"seed": site.seed, "period_ns": site.period_ns})
+
+    def methods(self, shop: Workshop, coder: Record) -> Methods:
+        quantizer = shop.create(self, self.bits)
+        payload, value = coder["index"][: coder["size"]], coder["value"][: self.states]
+
+        def encode(_: int) -> bool:
+            index = operator.index(quantizer.encode(value.copy()))
+            if not 0 <= index < 2**self.bits:
+                raise ValueError(f"encode() returned {index}, which does not fit quantizer.bits = {self.bits}")
+            payload[:] = as_bytes(index, len(payload))
+            return True
+
+        def decode(_: int) -> bool:
+            estimate = quantizer.decode(int.from_bytes(payload.tobytes(), "big"))
+            if estimate is not None:
+                value[:] = returned_vector(estimate, len(value), "decode")
+            return estimate is not None
+
+        return Methods(shop.callback(self, encode), shop.callback(self, decode))
+
+
+class PluginQuantizer(PluginKind, StateQuantizer):
+    """Your own Python class."""
+
+    specs = (PluginCode,)
+    bits_are_free = False
+
+    def check(self) -> None:
+        if self.bits is None:
+            raise ValueError("quantizer.bits: it is missing; say how many bits your quantizer's index has")
+
+    def code(self, reach: Reach) -> Code:
+        n = len(reach.extent)
+        return PluginCode(states=n, bits=self.bits_or_default(n), **dict(self.plugin(Site(seed=0, period_ns=0))))

@@ -1,0 +1,58 @@
+"""One bit for each input: bit i, counted from the most significant, is 1 where (K pi)[i] < 0."""
+
+from netquant.core.compiled import method
+from netquant.core.packing import pop_digit, push_digit
+from netquant.core.records import MATRIX, layout
+from netquant.core.specs import Matrix
+from netquant.core.types import Array, Record
+from netquant.core.vectors import multiply
+from netquant.core.workshop import Workshop
+from netquant.homogeneity import NORM, Norm, project
+from netquant.parts.quantizers.base import CODER, Code, Methods, RelayQuantizer
+
+_STATE = layout(norm=NORM, switching=MATRIX)
+
+
+class SignCode(Code):
+    tag = "sign"
+
+    norm: Norm
+    switching: Matrix
+
+    @property
+    def width(self) -> int:
+        return self.bits
+
+    def methods(self, shop: Workshop, coder: Record) -> Methods:
+        state = shop.record(_STATE, switching=self.switching)
+        self.norm.configure(state["norm"])
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+
+
+class Sign(RelayQuantizer):
+    """One bit for each input."""
+
+    specs = (SignCode,)
+    bits_are_free = False
+
+    def payload_bits(self, n: int, m: int) -> int:
+        return m
+
+    def code(self, norm: Norm, switching: Array) -> Code:
+        return SignCode(states=switching.shape[1], bits=len(switching), norm=norm, switching=switching)
+
+
+@method(_STATE, CODER)
+def _encode(state: Record, coder: Record, _argument: int) -> int:
+    project(state.norm, coder.value)
+    multiply(state.switching, state.norm.unit, coder.width, coder.n, coder.value)
+    for i in range(coder.width):
+        push_digit(coder.index, coder.size, 2, int(coder.value[i] < 0.0))
+    return 1
+
+
+@method(_STATE, CODER)
+def _decode(_state: Record, coder: Record, _argument: int) -> int:
+    for i in range(coder.width - 1, -1, -1):
+        coder.value[i] = 1.0 - 2.0 * pop_digit(coder.index, coder.size, 2)
+    return 1

@@ -1,0 +1,60 @@
+"""Equal cells on -range ... range, each decoded to its centre. The outer cells reach to infinity."""
+
+from netquant.core.compiled import method
+from netquant.core.packing import pop_digit, push_digit
+from netquant.core.records import layout
+from netquant.core.types import Record
+from netquant.core.workshop import Workshop
+from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, against_count
+from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
+
+# `scale` multiplies the ranges, and `at_edge` says whether the last state was in any outermost cell.
+GRID_FIELDS = CELL_FIELDS | {"scale": "f8", "at_edge": "?"}
+_STATE = layout(**GRID_FIELDS)
+
+
+class UniformCode(PerStateCode):
+    tag = "uniform"
+
+    def methods(self, shop: Workshop, coder: Record) -> Methods:
+        return grid_methods(shop, self.cells(shop, _STATE))
+
+
+class Uniform(PerStateQuantizer):
+    """Equal cells for each state."""
+
+    specs = (UniformCode,)
+
+    def code(self, reach: Reach) -> Code:
+        bits, levels = self.share_bits(len(reach.extent))
+        return UniformCode(states=len(levels), bits=bits, levels=levels, range=self.range_for(reach))
+
+
+def grid_methods(shop: Workshop, state: Record) -> Methods:
+    """For a state whose layout begins with GRID_FIELDS."""
+    state["scale"] = 1.0
+    return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+
+
+@method(_STATE, CODER)
+def _encode(state: Record, coder: Record, _argument: int) -> int:
+    state.at_edge = False
+    for i in range(coder.n):
+        levels, position = state.levels[i], coder.value[i] / (state.extent[i] * state.scale)
+        cell = int(max(0.0, min(levels - 1.0, (position + 1.0) * 0.5 * levels)))
+        state.at_edge |= cell == 0 or cell == levels - 1
+        push_digit(coder.index, coder.size, levels, cell)
+    return 1
+
+
+@method(_STATE, CODER)
+def _decode(state: Record, coder: Record, _argument: int) -> int:
+    if against_count(coder, state.count) >= 0:
+        return 0
+    state.at_edge = False
+    for i in range(coder.n - 1, -1, -1):
+        levels = state.levels[i]
+        cell = pop_digit(coder.index, coder.size, levels)
+        state.at_edge |= cell == 0 or cell == levels - 1
+        coder.value[i] = (2.0 * cell + 1.0 - levels) / levels * state.extent[i] * state.scale
+    return 1

@@ -1,0 +1,30 @@
+"""The stages of a link."""
+
+from netquant.parts.stages.base import Stage
+from netquant.parts.stages.bit_errors import BitErrors
+from netquant.parts.stages.can import Can
+from netquant.parts.stages.delay import Delay
+from netquant.parts.stages.duplicate import Duplicate
+from netquant.parts.stages.gilbert_elliott import GilbertElliott
+from netquant.parts.stages.ieee802154 import Ieee802154
+from netquant.parts.stages.lora import Lora
+from netquant.parts.stages.loss import Loss
+from netquant.parts.stages.outage import Outage
+from netquant.parts.stages.plugin import PluginStage
+from netquant.parts.stages.rate import Rate
+from netquant.parts.stages.trace import Trace
+
+STAGES: dict[str, type[Stage]] = {
+    "delay": Delay,
+    "loss": Loss,
+    "gilbert-elliott": GilbertElliott,
+    "outage": Outage,
+    "duplicate": Duplicate,
+    "rate": Rate,
+    "bit-errors": BitErrors,
+    "trace": Trace,
+    "can": Can,
+    "ieee802154": Ieee802154,
+    "lora": Lora,
+    "plugin": PluginStage,
+}

@@ -1,0 +1,63 @@
+"""A fixed delay with optional jitter, as in netem. A negative draw counts as no delay."""
+
+from typing import Annotated, Literal, get_args
+
+from pydantic import Field
+
+from netquant.core.compiled import kernel, method
+from netquant.core.randomness import STREAM, exponential, normal, symmetric
+from netquant.core.records import Handler, layout, record_at
+from netquant.core.types import Record, nanoseconds
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import AGENDA
+from netquant.events.packets import PACKET
+from netquant.parts.stages.base import PASS, Stage, StageSite
+from netquant.reading.values import Seconds, Word
+
+Distribution = Literal["uniform", "normal", "exponential"]
+_UNIFORM, _NORMAL, _EXPONENTIAL = range(3)
+
+EXIT = layout(reorder="?", last_ns="i8")
+_STATE = layout(delay_ns="i8", jitter_ns="i8", distribution="i8", rng=STREAM, way_out=EXIT)
+
+
+class Delay(Stage):
+    """A fixed delay, with optional uniform, normal or exponential jitter."""
+
+    delay: Seconds
+    jitter: Annotated[Seconds, Field(le=1e6)] = 0.0
+    distribution: Annotated[Distribution, Word] = "uniform"
+    reorder: bool = True
+
+    def build(self, shop: Workshop, site: StageSite) -> Handler:
+        state = shop.record(
+            _STATE,
+            delay_ns=nanoseconds(self.delay),
+            jitter_ns=nanoseconds(self.jitter),
+            distribution=get_args(Distribution).index(self.distribution),
+            rng=site.seed,
+            way_out=(self.reorder, 0),
+        )
+        return shop.handler(_apply, state)
+
+
+@kernel
+def postpone(way_out: Record, packet: Record, delay_ns: int) -> None:
+    packet.time += max(delay_ns, 0)
+    if not way_out.reorder:
+        packet.time = max(packet.time, way_out.last_ns)
+        way_out.last_ns = packet.time
+
+
+@method(_STATE, AGENDA)
+def _apply(state: Record, _agenda: Record, address: int) -> int:
+    draw = 0.0
+    if state.jitter_ns > 0:
+        if state.distribution == _UNIFORM:
+            draw = symmetric(state.rng)
+        elif state.distribution == _NORMAL:
+            draw = normal(state.rng)
+        else:
+            draw = exponential(state.rng)
+    postpone(state.way_out, record_at(address, PACKET), state.delay_ns + round(draw * state.jitter_ns))
+    return PASS

@@ -1,0 +1,56 @@
+"""Scheduled outages."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from netquant.core.compiled import method
+from netquant.core.records import ADDRESS, Handler, layout, pointer, record_at
+from netquant.core.types import Record, nanoseconds
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import AGENDA
+from netquant.events.packets import PACKET
+from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
+from netquant.reading.section import KeyProblem
+from netquant.reading.values import Seconds
+
+_STATE = layout(edges=ADDRESS, count="i8", passed="i8")
+
+
+def _as_windows(value: Any) -> Any:
+    return [value] if isinstance(value, list) and value and np.isscalar(value[0]) else value
+
+
+class Outage(Stage):
+    """Loses every packet in scheduled windows of time."""
+
+    windows: Annotated[list[tuple[Seconds, Seconds]], BeforeValidator(_as_windows)]
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if any(end < start for start, end in self.windows):
+            raise KeyProblem("windows", "one ends before it starts; write each as [start, end]")
+        return self
+
+    def _edges(self) -> list[float]:
+        """The sorted starts and ends, with overlapping windows joined."""
+        edges: list[float] = []
+        for start, end in sorted(self.windows):
+            if edges and start <= edges[-1]:
+                edges[-1] = max(edges[-1], end)
+            else:
+                edges += [start, end]
+        return edges
+
+    def build(self, shop: Workshop, site: StageSite) -> Handler:
+        edges = np.array([nanoseconds(edge) for edge in self._edges()], np.int64)
+        return shop.handler(_apply, shop.record(_STATE, edges=shop.keep(edges), count=len(edges)))
+
+
+@method(_STATE, AGENDA)
+def _apply(state: Record, _agenda: Record, address: int) -> int:
+    edges, time_ns = pointer(state.edges, np.int64), record_at(address, PACKET).time
+    while state.passed < state.count and edges[state.passed] <= time_ns:
+        state.passed += 1
+    return LOSE if state.passed & 1 else PASS

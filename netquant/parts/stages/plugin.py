@@ -1,0 +1,41 @@
+"""A user's stage: `forward(time, payload) -> (delay, payload)`, or None to lose the packet."""
+
+import ctypes
+
+import numpy as np
+
+from netquant.core.limits import MAX_SECONDS
+from netquant.core.records import Handler
+from netquant.core.types import NS, byte_count, nanoseconds
+from netquant.core.workshop import Workshop
+from netquant.events.packets import PACKET_HEAD
+from netquant.parts.kinds import PluginKind
+from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
+
+
+class PluginStage(PluginKind, Stage):
+    """Your own Python class."""
+
+    def build(self, shop: Workshop, site: StageSite) -> Handler:
+        (bits,), plugin = site.payload_bits, self.plugin(site)  # its contract has no room for a second sender
+        stage = shop.create(plugin, bits)
+        memory = ctypes.c_uint8 * (PACKET_HEAD.itemsize + byte_count(bits))
+
+        def forward(address: int) -> int:
+            whole = np.ctypeslib.as_array(memory.from_address(address))
+            packet, payload = whole[: PACKET_HEAD.itemsize].view(PACKET_HEAD)[0], whole[PACKET_HEAD.itemsize :]
+            before = payload.tobytes()
+            answer = stage.forward(int(packet["time"]) / NS, before)
+            if answer is None:
+                return LOSE
+            delay, after = answer
+            if not 0 <= delay <= MAX_SECONDS:
+                raise ValueError(f"forward() must return a delay of 0 seconds or more, not {delay!r}")
+            if len(after) != len(before) or int.from_bytes(after, "big") >> bits:
+                raise ValueError(f"forward() must return a payload of {bits} bits in {len(before)} bytes")
+            packet["time"] += nanoseconds(delay)
+            packet["corrupt"] |= bytes(after) != before
+            payload[:] = list(after)
+            return PASS
+
+        return shop.callback(plugin, forward)

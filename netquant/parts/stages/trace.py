@@ -1,0 +1,116 @@
+"""Replay of measured links: a delay for each packet, or mahimahi's chances to deliver. Both repeat."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from netquant.core.compiled import kernel, method
+from netquant.core.errors import InputError
+from netquant.core.limits import MAX_SECONDS
+from netquant.core.records import ADDRESS, Handler, layout, pointer, record_at
+from netquant.core.types import Array, Record, nanoseconds
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import AGENDA
+from netquant.events.journeys import charge
+from netquant.events.packets import PACKET
+from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
+from netquant.parts.stages.delay import EXIT, postpone
+from netquant.reading.section import KeyProblem
+from netquant.reading.traces import read_trace
+from netquant.reading.values import Count, Positive, Word
+
+_OPPORTUNITY_BYTES = 1500
+
+_DELAYS = layout(series=ADDRESS, count="i8", cursor="i8", way_out=EXIT)
+_OPPORTUNITIES = layout(series=ADDRESS, count="i8", cursor="i8", overhead_bits="i8", bytes_used="i8")
+
+
+class Trace(Stage):
+    """Replays a mahimahi trace, a column of delays, or the output of ping."""
+
+    file: Annotated[str, BeforeValidator(str)]
+    format: Annotated[Literal["mahimahi", "delays", "ping"], Word]
+    unit: Annotated[Literal["s", "ms", "us", "ns"], Word] | None = None
+    column: Annotated[Any, PlainValidator(lambda value: value if type(value) is int else str(value))] = None
+    decimal: Literal[".", ","] | None = None
+    scale: Annotated[Positive, Field(le=1000)] = 1.0
+    reorder: bool = True
+    overhead_bits: Annotated[Count, Field(le=10**6)] = 0
+    _series: Array
+
+    @model_validator(mode="after")
+    def _read(self, info: ValidationInfo) -> Self:
+        origin = info.context
+        assert origin is not None
+        unfit = ("unit", "scale", "reorder") if self.is_medium else ("overhead_bits",)
+        origin.warnings += [f"A {self.format} trace does not use `{key}`." for key in self.given(*unfit)]
+        try:
+            options = self.format, self.unit, self.column, self.decimal
+            path, (series, warnings) = origin.read(self.file, read_trace, *options)
+        except InputError as error:
+            raise KeyProblem("file", str(error)) from None
+        self.file, self._series = str(path), series
+        origin.warnings += warnings
+        return self
+
+    @property
+    def series(self) -> Array:
+        """Nanoseconds, with -1 for a lost packet."""
+        return np.asarray(self._series, np.int64)
+
+    @property
+    def is_medium(self) -> bool:
+        return self.format == "mahimahi"
+
+    @property
+    def loss_share(self) -> float:
+        return float((self.series < 0).mean())
+
+    def file_contents(self) -> bytes:
+        return self.series.tobytes()
+
+    def build(self, shop: Workshop, site: StageSite) -> Handler:
+        series = self.series
+        if self.is_medium:
+            state = shop.record(
+                _OPPORTUNITIES, series=shop.keep(series), count=len(series), overhead_bits=self.overhead_bits
+            )
+            return shop.handler(_replay_opportunities, state)
+        scaled = np.minimum(np.round(series * self.scale), nanoseconds(MAX_SECONDS)).astype(np.int64)
+        delays = shop.keep(np.where(series < 0, -1, scaled))
+        state = shop.record(_DELAYS, series=delays, count=len(series), way_out=(self.reorder, 0))
+        return shop.handler(_replay_delay, state)
+
+
+@method(_DELAYS, AGENDA)
+def _replay_delay(state: Record, _agenda: Record, address: int) -> int:
+    delay_ns = pointer(state.series, np.int64)[state.cursor % state.count]
+    state.cursor += 1
+    if delay_ns < 0:
+        return LOSE
+    postpone(state.way_out, record_at(address, PACKET), delay_ns)
+    return PASS
+
+
+@kernel
+def _opportunity_ns(state: Record) -> int:
+    times = pointer(state.series, np.int64)
+    return int(state.cursor // state.count * times[state.count - 1] + times[state.cursor % state.count])
+
+
+@method(_OPPORTUNITIES, AGENDA)
+def _replay_opportunities(state: Record, _agenda: Record, address: int) -> int:
+    """Packets share an opportunity, and one that arrives at t misses the one at t."""
+    packet, period_ns = record_at(address, PACKET), pointer(state.series, np.int64)[state.count - 1]
+    while _opportunity_ns(state) <= packet.time:
+        state.cursor = max(state.cursor + 1, packet.time // period_ns * state.count)
+        state.bytes_used = 0
+    size = (packet.bits + state.overhead_bits + 7) >> 3
+    state.bytes_used += size
+    while state.bytes_used > _OPPORTUNITY_BYTES:
+        state.cursor += 1
+        state.bytes_used -= _OPPORTUNITY_BYTES
+    packet.time = _opportunity_ns(state)
+    charge(packet, 8 * size)
+    return PASS

@@ -1,1 +1,0 @@
-"""Quantizers, one scheme a file. `codec` joins them behind `encode` and `decode`."""

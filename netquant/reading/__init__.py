@@ -1,0 +1,1 @@
+"""From what users type and save to numbers: files, quantities, tables, traces and plants."""

@@ -1,0 +1,83 @@
+"""A family's table in a scenario takes the keys of all its kinds, so that one scenario can be swept over them."""
+
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo, create_model
+
+from netquant.core.limits import MAX_STAGES
+from netquant.core.types import Json
+from netquant.parts.kinds import Kind
+from netquant.parts.stages import STAGES
+from netquant.parts.stages.base import Stage
+from netquant.reading.section import KeyProblem, Pluggable, canonical, suggest
+from netquant.reading.values import Shape, Word, word
+
+Chosen = TypeVar("Chosen", bound=Kind)
+
+# A stored sweep's fingerprint depends on the order of the keys that format 1 had.
+_FORMAT_1_KEYS = (  # noqa: SIM905
+    "kind class options P K basis mu max_input settling_time delta tau x0 boundary_layer Q R "
+    "bits magnitude_bits range density zoom_in zoom_out amplitude omega phase matrix"
+).split()
+_PLACES = {key: place for place, key in enumerate(_FORMAT_1_KEYS)}
+
+
+class FamilyTable(Pluggable):
+    kind: Any = None
+
+    def as_table(self) -> Json:
+        return dict(sorted(super().as_table().items(), key=lambda item: _PLACES.get(item[0], len(_PLACES))))
+
+    def settle_shapes(self, prefix: str, n: int, m: int) -> None:
+        for name in self.given(*type(self).model_fields):
+            for shape in type(self).model_fields[name].metadata:
+                if isinstance(shape, Shape):
+                    setattr(self, name, shape.settle(getattr(self, name), f"{prefix}.{name}", n, m))
+
+    def choose(self, kinds: Mapping[str, type[Chosen]], name: str) -> Chosen:
+        own = {key: getattr(self, key) for key in self.model_fields_set & kinds[name].model_fields.keys()}
+        return kinds[name].model_construct(None, **own | {"kind": name})
+
+    def keys_outside(self, *users: Kind) -> list[str]:
+        """Those that are given a value of their own, which none of these kinds takes."""
+        used, fields = {key for user in users for key in type(user).model_fields}, type(self).model_fields
+        outside = self.given(*(key for key in fields if key not in used))
+        return [key for key in outside if repr(getattr(self, key)) != repr(fields[key].default)]
+
+
+def family_table(
+    base: type[FamilyTable], kinds: Mapping[str, type[Kind]], default: Any, more_names: Collection[str] = ()
+) -> Any:
+    """A subclass of `base`, to be stored under the same name, with every kind's keys. They are all optional."""
+    fields: dict[str, Any] = {"kind": (Annotated[Literal[(*more_names, *kinds)], Word], default)}
+    for kind in kinds.values():
+        for name, field in kind.model_fields.items():
+            if name not in base.model_fields:
+                annotation = Annotated[(field.annotation, *field.metadata)] if field.metadata else field.annotation
+                fields.setdefault(name, (annotation, field.default))
+    return create_model(base.__name__, __base__=base, __module__=base.__module__, **fields)
+
+
+def _parse_stage(table: Any, info: ValidationInfo) -> Stage:
+    if not isinstance(table, Mapping):
+        raise ValueError('a stage must be a table, such as { kind = "delay", delay = 0.005 }')
+    names = {canonical(key): key for key in table}
+    implied = next((kind for kind in STAGES if kind in names), None)  # by a key of the kind's own name
+    kind = word(str(table[names["kind"]])) if "kind" in names else implied
+    if kind not in STAGES:
+        raise KeyProblem(
+            "kind", ("it is missing; " if kind is None else f"{kind!r} is not known; ") + suggest(kind, STAGES)
+        )
+    return STAGES[kind].model_validate({**table, names.get("kind", "kind"): kind}, context=info.context)
+
+
+def _as_chain(value: Any) -> Any:
+    """[uplink] in single brackets is a chain of one stage."""
+    chain = [value] if isinstance(value, Mapping) else value
+    if isinstance(chain, list) and len(chain) > MAX_STAGES:
+        raise ValueError(f"it has {len(chain)} stages; the limit is {MAX_STAGES}")
+    return chain
+
+
+Chain = Annotated[list[Annotated[Stage, PlainValidator(_parse_stage)]], BeforeValidator(_as_chain)]

@@ -1,0 +1,35 @@
+"""How many bits a direction takes."""
+
+from netquant.core.errors import DesignError
+from netquant.parts.laws.homogeneous import Homogeneous
+from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
+from netquant.synthesis.certificate import largest_delta
+from netquant.synthesis.homogenize import Chains
+
+_DEFAULT_DELTA_SHARE = 0.3  # of the largest; a finer quantizer saves little input
+
+
+def fewest_bits(quantizer: DirectionQuantizer, chains: Chains) -> int | None:
+    """The fewest for which any gains can be certified."""
+    largest = largest_delta(chains)
+    return quantizer.least_bits(len(chains.levels), lambda delta: delta < largest)
+
+
+def choose_codebook(quantizer: DirectionQuantizer, law: Homogeneous, chains: Chains) -> tuple[int, Codebook]:
+    bits, wanted, largest, n = quantizer.bits, law.delta, largest_delta(chains), len(chains.levels)
+    if wanted is not None and wanted >= largest:
+        raise DesignError(f"controller.delta: no gains tolerate {wanted:g} on this plant; keep it below {largest:.3g}")
+    aim = wanted or _DEFAULT_DELTA_SHARE * largest
+    needed = quantizer.least_bits(n, lambda delta: delta <= aim) if bits is None or wanted else bits
+    if needed is None:
+        raise DesignError(f"controller.delta: no quantizer is as fine as {aim:g}; raise it")
+    bits = bits or needed
+    if bits < needed:
+        raise DesignError(f"quantizer.bits: {bits} bits are too few for controller.delta = {aim:g}; use {needed}")
+    book = quantizer.codebook(n, bits)
+    if book is None or (law.K is None and book.delta >= largest):
+        raise DesignError(
+            f"quantizer.bits: {bits} is too few bits for a {quantizer.kind} quantizer on this plant; use at least "
+            f'{fewest_bits(quantizer, chains)}, or quantizer.kind = "sign"'
+        )
+    return bits, book

@@ -1,0 +1,91 @@
+"""What a scenario asks of its design. The seed and the start of the run are not in it."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from netquant.core.errors import DesignError
+from netquant.core.types import Array
+from netquant.parts.disturbances.base import Disturbance
+from netquant.parts.laws.base import DesignedLaw
+from netquant.parts.quantizers.base import Quantizer, RelayQuantizer
+from netquant.scenario.checked import Scenario
+
+RequestedLaw = TypeVar("RequestedLaw", bound=DesignedLaw)
+
+
+class InputLimit(NamedTuple):
+    size: float  # of |u|
+    key: str  # the scenario key that sets it
+
+
+@dataclass(frozen=True)
+class Request(Generic[RequestedLaw]):
+    A: Array
+    B: Array
+    x0: Array
+    law: RequestedLaw
+    runs_that_law: bool  # or else a plug-in is only offered the gains
+    quantizer: Quantizer
+    disturbance: Disturbance | None
+    saturation: Array | None
+    period: float
+    tolerance: float
+
+    @property
+    def input_limit(self) -> InputLimit | None:
+        if self.law.max_input is not None:
+            return InputLimit(self.law.max_input, "controller.max_input")
+        if self.saturation is None:
+            return None
+        relays = math.sqrt(len(self.saturation)) if isinstance(self.quantizer, RelayQuantizer) else 1.0
+        return InputLimit(float(self.saturation.min()) * relays, "actuator.limit")
+
+    @property
+    def disturbance_bound(self) -> Array | None:
+        """D such that the disturbance is Dw with |w| <= 1. None if there is none, or it has no known bound."""
+        if self.disturbance is None or not self.disturbance.bounded:
+            return None
+        directions = self.disturbance.directions(self.B)
+        return directions * math.sqrt(directions.shape[1]) if directions.any() else None
+
+    def why_a_disturbance_is_not_covered(self, law_cancels_it: bool) -> str | None:
+        if self.disturbance is not None and not self.disturbance.bounded:
+            return "the plug-in disturbance has no known bound"
+        if self.disturbance_bound is not None and not law_cancels_it:
+            return "a continuous law cannot cancel a disturbance"
+        return None
+
+
+def request_of(scenario: Scenario) -> Request[Any]:
+    return Request(
+        A=scenario.A,
+        B=scenario.B,
+        x0=scenario.design_state,
+        law=scenario.designed_law,
+        runs_that_law=scenario.law.kind == scenario.designed_law.kind,
+        quantizer=scenario.quantizer,
+        disturbance=scenario.disturbance,
+        saturation=scenario.actuator.limit,
+        period=scenario.run.period,
+        tolerance=scenario.tolerance,
+    )
+
+
+@contextmanager
+def naming_the_scenario(scenario: Scenario) -> Iterator[None]:
+    label = scenario.origin.label
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except DesignError as error:
+        raise DesignError(f"{label}: {error}") from None
+    except (np.linalg.LinAlgError, OverflowError, ZeroDivisionError):
+        raise DesignError(
+            f"{label}: plant.A, plant.B: the plant, x0 or the gains span more than double precision can hold; "
+            "rescale the states"
+        ) from None

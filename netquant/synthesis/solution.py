@@ -1,0 +1,64 @@
+"""The answer to a request: gains, the code that goes with them, and what can be proved of the pair."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from netquant.core.types import Array
+from netquant.homogeneity import Norm
+from netquant.parts.laws.base import Feedback
+from netquant.parts.quantizers.base import Code
+from netquant.synthesis.certificate import Decay, Inequality
+from netquant.synthesis.homogenize import Chains
+
+
+class Gains(NamedTuple):
+    P: Array | None
+    K: Array
+
+
+@dataclass(frozen=True)
+class Certificate:
+    decay: Decay
+    region: float | None  # it holds for V up to this; None is everywhere
+
+
+@dataclass(frozen=True)
+class Dilation:
+    """The part of a solution that only a homogeneous law has."""
+
+    chains: Chains
+    norm: Norm
+    inequality: Inequality
+    disturbance: Array | None  # the D of the inequality, in the coordinates z
+    delta: float
+    layer: float
+
+    def time_from(self, x: Array, rho: float) -> float:
+        return time_to_origin(self.norm, x, rho)
+
+
+def time_to_origin(norm: Norm, x: Array, rho: float) -> float:
+    """The time in which dV/dt = -rho V^(1 + mu) reaches zero."""
+    return float(norm.of(x) ** -norm.mu / (-norm.mu * rho))
+
+
+@dataclass(frozen=True)
+class Solution:
+    feedback: Feedback
+    code: Code
+    peak_input: float
+    input_peaks: Array | float  # of each input
+    extent: Array  # how far each state may go
+    horizon: float | None  # about the longest that settling should take
+    objection: str | None  # what stands against a certificate
+    dilation: Dilation | None = None
+    certificate: Certificate | None = None
+    certified: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def settling_bound(self, x0: Array) -> float | None:
+        if self.certificate is None or self.dilation is None:
+            return None
+        if self.certificate.region is not None and self.dilation.norm.of(x0) > self.certificate.region:
+            return None
+        return self.dilation.time_from(x0, self.certificate.decay.rho)

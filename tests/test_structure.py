@@ -1,0 +1,101 @@
+"""What the architecture promises: the order of events, shared stages, typed specs, and kinds in one file."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pydantic import ValidationError
+from support import ROOT, prepared, simulate
+
+from netquant.core import compiled
+from netquant.core.compiled import SIGNATURE
+from netquant.core.records import layout, locate
+from netquant.core.specs import PluginSpec
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import new_agenda, run_until
+from netquant.events.edges import Edge
+from netquant.events.packets import Outlet
+from netquant.loop.actuator import ActuatorSpec
+from netquant.loop.border import Inbox
+from netquant.loop.link import LinkSpec, StageSpec
+from netquant.loop.world import World
+from netquant.parts.stages.rate import Rate
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_events_go_by_time_then_rank_then_turn(seed):
+    shop, rng, seen = Workshop(), np.random.default_rng(seed), []
+    agenda, plugin = new_agenda(shop, 400, []), PluginSpec(path="", options={}, seed=0, period_ns=0)
+    events = [(int(rng.integers(6)), int(rng.integers(4)), turn) for turn in range(200)]
+    for event in events:
+        outlet = Outlet(shop, 8, 1)
+        outlet.connect(shop.callback(plugin, lambda _, event=event: seen.append(event) or 0))
+        Inbox(shop, agenda, outlet, rank=event[1]).put(0, 0, event[0], b"x")
+    advance = SIGNATURE(run_until.address)
+    assert advance(locate(agenda), locate(agenda), 3) == 3
+    assert seen == [event for event in sorted(events) if event[:2] <= (3, 0)]
+    assert advance(locate(agenda), locate(agenda), 9) == -1 and seen == sorted(events)
+
+
+def test_two_senders_share_a_medium_and_each_pays_for_its_own_size():
+    bus = StageSpec(name="bus", settings=Rate(rate=1e9, overhead_bits=2), seed=0)
+    framing = {"sequence_bits": 0, "checksum_bits": 0, "stages": [bus], "period_ns": 100, "most_sent": 9}
+    links = {"short": LinkSpec(bits=8, **framing), "long": LinkSpec(bits=24, **framing)}
+    world = World({}, links, [Edge(name, f"from {name}", f"to {name}") for name in links], {})
+    for step, (name, time) in enumerate([("long", 0), ("short", 0), ("short", 5), ("long", 70)]):
+        world.inboxes[name].put(step, time, time, bytes([step] * world.inboxes[name].size))
+    world.advance(100)
+    assert world.outboxes["short"].take() == ([[1, 10], [2, 46]], [b"\1", b"\2"])
+    assert world.outboxes["long"].take() == ([[0, 36], [3, 96]], [b"\0\0\0", b"\3\3\3"])
+    assert [int(link["tally"]["on_air_bits"]) for link in world.drain(True).values()] == [20, 52]
+
+
+def test_a_misspelt_field_is_caught():
+    with pytest.raises(ValidationError, match="timeuot_ns"):
+        ActuatorSpec(limit=[1.0], timeout_ns=0, timeuot_ns=1)
+    with pytest.raises(KeyError, match="quue"):
+        Workshop().record(layout(queue="i8"), quue=1)
+
+
+def test_a_kinds_keys_are_not_used_by_the_others():
+    changes = {"quantizer.zoom_in": 0.5, "controller.R": 2, "plant.disturbance.kind": "constant"}
+    changes["plant.disturbance.omega"] = 2
+    assert prepared(changes).scenario.origin.warnings == [
+        'quantizer.zoom_in is not used with the "spherical" quantizer.',
+        "controller.R is not used by a homogeneous controller.",
+        'plant.disturbance.omega is not used with the "constant" disturbance.',
+    ]
+
+
+def test_numbas_private_options_are_used_only_while_it_has_them(monkeypatch):
+    assert compiled._private_options(_nrt=False, withdrawn=True) == {"_nrt": False}
+    monkeypatch.setitem(sys.modules, "numba.core.cpu", None)
+    assert compiled._private_options(_nrt=False) == {}
+
+
+def test_the_manuals_new_kind_is_one_file_and_a_line_and_runs_on_public_numba():
+    shutil.copytree(ROOT / "netquant", "netquant", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "scenarios", "scenarios")
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    path, code = re.search(r"```py\n# (\S+)\n(.*?)```", page, re.DOTALL).groups()
+    Path(path).write_text(code)
+    table = Path(path).with_name("__init__.py")
+    line = "from netquant.parts.stages.every_nth import EveryNth\nSTAGES['every-nth'] = EveryNth\n"
+    table.write_text(table.read_text() + line)
+    script = (
+        "import netquant, numpy\n"
+        "run = netquant.run('paper', {'uplink': {'kind': 'every-nth', 'n': 4}, 'run.engine': 'inline'})\n"
+        "numpy.save('x', run.x)\n"
+        "print(run.summary['uplink']['lost'], run.summary['uplink']['configured_loss'])"
+    )
+    variables = os.environ | {"NETQUANT_PUBLIC_NUMBA": "1", "NUMBA_CACHE_DIR": "cache"}
+    finished = subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True, text=True)
+    assert finished.stdout.split() == ["2500", "0.25"], finished.stderr
+    Path("losses.txt").write_text("0\n0\n0\nlost\n")
+    replayed = simulate({"uplink": {"kind": "trace", "file": "losses.txt", "format": "delays"}})
+    assert np.array_equal(np.load("x.npy"), replayed.x)
