@@ -47,12 +47,12 @@ def _mention_compiling(oversight: Oversight) -> None:
 def make_design(source: Source, destination: Destination | None, oversight: Oversight) -> Json:
     prepared = single.prepare(source.check(), "inline")
     _mention_compiling(oversight)
-    design, warnings = single.foresee(prepared)
-    _announce(warnings, oversight)
+    outlook = single.foresee(source, prepared)
+    _announce(outlook.all_warnings(outlook.findings), oversight)
     if destination is not None:
         folder = destination.claim(storage.default_folder(prepared.scenario.name, "-design"), ("design.json",))
-        storage.write_json(folder / "design.json", design)
-    return design
+        storage.write_json(folder / "design.json", outlook.design)
+    return outlook.design
 
 
 def make_run(source: Source, destination: Destination | None, oversight: Oversight, launch: Launch) -> RunRecord:
@@ -67,13 +67,13 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
     default = storage.default_folder(scenario.name)
     folder = None if destination is None else destination.claim(default, storage.RESULT_FILES)
     _mention_compiling(oversight)
-    design, warnings = single.foresee(prepared)
-    warnings += timing_warnings(scenario, prepared.solution)
-    _announce(warnings, oversight)
+    outlook = single.foresee(source, prepared)
+    outlook.warnings.extend(timing_warnings(scenario, prepared.solution))
+    _announce(foreseen := outlook.all_warnings(outlook.findings), oversight)
     with oversight.catching_signals():
         recorder = single.execute(prepared, oversight, launch)
-        run = single.result(prepared, recorder, design, warnings)
-        _announce(recorder.warnings(), oversight)
+        run = single.result(prepared, recorder, outlook)
+        _announce([warning for warning in run.summary["warnings"] if warning not in foreseen], oversight)
         if destination is None or folder is None:
             return run
         if destination.overwrite:
@@ -99,7 +99,9 @@ def make_sweep(
             storage.remove_results(folder)
         elif not storage.occupant(folder, ["sweep.json"]):
             storage.require_free(folder, storage.RESULT_FILES)
-        elif load_sweep(folder).summary["fingerprint"] != fingerprint:
+        elif (stored := load_sweep(folder).summary)["fingerprint"] == fingerprint:
+            runner.resume(stored)
+        else:
             raise InputError(
                 f"{folder}: it holds a different sweep; choose another folder with --out, or add --overwrite"
             )

@@ -40,7 +40,11 @@ def quietly(function, *arguments, **options):
 
 
 def simulate(changes=None, scenario="paper", **options):
-    return quietly(netquant.run, scenario, {"run.engine": "inline"} | (changes or {}), **options)
+    return quietly(netquant.run, scenario, {"run.engine": "inline", "run.advice": False} | (changes or {}), **options)
+
+
+def advised(changes=None, scenario="paper"):
+    return simulate({"run.advice": True} | (changes or {}), scenario).summary
 
 
 def design(changes=None, scenario="paper", **options):

@@ -217,7 +217,7 @@ def test_an_unbounded_backlog_fails_with_the_cause():
 def test_a_long_run_is_thinned_but_counts_every_step():
     run = simulate({"uplink": [stage("delay", delay=0.002, jitter=0.001)], "run.duration": 2500})
     assert len(run.t) == 833_334 and run.t[1] == 0.003 and len(run.packets()["step"]) == 2_000_000
-    assert run.summary["uplink"]["sent"] == 2_500_000 and "first 2,000,000" in run.summary["warnings"][0]
+    assert run.summary["uplink"]["sent"] == 2_500_000 and "first 2,000,000" in run.summary["warnings"][-1]
     assert run.summary["uplink"]["latency"]["p50"] == approx(0.002, rel=0.003)
     assert run.summary["peak_state"] >= np.linalg.norm(run.x, axis=1).max()
     assert np.array_equal(np.unique(run.packets()["step"])[:1_999_990], np.arange(1_999_990))

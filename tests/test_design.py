@@ -107,14 +107,12 @@ def test_least_bits(kind, least):
 def test_uncertified_gains_still_run(changes, cause):
     summary = simulate(changes | {"run.duration": 1}).summary
     assert not summary["design"]["certified"] and summary["design"]["settling_bound"] is None
-    assert summary["steps"] == 1000 and cause in summary["warnings"][0]
+    assert summary["steps"] == 1000 and cause in summary["design"]["warnings"][0]
 
 
-def test_a_long_period_is_warned_of_with_one_that_does():
-    warning = simulate({"run.period": 0.02}).summary["warnings"][0]
-    period = float(re.search(r"run.period = (\S+) would do", warning)[1])
-    assert "peak input of 3.64" in warning and period >= 0.001
-    assert simulate({"run.period": period}).summary["outcome"] == "settled"
+def test_a_long_period_is_warned_of_before_any_run():
+    (warning,) = design({"run.period": 0.02}).summary["warnings"]
+    assert "the period of 20 ms, at a peak input of 3.6" in warning and "quantizer.magnitude_bits=4" in warning
 
 
 @pytest.mark.parametrize("coupling", [1e-4, 1e-7, 1e-9, 1e-13])

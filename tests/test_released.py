@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -39,7 +40,10 @@ def test_a_stored_sweep_over_kinds_resumes():
     shutil.copytree(STORED / "sweep-over-kinds", "sweep")
     stored = netquant.load("sweep").summary
     scenario = stored["scenario"] | {"sweep": stored["sweep"]}
-    assert quietly(netquant.sweep, scenario, out="sweep", workers=1, plots=False).summary["resumed"] == 3
+    lines = Path("sweep/results.csv").read_text().splitlines(keepends=True)
+    Path("sweep/results.csv").write_text("".join(lines[:-1]))
+    resumed = quietly(netquant.sweep, scenario, out="sweep", workers=1, plots=False)
+    assert resumed.summary["resumed"] == 2 and [row["bits"] for row in resumed.rows()] == [11, 1, 9]
 
 
 def holds(table, released):

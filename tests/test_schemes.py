@@ -4,14 +4,23 @@ import control
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.integrate import simpson
+from scipy.linalg import expm
 from support import CALM, X0, A, B, design, simulate
 
 LQR = CALM | {"controller": {"kind": "linear"}, "run.duration": 40}
 
 
 def test_lqr_gain():
-    found = design(LQR | {"quantizer.kind": "none", "controller.Q": [1, 2, 3], "controller.R": 0.5})
-    assert approx(control.lqr(A, B, np.diag([1, 2, 3]), 0.5)[0]) == -found.K
+    weights = LQR | {"quantizer.kind": "none", "controller.Q": [1, 2, 3], "controller.R": 0.5}
+    Q, period, times = np.diag([1, 2, 3, 0.5]), 0.2, np.linspace(0, 0.2, 2001)
+    moves = expm(np.multiply.outer(times, np.block([[A, B], [np.zeros((1, 4))]])))
+    cost = simpson(moves.transpose(0, 2, 1) @ Q @ moves, x=times, axis=0)
+    cost = (cost + cost.T) / 2
+    held = control.dlqr(moves[-1, :3, :3], moves[-1, :3, 3:], cost[:3, :3], cost[3:, 3:], cost[:3, 3:])[0]
+    assert approx(held) == -design(weights | {"run.period": period}).K
+    continuous = control.lqr(A, B, Q[:3, :3], 0.5)[0]
+    assert approx(continuous, rel=1e-4) == -design(weights | {"run.period": 1e-5}).K
 
 
 def test_lqr_is_tuned_to_an_input_limit():

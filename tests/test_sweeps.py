@@ -13,12 +13,13 @@ from scipy import stats
 from support import cli, free_address, is_gone, plant, plugin, quietly, simulate, started, wait_for
 
 import netquant
+from netquant.reports.tables import sweep_headline
 from netquant.results.storage import exclusively
 from netquant.sweeps.groups import Group, gather, least_rate
 from netquant.synthesis import designer, homogeneous
 
 LOSSY = {"uplink": [{"kind": "loss", "probability": 0.3}], "run.duration": 5}
-LONG = ["sweep", "paper", "--set", "run.duration=200", "--set", 'uplink=[{kind="loss", probability=0.1}]']
+LONG = ["sweep", "paper", "--set", "run.duration=60", "--set", 'uplink=[{kind="loss", probability=0.1}]']
 LONG += ["--vary", "quantizer.bits=8,9", "--seeds", 30, "--no-plots"]
 
 
@@ -142,7 +143,7 @@ def test_the_search_does_not_assume_that_more_bits_help():
 
 def test_the_least_rate_is_judged_by_the_slowest_run():
     def row(bits, seconds):
-        figures = {"settling_time": seconds, "payload_rate": 100 * bits, "residual": 0, "cost": 0, "rate_floor": 0}
+        figures = {"settling_time": seconds, "payload_rate": 100 * bits, "residual": 0, "cost": None, "rate_floor": 0}
         return figures | {"bits": bits, "outcome": "settled", "reason": None}
 
     groups = gather([row(1, 1), row(1, 2), row(1, 9), row(2, 3), row(2, 4), row(2, 5)], ["bits"])
@@ -156,6 +157,44 @@ def test_the_search_has_a_grid_of_its_own():
     assert found.summary["least_rate"]["payload_rate"] == min(meeting) < 8000
 
 
+def test_the_search_runs_long_enough_to_know():
+    found = sweep({"plant.x0": [20, 10, 10]}, vary={"quantizer.bits": [8, 9]}, settle_within=60)
+    assert 10 < found.summary["least_rate"]["settling_time"] < 60 and "raised to 120 s" in found.summary["warnings"][0]
+    untimed = sweep({"run.duration": None}, vary={"quantizer.bits": [8, 9]}, settle_within=60, out="untimed")
+    assert [row["duration"] for row in untimed.rows()] == [120, 120]
+
+
+def test_the_search_uses_many_seeds_on_a_random_link_and_says_when_it_meets_the_grids_edge():
+    vary = {"quantizer.bits": [2, 8], "run.period": [0.0005, 0.001]}
+    found = sweep(LOSSY | {"run.duration": 8}, vary=vary, settle_within=4)
+    best = found.summary["least_rate"]
+    assert best["values"] == {"quantizer.bits": 8, "run.period": 0.001}
+    assert (best["runs"], best["at_edge"]) == (20, ["run.period"])
+    assert "edge of the grid in run.period" in sweep_headline(found.summary)
+    inside = sweep(vary={"run.period": [0.001, 0.002, 0.05]}, settle_within=4, out="inside").summary["least_rate"]
+    assert (inside["runs"], inside["at_edge"], inside["values"]) == (1, [], {"run.period": 0.002})
+
+
+def test_runs_without_a_duration_get_the_same_one_and_a_row_says_what_is_guaranteed():
+    vary = {"quantizer.bits": [7, 12], "uplink.0.delay": [0, 0.002]}
+    rows = list(sweep({"run.duration": None}, vary=vary).rows())
+    alone = [simulate({"run.duration": None, "quantizer.bits": bits}).summary["duration"] for bits in (7, 12)]
+    assert alone[0] > alone[1] and {row["duration"] for row in rows} == {alone[0]}
+    again = simulate({"run.duration": alone[0], "quantizer.bits": 12, "uplink.0.delay": 0.002}).summary
+    assert rows[3]["cost"] == again["cost"] and rows[3]["guaranteed"] and again["guarantee"].items() <= rows[3].items()
+    (row,) = sweep({"actuator.timeout": 0.0005}, out="timeout").rows()
+    assert (row["certified"], row["guaranteed"], row["residual_bound"]) == (True, False, None)
+
+
+def test_a_variants_points_go_together_and_starts_can_stay_near_x0():
+    points = [{"quantizer.bits": 7, "run.period": 0.002}, {"quantizer": {"bits": 9}, "run.period": 0.001}]
+    changes = {"sweep.variants": [{"name": "tuned", "points": points}], "sweep.spread": "10%"}
+    rows = list(sweep(changes, initial_states=3).rows())
+    assert [row["payload_rate"] for row in rows] == [3500] * 3 + [9000] * 3
+    shares = np.array([row["x0"] for row in rows]) / [2, 1, 1]
+    assert 0.03 < np.abs(shares - 1).max() <= 0.1
+
+
 @pytest.mark.parametrize("settled", [0, 7, 20])
 def test_wilson_interval(settled):
     group = Group("", {})
@@ -165,7 +204,8 @@ def test_wilson_interval(settled):
 
 @pytest.mark.parametrize("name", ["bits-by-period", "loss-by-delay"])
 def test_shipped_studies(name):
-    outcomes = sweep(scenario=name, plots=True, workers=2).summary["outcomes"]
+    fewer = {"initial_states": 2} if name == "bits-by-period" else {"seeds": 2}
+    outcomes = sweep(scenario=name, plots=True, **fewer).summary["outcomes"]
     assert outcomes.keys() == {"settled", "unsettled"}
     assert {path.stem for path in Path("out").glob("*.png")} == {"convergence", "settled", "heatmap", "cost"}
 

@@ -84,7 +84,7 @@ def run(
         show([links.header, *links.rows])
         say()
         if summary["design"]["certified"]:
-            say(summary["design"]["assumptions"])
+            say(f"{summary['design']['assumptions']} Only the guarantee is about this run.")
         assert destination.folder is not None
         say(f"Results: {destination.folder}" if no_plots else f"Report: {destination.folder / 'report.html'}")
         if summary["outcome"] == "failed":

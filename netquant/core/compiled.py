@@ -89,7 +89,7 @@ class Method:
             finally:
                 numba.config.CACHE_DIR = previous
 
-    @property
+    @functools.cached_property
     def address(self) -> int:
         return int(self._compiled.address)
 

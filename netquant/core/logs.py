@@ -27,14 +27,16 @@ PACKET_ROW = np.dtype(
 
 _LINK_COUNTS = (
     "sent delivered lost in_flight queue_drops late corrupt rejected duplicates "
-    "on_air_bits latency_max age_max newest_sample first_accepted last_accepted"
+    "corrupt_accepted on_air_bits latency_max age_max newest_sample first_accepted last_accepted"
 )
 LINK_TALLY = np.dtype(
     [(name, "<i8") for name in _LINK_COUNTS.split()] + [("latency_sum", "<f8"), ("age_integral", "<f8")], align=True
 )
 
-_METER_COUNTS = "steps last_outside diverged inputs invalid_inputs loop_latency_max"
-_METER_SUMS = "residual peak_state peak_input variation cost loop_latency_sum"
+_METER_COUNTS = (
+    "steps last_outside diverged inputs invalid_inputs loop_latency_max timeouts first_input input_sampled age_max"
+)
+_METER_SUMS = "residual sampled_residual peak_state peak_input input_swing variation cost loop_latency_sum"
 METER_TALLY = np.dtype(
     [(name, "<i8") for name in _METER_COUNTS.split()] + [(name, "<f8") for name in _METER_SUMS.split()], align=True
 )

@@ -40,7 +40,7 @@ NO_HANDLER = Handler(0, 0)
 def fill(record: Record, **values: Any) -> None:
     """Set fields; a misspelt one raises. An array goes into the leading corner of its fixed-size field."""
     for name, value in values.items():
-        if record.dtype[name].shape:
+        if isinstance(value, np.ndarray | list):
             array = np.asarray(value)
             record[name][tuple(slice(size) for size in array.shape)] = array
         else:

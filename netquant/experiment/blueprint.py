@@ -18,7 +18,8 @@ from netquant.loop.sensor import SensorSpec
 from netquant.loop.world import LoopSpec
 from netquant.parts.kinds import Site
 from netquant.parts.laws.base import LawSite
-from netquant.parts.plants.linear import linear_plant
+from netquant.parts.plants.base import Forcing
+from netquant.parts.plants.linear import agility, linear_plant
 from netquant.scenario.checked import Scenario
 from netquant.synthesis.solution import Solution
 
@@ -26,7 +27,7 @@ from netquant.synthesis.solution import Solution
 _STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller")
 _DEFAULT_SECONDS = 10.0
 _HORIZONS = 1.4  # so that the last quarter, in which the residual is measured, lies beyond the certified time
-_DEFAULT_STEPS = (1000, 10**8)
+_FEWEST_DEFAULT_STEPS, MOST_DEFAULT_STEPS = 1000, 10**8
 _DIVERGENCE = 1e6  # times as far as the state should go
 
 
@@ -42,19 +43,24 @@ def _horizon(scenario: Scenario, solution: Solution) -> float:
     return horizon
 
 
-def _steps(scenario: Scenario, solution: Solution) -> int:
+def time_to_settle(scenario: Scenario, solution: Solution) -> float:
+    """How long a run should last to show it."""
+    return round_up(min(_HORIZONS * _horizon(scenario, solution), MAX_SECONDS))
+
+
+def steps_of(scenario: Scenario, solution: Solution) -> int:
     period = scenario.run.period
     if scenario.run.duration is not None:
         return round(scenario.run.duration / period)
-    seconds = min(max(_HORIZONS * _horizon(scenario, solution), _DEFAULT_STEPS[0] * period), MAX_SECONDS)
-    return min(round(round_up(seconds) / period), _DEFAULT_STEPS[1])
+    seconds = max(time_to_settle(scenario, solution), round_up(min(_FEWEST_DEFAULT_STEPS * period, MAX_SECONDS)))
+    return min(round(seconds / period), MOST_DEFAULT_STEPS)
 
 
 def timing_warnings(scenario: Scenario, solution: Solution) -> list[str]:
     period, warnings = scenario.run.period, []
-    if scenario.run.duration is None and _steps(scenario, solution) == _DEFAULT_STEPS[1]:
+    if scenario.run.duration is None and steps_of(scenario, solution) == MOST_DEFAULT_STEPS:
         warnings.append(
-            f"The run stops after {_DEFAULT_STEPS[1] * period:g} s, though settling may take "
+            f"The run stops after {MOST_DEFAULT_STEPS * period:g} s, though settling may take "
             f"{_horizon(scenario, solution):.3g} s; set run.duration, or a longer run.period."
         )
     for key, seconds in (("run.period", period), ("controller.period", scenario.law.period)):
@@ -78,8 +84,10 @@ def _link(scenario: Scenario, name: str, bits: int, most_sent: int) -> LinkSpec:
     )
 
 
-def _meter(scenario: Scenario, solution: Solution, steps: int, keep_rows: bool) -> MeterSpec:
-    period_ns = nanoseconds(scenario.run.period)
+def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, steps: int, keep_rows: bool) -> MeterSpec:
+    period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
+    bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
+    looks, spread = agility(scenario.A, scenario.B, forcing, bounded, period_ns)
     row_ns = min(period_ns, nanoseconds(scenario.law.period or scenario.run.period))
     reach = max(length(scenario.x0), length(solution.extent), scenario.tolerance, 1.0)
     return MeterSpec(
@@ -87,12 +95,14 @@ def _meter(scenario: Scenario, solution: Solution, steps: int, keep_rows: bool) 
         divergence=scenario.run.divergence or min(_DIVERGENCE * reach, 1e300),
         quarter_step=min(math.ceil(0.75 * steps), steps - 1),
         row_ns=row_ns,
+        look_ns=period_ns // looks if looks > 1 else 0,
+        spread=spread,
         recording=Recording(total=-(-steps * period_ns // row_ns), dense=MAX_TRAJECTORY_ROWS * keep_rows),
     )
 
 
 def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
-    period_ns, steps = nanoseconds(scenario.run.period), _steps(scenario, solution)
+    period_ns, steps = nanoseconds(scenario.run.period), steps_of(scenario, solution)
     sensor, actuator, disturbance, forcing = scenario.sensor, scenario.actuator, None, None
     if scenario.disturbance is not None:
         disturbance = DisturbanceSpec(
@@ -114,7 +124,7 @@ def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
             limit=np.full(plant.inputs, np.inf) if actuator.limit is None else actuator.limit,
             timeout_ns=nanoseconds(actuator.timeout or 0.0),
         ),
-        meter=_meter(scenario, solution, steps, keep_rows),
+        meter=_meter(scenario, solution, forcing, steps, keep_rows),
         period_ns=period_ns,
         steps=steps,
     )

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from netquant.core.errors import InputError, RunError
 from netquant.core.plugins import load_class
 from netquant.core.types import NS, Json
@@ -10,16 +12,18 @@ from netquant.engines.inline import run_inline
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
 from netquant.experiment.blueprint import blueprint
-from netquant.experiment.forecast import forecast
+from netquant.experiment.coverage import coverage
+from netquant.experiment.findings import Examiner
+from netquant.experiment.forecast import large_input_warnings, predict_residual
+from netquant.experiment.trials import Evidence
 from netquant.loop.world import LoopSpec
 from netquant.reading.section import plain_data
 from netquant.results.recorder import Recorder
 from netquant.results.run import RunRecord
 from netquant.results.storage import strict
-from netquant.results.summary import figures
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
-from netquant.scenario.source import FORMAT
+from netquant.scenario.source import FORMAT, Source
 from netquant.synthesis.description import describe
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.request import naming_the_scenario
@@ -66,14 +70,28 @@ def execute(prepared: Prepared, oversight: Oversight, launch: Launch | None = No
     return recorder
 
 
-def foresee(prepared: Prepared) -> tuple[Json, list[str]]:
-    """The `design` object, and the warnings about the scenario and its design."""
-    scenario = prepared.scenario
+@dataclass(frozen=True)
+class Outlook:
+    """What is known before the run."""
+
+    design: Json
+    warnings: list[str]  # other than the findings
+    findings: list[Json]
+    examiner: Examiner
+
+    def all_warnings(self, findings: list[Json]) -> list[str]:
+        return [*(finding["text"] for finding in findings), *self.warnings]
+
+
+def foresee(source: Source, prepared: Prepared) -> Outlook:
+    scenario, solution = prepared.scenario, prepared.solution
+    examiner = Examiner(source, scenario, solution, prepared.loop)
     with naming_the_scenario(scenario):
-        residual, warnings = forecast(scenario, prepared.solution)
-        design = strict(describe(scenario, prepared.solution, residual))
-    design["warnings"] += warnings
-    return design, [*scenario.origin.warnings, *design["warnings"]]
+        design, residual = describe(scenario, solution), predict_residual(scenario, solution)
+        findings = examiner.before(residual, design["spectral_radius"])
+    warnings = design["warnings"] + ([] if findings else large_input_warnings(scenario, solution, residual))
+    design |= {"predicted_residual": residual, "warnings": [*(finding["text"] for finding in findings), *warnings]}
+    return Outlook(strict(design), [*scenario.origin.warnings, *warnings], findings, examiner)
 
 
 def _resolved(prepared: Prepared, design: Json, duration: float) -> Json:
@@ -88,8 +106,10 @@ def _resolved(prepared: Prepared, design: Json, duration: float) -> Json:
     return resolved
 
 
-def result(prepared: Prepared, recorder: Recorder, design: Json, warnings: list[str]) -> RunRecord:
-    scenario, plant = prepared.scenario, prepared.loop.plant
+def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecord:
+    scenario, plant, design, evidence = prepared.scenario, prepared.loop.plant, outlook.design, Evidence.of(recorder)
+    with np.errstate(all="ignore"):
+        findings = outlook.examiner.after(evidence)
     summary = {
         "format": FORMAT,
         "name": scenario.name,
@@ -99,9 +119,11 @@ def result(prepared: Prepared, recorder: Recorder, design: Json, warnings: list[
         "period": plant.period_ns / NS,
         "duration": plant.steps * plant.period_ns / NS,
         "tolerance": scenario.tolerance,
-        **figures(recorder),
+        **evidence.figures,
+        **coverage(scenario, prepared.solution, recorder),
+        "findings": findings,
         "design": design,
-        "warnings": warnings + recorder.warnings(),
+        "warnings": outlook.all_warnings(findings) + recorder.warnings(),
     }
     arrays = recorder.arrays()
     if prepared.solution.dilation is not None:

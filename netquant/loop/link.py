@@ -11,7 +11,7 @@ from netquant.core.limits import MAX_IN_FLIGHT, MAX_LOGGED_PACKETS
 from netquant.core.logs import DELIVERED, IN_FLIGHT, LOST, PACKET_ROW, Drained, take_rows
 from netquant.core.records import HANDLER, Handler, address_of, assign, call, record_at
 from netquant.core.specs import Spec
-from netquant.core.types import Array, Record
+from netquant.core.types import NS, Array, Record
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, RANK, nothing_else_is_due, schedule
 from netquant.events.journeys import LINK, SPARE_LOG_ROWS, log_fate
@@ -20,7 +20,7 @@ from netquant.loop import header
 from netquant.loop.node import Actor
 from netquant.parts.kinds import reader
 from netquant.parts.stages import STAGES
-from netquant.parts.stages.base import HOLD, LOSE, Stage, StageSite
+from netquant.parts.stages.base import HOLD, LOSE, Stage, StageSite, Traffic, carry
 
 _HANDLER_BYTES = HANDLER.itemsize
 
@@ -56,6 +56,10 @@ class LinkSpec(Spec):
     def configured_loss(self) -> float:
         """The long-run share that the random and replayed losses take. Queues and outages are not in it."""
         return 1.0 - math.prod(1 - stage.settings.loss_share for stage in self.stages)
+
+    def traffic(self, sent: int, span_ns: int) -> Traffic:
+        """If so many packets were sent in that time."""
+        return carry([stage.settings for stage in self.stages], self.packet_bits, sent * NS / max(span_ns, 1))
 
     def build(self, shop: Workshop, stages: Mapping[str, Handler], sender: Outlet, target: Handler, rank: int) -> Actor:
         log_rows = min(self.most_packets, MAX_LOGGED_PACKETS + 2 * MAX_IN_FLIGHT)
@@ -129,6 +133,7 @@ def _enter(link: Record, agenda: Record, address: int) -> int:
 
 @kernel
 def _count_arrival(tally: Record, packet: Record, fate: int, late: bool) -> None:
+    tally.corrupt_accepted += packet.corrupt and fate == DELIVERED
     if packet.copy:
         tally.duplicates += 1
         return

@@ -1,4 +1,8 @@
-"""The meter: it watches the true state and input, and keeps the trajectory and the figures of merit."""
+"""The meter: it watches the true state and input, and keeps the trajectory and the figures of merit.
+
+Between samples it looks at each change of input and on a grid, but only in a period in which the state could
+reach far enough to change a figure.
+"""
 
 import numpy as np
 
@@ -16,7 +20,12 @@ METER = layout(
     rows=ROWS,
     row_ns="i8",
     next_row="i8",
-    next_stop_ns="i8",  # the plant must pause here for the meter
+    next_row_ns="i8",
+    look_ns="i8",
+    spread=("f8", (3,)),
+    free_reach="f8",  # how far x may get in this period without input
+    notable="f8",  # a larger |x| would change a figure
+    curious="?",
     period="f8",
     tolerance="f8",
     divergence="f8",
@@ -31,14 +40,26 @@ class MeterSpec(Spec):
     divergence: float
     quarter_step: int  # the first of the last quarter
     row_ns: int
+    look_ns: int  # 0 if the state moves straight enough to need no grid
+    spread: tuple[float, float, float]  # within a period, |x| <= a |x at its start| + b max |u| + c
     recording: Recording
 
     def configure(self, shop: Workshop, record: Record, width: int, period_ns: int) -> Array:
         """Returns the rows: x, then u."""
         fill(record, tolerance=self.tolerance, divergence=self.divergence, quarter_step=self.quarter_step)
-        fill(record, row_ns=self.row_ns, period=period_ns / NS)
+        fill(record, row_ns=self.row_ns, look_ns=self.look_ns, spread=list(self.spread), period=period_ns / NS)
         record["tally"]["last_outside"] = -1
         return self.recording.configure(shop, record["rows"], width)
+
+
+@kernel
+def _judge(meter: Record, size: float) -> None:
+    tally = meter.tally
+    tally.peak_state = max(tally.peak_state, size)
+    if size > meter.tolerance:
+        tally.last_outside = tally.steps
+    if tally.steps >= meter.quarter_step:
+        tally.residual = max(tally.residual, size)
 
 
 @kernel
@@ -48,18 +69,33 @@ def note_sample(meter: Record, plant: Record) -> bool:
     if not size <= meter.divergence:
         tally.diverged = 1
         return False
-    tally.peak_state = max(tally.peak_state, size)
+    _judge(meter, size)
     tally.cost += size * size * meter.period
-    if size > meter.tolerance:
-        tally.last_outside = tally.steps
+    meter.notable = tally.peak_state if size > meter.tolerance else min(tally.peak_state, meter.tolerance)
     if tally.steps >= meter.quarter_step:
-        tally.residual = max(tally.residual, size)
+        tally.sampled_residual = max(tally.sampled_residual, size)
+        meter.notable = min(meter.notable, tally.residual)
+    meter.free_reach, meter.curious = meter.spread[0] * size + meter.spread[2], False
     return True
 
 
 @kernel
-def note_stop(meter: Record, plant: Record) -> None:
-    """The plant is at `next_stop_ns`, under the input that is in force just after it."""
+def next_pause_ns(meter: Record, now_ns: int) -> int:
+    """Where the plant must next pause for the meter. Call it before each flow."""
+    meter.curious |= not meter.free_reach + meter.spread[1] * meter.input_size <= meter.notable
+    if meter.curious and meter.look_ns:
+        return int(min(meter.next_row_ns, (now_ns // meter.look_ns + 1) * meter.look_ns))
+    return int(meter.next_row_ns)
+
+
+@kernel
+def note_between_samples(meter: Record, plant: Record) -> None:
+    _judge(meter, min(magnitude(plant.x, plant.n), meter.divergence))
+
+
+@kernel
+def note_row(meter: Record, plant: Record) -> None:
+    """The plant is at `next_row_ns`, under the input that is in force just after it."""
     address = claim_row(meter.rows, meter.next_row)
     if address:
         row = pointer(address, np.float64)
@@ -68,7 +104,7 @@ def note_stop(meter: Record, plant: Record) -> None:
         for j in range(plant.m):
             row[plant.n + j] = plant.u[j]
     meter.next_row += 1
-    meter.next_stop_ns += meter.row_ns
+    meter.next_row_ns += meter.row_ns
 
 
 @kernel
@@ -90,11 +126,16 @@ def note_switch(meter: Record, plant: Record, change: float) -> None:
     tally.peak_input = max(tally.peak_input, meter.input_size)
     if tally.steps >= meter.quarter_step:
         tally.variation += change
+        tally.input_swing = max(tally.input_swing, change / 2)
 
 
 @kernel
-def note_latency(meter: Record, latency_ns: int) -> None:
+def note_input(meter: Record, now_ns: int, sampled_ns: int) -> None:
+    """An input from that sample replaces the one in force, which counts as from time zero at first."""
     tally = meter.tally
+    if tally.inputs == 0:
+        tally.first_input = now_ns
     tally.inputs += 1
-    tally.loop_latency_sum += latency_ns
-    tally.loop_latency_max = max(tally.loop_latency_max, latency_ns)
+    tally.loop_latency_sum += now_ns - sampled_ns
+    tally.loop_latency_max = max(tally.loop_latency_max, now_ns - sampled_ns)
+    tally.age_max, tally.input_sampled = max(tally.age_max, now_ns - tally.input_sampled), sampled_ns

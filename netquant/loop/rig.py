@@ -21,10 +21,12 @@ from netquant.loop.meter import (
     METER,
     MeterSpec,
     change_of_input,
+    next_pause_ns,
+    note_between_samples,
     note_flow,
-    note_latency,
+    note_input,
+    note_row,
     note_sample,
-    note_stop,
     note_switch,
 )
 from netquant.loop.node import Actor, NodeSpec
@@ -103,13 +105,15 @@ class RigSpec(NodeSpec):
 def _flow_to(rig: Record, time_ns: int) -> None:
     plant, meter = rig.plant, rig.meter
     while plant.now < time_ns:
-        if plant.now == meter.next_stop_ns:
-            note_stop(meter, plant)
-        until_ns = min(time_ns, meter.next_stop_ns)
-        plant.watched = until_ns == meter.next_stop_ns
+        if plant.now == meter.next_row_ns:
+            note_row(meter, plant)
+        until_ns = min(time_ns, next_pause_ns(meter, plant.now))
+        plant.watched = meter.curious or until_ns == meter.next_row_ns
         note_flow(meter, until_ns - plant.now)
         call(rig.flow, plant, until_ns)
         plant.now = until_ns
+        if meter.curious and until_ns != rig.clock.time:
+            note_between_samples(meter, plant)
 
 
 @kernel
@@ -145,7 +149,7 @@ def _actuate(rig: Record, agenda: Record, address: int) -> int:
     packet = record_at(address, PACKET)
     if accept(rig.actuator, agenda, packet, rig.plant.m):
         _switch_input(rig, packet.time)
-        note_latency(rig.meter, packet.time - packet.step * rig.period_ns)
+        note_input(rig.meter, packet.time, packet.step * rig.period_ns)
     else:
         rig.meter.tally.invalid_inputs += 1
     give_back(packet)
@@ -155,5 +159,6 @@ def _actuate(rig: Record, agenda: Record, address: int) -> int:
 @method(_RIG, AGENDA)
 def _time_out(rig: Record, agenda: Record, _event: int) -> int:
     if expire(rig.actuator, agenda, rig.plant.m):
+        rig.meter.tally.timeouts += 1
         _switch_input(rig, rig.actuator.expires_ns)
     return 0

@@ -55,13 +55,23 @@ def _norms(run: RunRecord) -> Picture:
     axes.axhline(run.summary["tolerance"], color=colour(1), ls=":", lw=1, label="tolerance on $|x|$")
     log_scale(axes, sizes)
     caption = "On a logarithmic scale. Sampling and delay keep the state from reaching zero."
-    if design["settling_bound"]:
-        t = np.linspace(0, min(design["settling_bound"] * (1 - 1e-9), run.arrays["t"][-1]), 400)
+    axes.set_ylim(axes.get_ylim())
+    end, layer = run.arrays["t"][-1], design["settings"]["controller"].get("boundary_layer")
+    if layer:
+        axes.axhline(layer, color=colour(0), ls=":", lw=1, label="boundary layer on $V$")
+    if design["settling_bound"] and design["initial_norm"] > (layer or 0.0):
         degree = -design["settings"]["controller"]["mu"]
-        axes.set_ylim(axes.get_ylim())
-        bound = design["initial_norm"] * (1 - t / design["settling_bound"]) ** (1 / degree)
-        axes.plot(t, bound, color="black", ls="--", lw=1, label="certified bound on $V$")
-        caption += f" {design['assumptions']}"
+        start, goal = design["initial_norm"] ** degree, layer or 0.0
+        t = np.linspace(0, min((start - goal) / (degree * design["rho"]) * (1 - 1e-9), end), 400)
+        label = f"ideal bound on $V$,\nto the {'layer' if layer else 'origin'}"
+        axes.plot(t, (start - degree * design["rho"] * t) ** (1 / degree), color="black", ls="--", lw=1, label=label)
+        caption += f" The dashed bound is the certificate's, not this run's. {design['assumptions']}"
+    if (proved := run.summary.get("guarantee")) and proved["time_bound"] < end:
+        axes.hlines(proved["residual_bound"], proved["time_bound"], end, colour(2), lw=1.5, label="guarantee on $|x|$")
+        axes.set_ylim(top=max(axes.get_ylim()[1], 1.5 * proved["residual_bound"]))
+    if run.summary["residual"] is not None and run.summary["residual"] > 1.1 * sizes[3 * len(sizes) // 4 :].max():
+        axes.hlines(run.summary["residual"], 0.75 * end, end, colour(3), lw=1.5, label="$|x|$ between samples")
+        axes.set_ylim(top=max(axes.get_ylim()[1], 1.5 * run.summary["residual"]))
     axes.set(xlabel=_TIME, ylabel="norm")
     legend(axes)
     return Picture("norm", "Convergence", caption, figure)

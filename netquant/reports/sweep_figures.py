@@ -1,6 +1,7 @@
 """The figures of a sweep."""
 
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from netquant.sweeps.groups import Group
 _MARKERS = "osD^vP<>Xhp*"
 _TIME_KEYS = ("period", "duration", "delay", "jitter", "timeout", "refresh", "settling_time")
 _MOST_TICKS = 16
+_EQUAL = 0.02  # durations differ by this much when they are rounded to whole periods
 _SMALLEST_SHOWN = 1e-12  # of the largest residual; a loop that converges for ever would flatten the rest
 
 
@@ -188,6 +190,19 @@ def _heat_map(groups: list[Group], rows_key: str, columns_key: str) -> Picture:
     return Picture("heatmap", "Settling time by two keys", caption, figure)
 
 
+def _costs(groups: list[Group], keys: list[str]) -> Picture:
+    """Chatter costs something every second, so only runs of one duration can be compared."""
+    usual = statistics.median_low([group.duration for group in groups if group.duration] or [0.0])
+    alike = [group for group in groups if not group.duration or abs(group.duration - usual) <= _EQUAL * usual]
+    chart, (figure, (axes,)) = _Chart(alike, keys), panels(height=4)
+    chart.figure(axes, "cost", r"$\int |x|^2 + |u|^2 \, dt$")
+    chart.legend(figure, frontier=True)
+    caption = f"Over runs of {usual:.4g} s, so it includes the input that chatter spends."
+    if len(alike) < len(groups):
+        caption += f" {len(groups) - len(alike)} settings whose runs have another duration are left out."
+    return Picture("cost", "Quadratic cost", caption, figure)
+
+
 def sweep_pictures(groups: list[Group], varied: list[str]) -> Iterator[Picture]:
     keys = [key for key in ("variant", *varied) if len(_distinct(groups, key)) > 1]
     ran = [group for group in groups if group.figures["payload_rate"]]
@@ -212,7 +227,4 @@ def sweep_pictures(groups: list[Group], varied: list[str]) -> Iterator[Picture]:
     shared = [key for key in keys if key == "variant" or all(group.values[key] is not None for group in groups)]
     if len(shared) >= 2:
         yield _heat_map(groups, *shared[:2])
-    figure, (axes,) = panels(height=4)
-    chart.figure(axes, "cost", r"$\int |x|^2 + |u|^2 \, dt$")
-    chart.legend(figure, frontier=True)
-    yield Picture("cost", "Quadratic cost", "Over the whole run, so it includes the input that chatter spends.", figure)
+    yield _costs(ran, keys)

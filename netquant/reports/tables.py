@@ -1,9 +1,10 @@
 """Results in words and tables, for the terminal and for the pages. Imports no plotter."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
+from netquant.core.types import round_up
+from netquant.core.wording import amount
 from netquant.sweeps.groups import Group
 
 Summary = dict[str, Any]
@@ -15,13 +16,6 @@ class Table:
     title: str
     rows: list[tuple[str, ...]]
     header: tuple[str, ...] = ()
-
-
-def amount(value: float | None, unit: str = "") -> str:
-    if value is None or math.isnan(value):
-        return "-"
-    whole = isinstance(value, int) or 1e3 <= abs(value) < 1e9
-    return f"{value:{',.0f' if whole else '.4g'}} {unit}".strip()
 
 
 def _percent(share: float | None) -> str:
@@ -44,12 +38,32 @@ def run_headline(summary: Summary) -> str:
     return f"{verdict} on {amount(summary['uplink']['payload_rate'], 'bit/s')}"
 
 
+def guarantee_text(summary: Summary) -> str:
+    proved = summary.get("guarantee")
+    if proved is None:
+        return f"none for this run: {summary.get('no_guarantee') or 'it was stored without one'}"
+    remarks = ["above the tolerance"] * (proved["residual_bound"] > summary["tolerance"])
+    if proved["residual_bound"] > summary["peak_state"] > summary["tolerance"]:
+        remarks = ["too weak to show any convergence"]
+    remarks += ["after this run's end"] * (proved["time_bound"] > summary["duration"])
+    bound, time = (round_up(proved[key]) if proved[key] else 0 for key in ("residual_bound", "time_bound"))
+    age = amount(1000 * proved["max_age"], "ms")
+    text = f"|x| <= {amount(bound)} from {amount(time, 's')} on, for inputs up to {age} old"
+    return text + (f" ({'; '.join(remarks)})" if remarks else "")
+
+
+def _stability(radius: float) -> str:
+    verdict = "stable" if radius < 1 - 1e-12 else "unstable" if radius > 1 + 1e-12 else "marginal"
+    return f"{verdict} without quantization or saturation: spectral radius {radius:.9g}"
+
+
 def run_table(summary: Summary) -> Table:
     engine = f"{summary['engine']} engine, {summary['clock']} clock"
+    chatter = f" (it chatters by up to {amount(summary['input_swing'])} each way)" if summary.get("chatters") else ""
     rows = [
         ("residual |x|", f"{amount(summary['residual'])} (tolerance {amount(summary['tolerance'])})"),
         ("peak input", amount(summary["peak_input"])),
-        ("input variation", amount(summary["input_variation"], "per second")),
+        ("input variation", amount(summary["input_variation"], "per second") + chatter),
         ("steps", f"{amount(summary['steps'])} of {amount(summary['period'], 's')}"),
         ("loop time", f"{summary['loop_seconds']:.3g} s ({engine})"),
         ("sample to input", f"{_milliseconds(summary['loop_latency'], 'mean', 'max')} (mean / max)"),
@@ -61,7 +75,7 @@ def run_table(summary: Summary) -> Table:
                 f"{amount(summary['deadlines']['missed'])} ({_percent(summary['deadlines']['share'])})",
             )
         )
-    return Table("Run", list(rows))
+    return Table("Run", [*rows, ("guarantee", guarantee_text(summary))])
 
 
 def design_table(design: Summary, brief: bool = False) -> Table:
@@ -70,15 +84,21 @@ def design_table(design: Summary, brief: bool = False) -> Table:
     region = "every state" if design["region"] is None else f"V <= {amount(design['region'])}"
     rows: list[tuple[str, ...]] = [
         ("scheme", f"{design['settings']['controller']['kind']}, {quantizer['kind']} quantizer, {bits}"),
-        ("certified", f"yes, for {region}" if design["certified"] else "no"),
+        (
+            "gains",
+            f"certified for {region}, in continuous time on an ideal link" if design["certified"] else "not certified",
+        ),
     ]
-    figures = [("rate rho", "rho", ""), ("settling bound", "settling_bound", "s")]
+    if design.get("spectral_radius") is not None:
+        rows.append(("sampled loop", _stability(design["spectral_radius"])))
+    goal = "the layer" if design["settings"]["controller"].get("boundary_layer") else "the origin"
+    figures = [("ideal rate rho", "rho", ""), (f"ideal time to {goal}", "settling_bound", "s at most")]
     if not brief:
         figures += [
             ("V(x0)", "initial_norm", ""),
             ("error bound delta", "delta", ""),
             ("the paper's looser delta", "delta_paper", ""),
-            ("predicted peak input", "peak_input", ""),
+            ("bound on |u|" if design.get("peak_input_is_bound") else "peak |u| of the ideal loop", "peak_input", ""),
             ("predicted residual", "predicted_residual", ""),
             ("least bits, any gains", "least_bits", ""),
             ("least bits, these gains", "least_bits_for_gains", ""),
@@ -97,6 +117,8 @@ def link_table(summary: Summary, brief: bool = False) -> Table:
         link, losses = summary[name], ("configured_loss", "realised_loss")
         cells = {
             "sent / delivered / lost": counts(link, "sent", "delivered", "lost"),
+            "in flight at the end": counts(link, "in_flight"),
+            "load": _percent(link.get("load")),
             "payload rate": amount(link["payload_rate"], "bit/s"),
             "latency p50 / p99 / max": _milliseconds(link["latency"], "p50", "p99", "max"),
         }
@@ -110,7 +132,7 @@ def link_table(summary: Summary, brief: bool = False) -> Table:
                 ),
                 "age of information mean / max": _milliseconds(link["age"], "mean", "max"),
                 "loss configured / realised": " / ".join(_percent(link[key]) for key in losses),
-                "in flight / late / duplicates / corrupt": counts(link, "in_flight", "late", "duplicates", "corrupt"),
+                "late / duplicates / corrupt": counts(link, "late", "duplicates", "corrupt"),
                 "bits: payload / headers / on air": counts(link, "payload_bits", "header_bits", "on_air_bits"),
                 "ZeroMQ bytes: all / data / clock": counts(link, "wire_bytes", "wire_data_bytes", "wire_clock_bytes"),
             }
@@ -134,7 +156,11 @@ def sweep_headline(summary: Summary) -> str:
     if best is None:
         return f"{text} No setting on this grid settles within {target} in every run."
     setting = _setting(best["variant"], best["values"])
-    return f"{text} The least rate that settles within {target} is {amount(best['payload_rate'], 'bit/s')}: {setting}."
+    runs = f" in all {best['runs']} runs" if best.get("runs", 1) > 1 else ""
+    text += f" The least rate that settles within {target}{runs} is {amount(best['payload_rate'], 'bit/s')}: {setting}."
+    if edges := best.get("at_edge"):
+        text += f" That is on the edge of the grid in {' and '.join(edges)}, so a lower rate may work too."
+    return text
 
 
 def cell_table(groups: list[Group]) -> Table:
@@ -143,6 +169,7 @@ def cell_table(groups: list[Group]) -> Table:
             _setting(group.variant, group.values),
             amount(group.rate),
             f"{group.outcomes['settled']} / {group.runs}",
+            f"{group.guaranteed} / {group.runs}",
             amount(group.spread("settling_time")[1]),
             amount(group.spread("residual")[1]),
             "" if group.figures["residual"] else f"{group.reason or ''!s:.200}",
@@ -150,4 +177,4 @@ def cell_table(groups: list[Group]) -> Table:
         for group in groups[:_MOST_CELLS]
     ]
     title = "Settings" if len(groups) <= _MOST_CELLS else f"The first {_MOST_CELLS} settings"
-    return Table(title, rows, ("setting", "bit/s", "settled", "settling (s)", "residual", ""))
+    return Table(title, rows, ("setting", "bit/s", "settled", "with a guarantee", "settling (s)", "residual", ""))

@@ -73,6 +73,7 @@ class Recorder:
         self.processes: dict[str, int] = {}
         self.sockets: dict[str, Json] = {}  # by role: what the process engine measured
         self.notes: list[str] = []
+        self.foreign_nodes: list[str] = []  # the roles that another program played
         self._trajectory: list[Array] = []
         self._quantized: list[Array] = []
 
@@ -87,6 +88,15 @@ class Recorder:
             if name in self.links:
                 self.links[name].tally = records["tally"]
                 self.links[name].add(records["packets"])
+
+    @property
+    def end_ns(self) -> int:
+        return int(self.meter["steps"]) * self.loop.plant.period_ns
+
+    @property
+    def input_age_ns(self) -> int:
+        """The oldest that the sample behind the input in force ever was."""
+        return int(max(self.meter["age_max"], self.end_ns - self.meter["input_sampled"]))
 
     def arrays(self) -> dict[str, Array]:
         rig = self.loop.plant

@@ -4,6 +4,8 @@ from netquant.core.types import NS, Json
 from netquant.loop.link import LinkSpec
 from netquant.results.recorder import LinkLog, Recorder
 
+_CHATTER = 0.1  # of the peak input, at each sample of the last quarter on average
+
 
 def _ratio(amount: float, whole: float) -> float | None:
     return amount / whole if whole else None
@@ -27,6 +29,7 @@ def _link(log: LinkLog, spec: LinkSpec, end_ns: int, invalid: int, wire: Json) -
         "invalid": invalid,
         "configured_loss": spec.configured_loss,
         "realised_loss": _ratio(tally["lost"], tally["lost"] + tally["delivered"]),
+        "load": spec.traffic(tally["sent"], end_ns).load or None,
         "payload_bits": payload_bits,
         "payload_rate": _ratio(payload_bits * NS, end_ns),
         "header_bits": tally["sent"] * spec.header_bits,
@@ -62,13 +65,13 @@ def _outcome(recorder: Recorder) -> tuple[str, float | None]:
 def figures(recorder: Recorder) -> Json:
     meter, plant, sockets = recorder.meter, recorder.loop.plant, recorder.sockets
     steps, (outcome, settling_time) = int(meter["steps"]), _outcome(recorder)
-    end_ns, complete = steps * plant.period_ns, steps == plant.steps
+    end_ns, complete = recorder.end_ns, steps == plant.steps
     quarter = (plant.steps - plant.meter.quarter_step) * plant.period_ns / NS
     at_plant, at_encoder = sockets.get("plant", {}), sockets.get("encoder", {})
     uplink = recorder.loop.uplink, end_ns, recorder.ignored, at_encoder.get("sent", {})
     downlink = recorder.loop.downlink, end_ns, int(meter["invalid_inputs"]), at_plant.get("received", {})
     transit = {edge.name: sockets.get(edge.target, {}).get("transit") for edge in recorder.loop.edges}
-    missed = at_plant.get("missed")
+    missed, step = at_plant.get("missed"), max(plant.period_ns, recorder.loop.controller.period_ns) / NS
     return {
         "outcome": outcome,
         "failure": recorder.failure,
@@ -77,6 +80,10 @@ def figures(recorder: Recorder) -> Json:
         "peak_state": float(meter["peak_state"]),
         "peak_input": float(meter["peak_input"]),
         "input_variation": float(meter["variation"]) / quarter if complete else None,
+        "input_swing": float(meter["input_swing"]) if complete else None,
+        "chatters": bool(complete and meter["variation"] / quarter * step > _CHATTER * meter["peak_input"]),
+        "input_age": recorder.input_age_ns / NS if meter["inputs"] else None,
+        "timeouts": int(meter["timeouts"]),
         "cost": float(meter["cost"]) if complete else None,
         "steps": steps,
         "loop_seconds": recorder.loop_seconds,

@@ -1,22 +1,24 @@
 """A scenario that has been checked: every shape is settled, and every kind is chosen."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from netquant.core.types import Array, Json, length
+from netquant.core.limits import MAX_SECONDS
+from netquant.core.types import Array, Json, length, nanoseconds
 from netquant.events.edges import EDGES, roles
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.quantizers.base import Quantizer
-from netquant.parts.stages.base import Stage
+from netquant.parts.stages.base import Traffic
 from netquant.reading.files import Origin
-from netquant.scenario.schema import ActuatorTable, EncoderTable, HeaderTable, RunTable, SensorTable
+from netquant.scenario.channel import Channel
+from netquant.scenario.schema import ActuatorTable, EncoderTable, RunTable, SensorTable
 
 
-@dataclass(frozen=True)
-class Channel:
-    stages: tuple[Stage, ...] = ()
-    header: HeaderTable = field(default_factory=HeaderTable)
+class Periods(NamedTuple):
+    sampling: float
+    control: float
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,55 @@ class Scenario:
     @property
     def tolerance(self) -> float:
         return self.run.tolerance or 0.02 * length(self.design_state)
+
+    @property
+    def input_bits(self) -> int:
+        """In a downlink payload."""
+        return int(64 * self.B.shape[1])
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the seed matters."""
+        parts = [*self.uplink.stages, *self.downlink.stages, *filter(None, [self.disturbance])]
+        return bool(self.sensor.noise.any()) or any(part.is_random for part in parts)  # type: ignore[attr-defined]
+
+    @property
+    def loss_share(self) -> float:
+        return 1 - (1 - self.uplink.loss_share) * (1 - self.downlink.loss_share)
+
+    def traffic(self, bits: int) -> dict[str, Traffic]:
+        """If every sample is sent. Here and below, `bits` are those of an uplink payload."""
+        uplink = self.uplink.traffic(bits, 1 / self.run.period)
+        inputs = 1 / self.law.period if self.law.period else uplink.delivered
+        return {"uplink": uplink, "downlink": self.downlink.traffic(self.input_bits, inputs)}
+
+    def shortest_periods(self, bits: int) -> Periods:
+        """That the links can carry."""
+        slow = 1 / MAX_SECONDS  # so that no stage holds back the load of the next
+        uplink, control = self.uplink.traffic(bits, slow), self.downlink.traffic(self.input_bits, slow).load / slow
+        return Periods(max(uplink.load, 0.0 if self.law.period else control * uplink.delivered) / slow, control)
+
+    def usual_delay(self, bits: int) -> float:
+        """From a sample to its input."""
+        return self.uplink.usual_delay(bits) + self.downlink.usual_delay(self.input_bits)
+
+    def fixed_delay_ns(self, bits: int) -> int | None:
+        """None unless each sample gives one input, after the same time, which is held until the next."""
+        period_ns, timeout = nanoseconds(self.run.period), self.actuator.timeout
+        up, down = self.uplink.fixed_delay_ns(bits, period_ns), self.downlink.fixed_delay_ns(self.input_bits, period_ns)
+        if (
+            up is None
+            or down is None
+            or (timeout and (nanoseconds(timeout) < period_ns or self.encoder.send != "periodic"))
+        ):
+            return None
+        if tick_ns := nanoseconds(self.law.period or 0.0):
+            return (
+                None
+                if period_ns % tick_ns or self.downlink.fixed_delay_ns(self.input_bits, tick_ns) is None
+                else -(-up // tick_ns) * tick_ns + down
+            )
+        return up + down
 
     def plugin_paths(self) -> dict[str, list[str]]:
         """The users' classes that each role needs."""

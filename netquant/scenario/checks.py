@@ -12,7 +12,8 @@ from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.quantizers.base import Quantizer
 from netquant.reading.files import Origin
 from netquant.reading.values import positive, shaped, vector
-from netquant.scenario.checked import Channel, Scenario
+from netquant.scenario.channel import Channel
+from netquant.scenario.checked import Scenario
 from netquant.scenario.schema import NO_DISTURBANCE, PlantTable, RunTable, Tables
 
 

@@ -102,6 +102,7 @@ class RunTable(Section):
     engine: Annotated[Literal["processes", "inline"], Word] | None = None
     clock: Annotated[Literal["virtual", "real"], Word] = "virtual"
     timeout: Annotated[Seconds, Field(ge=2)] = 5.0
+    advice: bool = True
 
 
 class Tables(Section):

@@ -20,6 +20,8 @@ class Group:
     figures: defaultdict[str, "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
     reason: str | None = None
     rate_floor: float = 0.0
+    guaranteed: int = 0
+    duration: float = 0.0
 
     @property
     def runs(self) -> int:
@@ -52,10 +54,25 @@ def gather(rows: Iterable[dict[str, Any]], keys: list[str]) -> list[Group]:
         group = groups.setdefault(repr((variant, values)), Group(variant, values))
         group.outcomes[row["outcome"]] += 1
         group.reason, group.rate_floor = group.reason or row["reason"], row["rate_floor"] or 0.0
+        group.guaranteed += bool(row.get("guaranteed"))
+        if row["cost"] is not None and row["payload_rate"]:
+            group.duration = row.get("duration") or row["payload_bits"] / row["payload_rate"]
         for figure in _GATHERED:
             if row[figure] is not None:
                 group.figures[figure].append(row[figure])
     return list(groups.values())
+
+
+def _edges(best: Group, groups: list[Group]) -> list[str]:
+    """The keys along which no cheaper setting was tried, though the rate depends on them."""
+    edges = []
+    for key in best.values:
+        others = {name: value for name, value in best.values.items() if name != key}
+        line = [group.rate for group in groups if others.items() <= group.values.items()]
+        # A setting that could not run has no rate, and marks a true end of its axis.
+        if not any(map(math.isnan, line)) and best.rate <= min(line) < 0.99 * max(line) and not key.endswith("kind"):
+            edges.append(key)
+    return edges
 
 
 def least_rate(groups: list[Group], settle_within: float, runs_per_cell: int) -> dict[str, Any] | None:
@@ -74,4 +91,6 @@ def least_rate(groups: list[Group], settle_within: float, runs_per_cell: int) ->
         "settling_time": best.spread("settling_time")[2],
         "variant": best.variant or None,
         "values": values,
+        "runs": best.runs,
+        "at_edge": _edges(best, [group for group in groups if group.variant == best.variant]),
     }

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -14,7 +15,7 @@ from netquant.core.limits import MAX_SWEEP_RUNS
 from netquant.core.types import length
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.reading.section import Section, canonical, explain, plain_data
-from netquant.reading.values import Interval, Whole
+from netquant.reading.values import Interval, Probability, Whole
 from netquant.scenario.checked import Scenario
 from netquant.scenario.overrides import flatten
 from netquant.scenario.source import Source
@@ -23,6 +24,7 @@ from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.request import naming_the_scenario
 
 _INITIAL_STATE_STREAM = 100
+_SEARCH_SEEDS = 20  # if all settle, at least 86% of runs would, with 95% confidence
 _SEARCH_BITS = 6  # counts of bits in the default grid of a search
 _SEARCH_PERIODS = (1, 2, 5, 10, 20, 50, 100)  # multiples of the scenario's own
 
@@ -46,6 +48,7 @@ class Variant(Section):
     name: Annotated[str, BeforeValidator(str)]
     set: dict[str, Any] = Field(default_factory=dict)
     vary: Grid = Field(default_factory=dict)
+    points: list[dict[str, Any]] = Field(default_factory=list)  # settings that go together, each on the whole grid
 
 
 class SweepTable(Section):
@@ -53,6 +56,7 @@ class SweepTable(Section):
     variants: list[Variant] = Field(default_factory=list)
     seeds: Annotated[Whole, Field(ge=1)] = 1
     initial_states: Annotated[Whole, Field(ge=0)] = 0
+    spread: Probability | None = None
     settle_within: Interval | None = None
 
 
@@ -85,20 +89,42 @@ class Plan:
         if len({variant.name for variant in self._variants}) < len(self._variants):
             raise InputError(f"{source.label}: sweep.variants: two have the same name; rename one")
         self._grids = [_merged(settings.vary, variant.vary) for variant in self._variants]
-        self.keys = list(dict.fromkeys(key for grid in self._grids for key in grid))
-        self.runs_per_cell = settings.seeds * max(settings.initial_states, 1)
-        self.runs = self.runs_per_cell * sum(math.prod(map(len, grid.values())) for grid in self._grids)
+        self._points = [[plain_data(flatten(point)) for point in variant.points] or [{}] for variant in self._variants]
+        axes = list(zip(self._grids, self._points, strict=True))
+        self.keys = list(dict.fromkeys(key for grid, points in axes for table in (*points, grid) for key in table))
+        self._cell_count = sum(math.prod(map(len, grid.values())) * len(points) for grid, points in axes)
+        self._check_size()
+        if settings.settle_within and not settings.given("seeds") and "seed" not in self.keys and self._has_chance():
+            settings.seeds = _SEARCH_SEEDS
+            self._check_size()
+
+    @property
+    def runs_per_cell(self) -> int:
+        return self.settings.seeds * max(self.settings.initial_states, 1)
+
+    @property
+    def runs(self) -> int:
+        return self.runs_per_cell * self._cell_count
+
+    def _check_size(self) -> None:
         if self.runs > MAX_SWEEP_RUNS:
             raise InputError(
-                f"{source.label}: sweep: it has {self.runs:,} runs, and the limit is {MAX_SWEEP_RUNS:,}; split it"
+                f"{self.source.label}: sweep: it has {self.runs:,} runs, and the limit is {MAX_SWEEP_RUNS:,}; split it"
             )
+
+    def _has_chance(self) -> bool:
+        for cell in self.cells():
+            with suppress(InputError):
+                if cell.source.check().is_random:
+                    return True
+        return False
 
     def cells(self) -> Iterator[Cell]:
         first_runs = itertools.count(0, self.runs_per_cell)
-        for variant, grid in zip(self._variants, self._grids, strict=True):
+        for variant, grid, points in zip(self._variants, self._grids, self._points, strict=True):
             source = self.source.changed(flatten(variant.set))
-            for combination in itertools.product(*grid.values()):
-                values = dict(zip(grid, combination, strict=True))
+            for point, *combination in itertools.product(points, *grid.values()):
+                values = point | dict(zip(grid, combination, strict=True))
                 yield Cell(next(first_runs), variant.name, values, source.changed(values))
 
     def repeat(self, run: int) -> tuple[int, int | None]:
@@ -119,11 +145,18 @@ def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
     return {"quantizer.bits": [least + k * stride for k in range(_SEARCH_BITS)]} | grid
 
 
-def repetition(scenario: Scenario, seed: int, state: int | None) -> Scenario:
-    """A sampled initial state has the length of x0 and a random direction. The design stays that for x0."""
+def repetition(scenario: Scenario, seed: int, state: int | None, spread: float | None) -> Scenario:
+    """A sampled initial state is within `spread` of x0 in each entry, or else as long as x0 in a random direction.
+
+    The design stays that for x0.
+    """
     if state is None:
         return replace(scenario, seed=scenario.seed + seed)
-    direction = np.random.default_rng([scenario.seed, _INITIAL_STATE_STREAM, state]).normal(size=len(scenario.x0))
+    rng, n = np.random.default_rng([scenario.seed, _INITIAL_STATE_STREAM, state]), len(scenario.x0)
+    if spread is None:
+        direction = rng.normal(size=n)
+        x0 = direction * (length(scenario.x0) / length(direction))
+    else:
+        x0 = scenario.x0 * (1 + spread * rng.uniform(-1, 1, n))
     law = scenario.designed_law.model_copy(update={"x0": scenario.design_state})
-    x0 = direction * (length(scenario.x0) / length(direction))
     return replace(scenario, seed=scenario.seed + seed, x0=x0, designed_law=law)

@@ -6,31 +6,27 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
 
 from netquant.core.errors import DesignError, InputError
+from netquant.core.types import Json
 from netquant.engines.oversight import Oversight
 from netquant.experiment.single import plugin_classes
-from netquant.reading.section import plain_data
+from netquant.reading.section import canonical, plain_data
 from netquant.results.storage import write_json
 from netquant.scenario.checked import Scenario
 from netquant.scenario.source import FORMAT
+from netquant.sweeps.durations import Need, common_duration, long_enough
 from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan
 from netquant.sweeps.pools import Pool
 from netquant.sweeps.saved import Sweep
 from netquant.sweeps.table import RowFile, columns
-from netquant.sweeps.work import Row, Task, refusal, run_task, solve_design
+from netquant.sweeps.work import Row, Task, find_need, refusal, run_task, solve_design
 from netquant.synthesis.designer import gains_key
 from netquant.synthesis.solution import Gains
 
 # In steps of the inline engine: what a batch should cost, and what its parts do.
 _BATCH_COST, _RUN_COST, _UNKNOWN_COST = 400_000, 3_000, 100_000
-
-
-def _checked(cell: Cell) -> tuple[Scenario, Hashable | None]:
-    scenario = cell.source.check()
-    return scenario, gains_key(scenario)
 
 
 def _contents(scenario: Scenario) -> Iterator[bytes]:
@@ -47,36 +43,64 @@ class Runner:
         """Raises InputError if no cell can run, or if every cell of a variant has a mistake in it."""
         self._plan, self._oversight, settings = plan, oversight, plan.settings
         digest = hashlib.sha256(repr((plan.keys, settings.seeds, settings.initial_states)).encode())
+        self._least_duration, self._any_untimed = long_enough(settings.settle_within), False
         self._designs: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}
         usable, warnings = set(), Counter[str]()
         for cell in plan.cells():
             digest.update(repr((cell.variant, cell.values)).encode(errors="replace"))
             try:
-                scenario, key = _checked(cell)
+                scenario, key = self._checked(cell)
                 for content in _contents(scenario):
                     digest.update(content)
             except InputError as error:
                 refused.setdefault(cell.variant, error)
                 continue
             usable.add(cell.variant)
+            self._any_untimed |= scenario.run.duration is None
             warnings.update(scenario.origin.warnings)
             if key is not None:
                 self._designs.setdefault(key, scenario)
         for variant, cause in refused.items():
             if not usable or (variant not in usable and not isinstance(cause, DesignError)):
                 raise cause
-        self.summary: dict[str, Any] = {
+        if settings.spread is not None or (self._any_untimed and self._least_duration):
+            digest.update(repr((settings.spread, self._any_untimed and self._least_duration)).encode())
+        self.summary: Json = {
             "format": FORMAT,
             "name": str(plan.source.get("name") or "scenario"),
             "fingerprint": digest.hexdigest(),
             "keys": plan.keys,
             "columns": columns(plan.keys, bool(settings.variants), settings.initial_states > 0),
             "runs": plan.runs,
+            "duration": None,
             "warnings": [*warnings, *(f"Some points cannot run, such as {error}" for error in refused.values())],
             "sweep": settings.as_table(),
             "scenario": plain_data(plan.source.table),
         }
+
+    def _checked(self, cell: Cell) -> tuple[Scenario, Hashable | None]:
+        scenario, least = cell.source.check(), self._least_duration
+        if (scenario.run.duration or least) < least and "run.duration" not in map(canonical, cell.values):
+            scenario = cell.source.changed({"run.duration": least}).check()
+            scenario.origin.warnings.append(f"run.duration is raised to {least:g} s, twice the time to settle within.")
+        return scenario, gains_key(scenario)
+
+    def resume(self, stored: Json) -> None:
+        """The rows to come must be like those that are there."""
+        self.summary |= {"columns": stored["columns"], "duration": stored.get("duration")}
+
+    def _choose_duration(self, gains: dict[Hashable, Gains | Row], pool: Pool) -> float | None:
+        def jobs() -> Iterator[list[tuple[Scenario, Gains | None]]]:
+            for cell in self._plan.cells():
+                with suppress(InputError):
+                    scenario, key = self._checked(cell)
+                    found = None if key is None else gains[key]
+                    if scenario.run.duration is None and not isinstance(found, dict):
+                        yield [(scenario, found)]
+
+        needs = [need for _, need in pool.map(find_need, jobs(), self._oversight) if isinstance(need, Need)]
+        return common_duration(needs, self._least_duration) if needs else None
 
     def _unfinished(self, table: RowFile) -> Iterator[tuple[Cell, list[int]]]:
         for cell in self._plan.cells():
@@ -89,7 +113,7 @@ class Runner:
             needed = {}
             for cell, _ in self._unfinished(table):
                 with suppress(InputError):
-                    scenario, key = _checked(cell)
+                    scenario, key = self._checked(cell)
                     needed |= {} if key is None else {key: scenario}
         jobs = ([job] for job in needed.items())
         return {key: answer for (key, _), answer in pool.map(solve_design, jobs, self._oversight)}
@@ -106,7 +130,7 @@ class Runner:
         for cell, missing in self._unfinished(table):
             scenario: Scenario | None = None
             try:
-                scenario, key = _checked(cell)
+                scenario, key = self._checked(cell)
                 found = None if key is None else gains[key]
             except InputError as error:
                 found = refusal(error)
@@ -114,7 +138,16 @@ class Runner:
                 if isinstance(found, dict) or scenario is None:
                     table.append(self._labels(cell, run, scenario) | dict(found or {}))  # type: ignore[arg-type]
                     continue
-                batch.append(Task(self._labels(cell, run, scenario), scenario, found, *self._plan.repeat(run)))
+                batch.append(
+                    Task(
+                        self._labels(cell, run, scenario),
+                        scenario,
+                        found,
+                        *self._plan.repeat(run),
+                        self._plan.settings.spread,
+                        self.summary["duration"],
+                    )
+                )
                 cost += _cost(scenario)
                 if cost >= _BATCH_COST or len(batch) >= most:
                     yield batch
@@ -129,6 +162,9 @@ class Runner:
             resumed = table.finished
             oversight.progress(resumed, plan.runs)
             gains = self._solve_designs(table, pool)
+            if self._any_untimed and not resumed and not oversight.stopping:
+                self.summary["duration"] = self._choose_duration(gains, pool)
+                write_json(folder / "sweep.json", self.summary)
             if not oversight.stopping:
                 for task, row in pool.map(run_task, self._batches(table, gains, pool.workers), oversight):
                     table.append(task.labels | row)

@@ -18,12 +18,13 @@ FIGURES = (  # noqa: SIM905
     "settling_time residual payload_rate peak_input input_variation cost steps bits payload_bits header_bits "
     "on_air_rate uplink_loss downlink_loss loop_latency age rho settling_bound rate_floor"
 ).split()
+_LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max_age")  # an older sweep has none
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def columns(keys: list[str], variants: bool, sampled: bool) -> list[str]:
     labels = ["run", "name", *["variant"] * variants, *keys, "seed", *["initial_state", "x0"] * sampled]
-    return list(dict.fromkeys([*labels, "outcome", *FIGURES, "certified", "reason"]))
+    return list(dict.fromkeys([*labels, "outcome", *FIGURES, "certified", "reason", *_LATER_COLUMNS]))
 
 
 def _cell(value: Any) -> str:

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from netquant.core.errors import DesignError, InputError
+from netquant.core.types import NS
 from netquant.engines.oversight import Oversight
+from netquant.experiment.coverage import coverage
 from netquant.experiment.single import execute, prepare
 from netquant.results.storage import strict
 from netquant.results.summary import figures
 from netquant.scenario.checked import Scenario
+from netquant.sweeps.durations import Need, lasting, need_of
 from netquant.sweeps.plan import repetition
-from netquant.synthesis.designer import gains_for
+from netquant.synthesis.designer import gains_for, solution_for
 from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Gains
 
@@ -27,6 +30,8 @@ class Task:
     gains: Gains | None
     seed: int
     state: int | None
+    spread: float | None
+    duration: float | None  # the sweep's, for a scenario that states none
 
 
 def refusal(error: Exception) -> Row:
@@ -41,15 +46,24 @@ def solve_design(job: tuple[Hashable, Scenario], _oversight: Oversight) -> Gains
         return refusal(error)
 
 
+def find_need(job: tuple[Scenario, Gains | None], _oversight: Oversight) -> Need | None:
+    try:
+        return need_of(job[0], solution_for(*job))
+    except Exception:  # its runs will give the reason
+        return None
+
+
 def _rate_floor(scenario: Scenario) -> float:
     """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
     growth = np.linalg.eigvals(scenario.A).real
     return float(growth[growth > 0].sum() / np.log(2))
 
 
-def _measure(scenario: Scenario, gains: Gains | None, oversight: Oversight) -> Row:
-    prepared = prepare(scenario, "inline", gains, keep_rows=False)
-    solution, summary = prepared.solution, figures(execute(prepared, oversight))
+def _measure(scenario: Scenario, task: Task, oversight: Oversight) -> Row:
+    if task.duration is not None:
+        scenario = lasting(scenario, solution_for(scenario, task.gains), task.duration)
+    prepared = prepare(scenario, "inline", task.gains, keep_rows=False)
+    solution, summary = prepared.solution, figures(recorder := execute(prepared, oversight))
     uplink, downlink = summary["uplink"], summary["downlink"]
     row = {key: summary[key] for key in ("outcome", "settling_time", "residual", "peak_input", "input_variation")}
     row |= {key: summary[key] for key in ("cost", "steps")}
@@ -59,6 +73,9 @@ def _measure(scenario: Scenario, gains: Gains | None, oversight: Oversight) -> R
     row |= {"bits": solution.code.bits, "certified": solution.certified}
     row |= {"rho": solution.certificate and solution.certificate.decay.rho}
     row |= {"settling_bound": solution.settling_bound(scenario.x0), "rate_floor": _rate_floor(scenario)}
+    proved = coverage(scenario, solution, recorder)["guarantee"]
+    row |= {"duration": prepared.loop.plant.steps * prepared.loop.plant.period_ns / NS, "guaranteed": bool(proved)}
+    row |= proved or {}
     reasons = {
         "diverged": f"|x| passed {prepared.loop.plant.meter.divergence:.3g} at step {summary['steps']}",
         "unsettled": f"|x| was above the tolerance {scenario.tolerance:.3g} in the last tenth of the run",
@@ -67,9 +84,9 @@ def _measure(scenario: Scenario, gains: Gains | None, oversight: Oversight) -> R
 
 
 def run_task(task: Task, oversight: Oversight) -> Row:
-    scenario = repetition(task.scenario, task.seed, task.state)
+    scenario = repetition(task.scenario, task.seed, task.state, task.spread)
     try:
-        row = _measure(scenario, task.gains, oversight)
+        row = _measure(scenario, task, oversight)
     except Exception as error:  # one point must not end the sweep
         row = refusal(error)
     sampled = {} if task.state is None else {"x0": scenario.x0}

@@ -61,26 +61,40 @@ class Inequality:
     def __init__(self, chains: Chains, sphere: Sphere, K: Array, vertices: Array, mu: float = -1.0) -> None:
         self.whiten = whiten = sphere.whiten
         back = scaled_inverse(whiten.T).T
-        self._feedback = whiten @ chains.B @ (K @ sphere.unwhiten)
-        closed = whiten @ vertices @ back + self._feedback
-        generator = whiten * chains.weights(mu) @ back
+        self.feedback = whiten @ chains.B @ (K @ sphere.unwhiten)
+        self.vertices, self.generator = whiten @ vertices @ back, whiten * chains.weights(mu) @ back
+        closed = self.vertices + self.feedback
         self._doubt = 2 * _norm(whiten @ chains.defect @ back) + 2 * sphere.blur * _norm(closed[-1])
         self._decay = closed + closed.transpose(0, 2, 1)
-        strengths, axes = np.linalg.eigh(generator + generator.T)
+        strengths, axes = np.linalg.eigh(self.generator + self.generator.T)
         self.beta = float(strengths[0]) / 2
         self._normalise = axes / np.sqrt(np.abs(strengths))
-        self.gain = _norm(self._feedback)
+        self.gain = _norm(self.feedback)
 
-    def best_decay(self, delta: float, disturbance: Array | None = None) -> Decay:
-        """The largest rho over tau and a. `disturbance` is D in the coordinates z."""
+    def against_dilation(self, symmetric: Array) -> Array:
+        """The eigenvalues of each matrix against G + G', in rising order."""
+        return np.asarray(np.linalg.eigvalsh(self._normalise.T @ symmetric @ self._normalise))
+
+    def best_decay(self, delta: float, disturbance: Array | None = None, extra: float = 0.0) -> Decay:
+        """The largest rho over tau and a. `disturbance` is D in the coordinates z, and `extra` adds that times I."""
         if not self.beta > 0:
             return Decay(-math.inf)
-        # Each term (c, M) adds t c^2 I + M M' / t for a multiplier t, which is near |M| / c.
-        terms = [(delta, self._feedback)] if delta > 0 and self.gain > 0 else []
+        quantized = delta > 0 and self.gain > 0
+        rho, logs = self._largest_rho(self._decay, [(delta, self.feedback)] * quantized, disturbance, extra)
+        return Decay(rho, self.gain / delta * math.exp(logs[0]) if quantized else None)
+
+    def fastest_growth(self, drive: Array, disturbance: Array | None) -> float:
+        """A bound on dV/dt under any input `drive` @ w with |w| <= 1, in place of the law's."""
+        return -self._largest_rho(self.vertices + self.vertices.transpose(0, 2, 1), [(1.0, drive)], disturbance, 0.0)[0]
+
+    def _largest_rho(
+        self, decay: Array, terms: list[tuple[float, Array]], disturbance: Array | None, extra: float
+    ) -> tuple[float, Array]:
+        """Each term (c, M) adds t c^2 I + M M' / t for a multiplier t. Also returns each ln(t c / |M|)."""
         if disturbance is not None and disturbance.any():
-            terms.append((1.0, self.whiten @ disturbance))
+            terms = [*terms, (1.0, self.whiten @ disturbance)]
         identity, turn = np.eye(len(self.whiten)), self._normalise
-        base = turn.T @ (self._decay + self._doubt * identity) @ turn
+        base = turn.T @ (decay + (self._doubt + extra) * identity) @ turn
         pairs = [(c * _norm(M) * turn.T @ turn, c / _norm(M) * turn.T @ M @ M.T @ turn) for c, M in terms]
 
         def worst(logs: Array) -> float:
@@ -94,8 +108,7 @@ class Inequality:
             simplex = np.vstack([logs, 0.5 * np.eye(len(terms))])
             options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": math.inf}
             logs = minimize(worst, logs, method="Nelder-Mead", options=options).x
-        tau = self.gain / delta * math.exp(logs[0]) if delta > 0 and self.gain > 0 else None
-        return Decay(-worst(logs) - 100 * _EPSILON * _norm(base[-1]), tau)
+        return -worst(logs) - 100 * _EPSILON * _norm(base[-1]), logs
 
     def largest_disturbance(self, delta: float, directions: Array) -> float:
         """The largest c, to 1%, for which the disturbance c * directions leaves rho > 0."""

@@ -1,10 +1,14 @@
 """A solution as the `design` object of the results."""
 
-from netquant.core.types import Json
+import numpy as np
+
+from netquant.core.types import Json, length, nanoseconds
 from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
 from netquant.scenario.checked import Scenario
 from netquant.scenario.source import FORMAT
 from netquant.synthesis.bits import fewest_bits
+from netquant.synthesis.request import request_of
+from netquant.synthesis.sampled import close_loop, input_bound, spectral_radius
 from netquant.synthesis.solution import Solution
 
 ASSUMPTIONS = "A certificate assumes continuous time, an ideal link and an exact sensor."
@@ -28,6 +32,28 @@ def _margins(scenario: Scenario, solution: Solution) -> Json:
     return margins
 
 
+def _input_and_stability(scenario: Scenario, solution: Solution) -> Json:
+    """On the scenario's own links."""
+    feedback, bound, radius = solution.feedback, None, None
+    runs_that_law, exact = scenario.law.kind == scenario.designed_law.kind, scenario.quantizer.provable
+    if runs_that_law and solution.dilation is not None:
+        constant = feedback.unit_gain is None or (solution.dilation.norm.mu == -1 and not feedback.gain.any())
+        bound = solution.peak_input if constant else None
+    elif runs_that_law:
+        period_ns, delay_ns = nanoseconds(scenario.run.period), scenario.fixed_delay_ns(solution.code.bits)
+        loop = None if delay_ns is None else close_loop(scenario.A, scenario.B, feedback.K, period_ns, delay_ns)
+        radius, largest = loop and spectral_radius(loop), solution.code.largest_value()
+        known = not scenario.sensor.noise.any() and (scenario.disturbance is None or scenario.disturbance.bounded)
+        if loop is not None and exact and known:
+            bound = input_bound(loop, scenario.x0, scenario.A, request_of(scenario).forcing, period_ns)
+        elif largest is not None:
+            bound = length(np.abs(feedback.K) @ largest)
+        if (limit := scenario.actuator.limit) is not None and (bound is None or bound > limit.min()):
+            bound = length(limit)  # it may saturate, and then it is no longer linear
+    peak = solution.peak_input if bound is None else bound
+    return {"peak_input": peak, "peak_input_is_bound": bound is not None, "spectral_radius": radius}
+
+
 def settings(scenario: Scenario, solution: Solution) -> Json:
     """The scenario keys that, with P, K and the basis, bring this solution back."""
     controller = {"kind": scenario.law.kind} | scenario.designed_law.settings()
@@ -36,7 +62,8 @@ def settings(scenario: Scenario, solution: Solution) -> Json:
     return {"controller": controller, "quantizer": {"kind": scenario.quantizer.kind} | solution.code.settings()}
 
 
-def describe(scenario: Scenario, solution: Solution, predicted_residual: float | None) -> Json:
+def describe(scenario: Scenario, solution: Solution) -> Json:
+    """Without what only a simulation can tell."""
     dilation, certificate, chosen = solution.dilation, solution.certificate, settings(scenario, solution)
     book = solution.code.book if isinstance(solution.code, DirectionCode) else None
     bound, warnings = solution.settling_bound(scenario.x0), list(solution.warnings)
@@ -59,8 +86,8 @@ def describe(scenario: Scenario, solution: Solution, predicted_residual: float |
         "settling_bound": bound,
         "initial_norm": initial_norm,
         "region": certificate and certificate.region,
-        "peak_input": solution.peak_input,
-        "predicted_residual": predicted_residual,
+        **_input_and_stability(scenario, solution),
+        "predicted_residual": None,
         **_margins(scenario, solution),
         "P": solution.feedback.P,
         "K": solution.feedback.K,

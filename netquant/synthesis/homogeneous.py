@@ -19,11 +19,11 @@ from netquant.synthesis.certificate import Inequality, Sphere, weighted_sphere
 from netquant.synthesis.homogenize import Chains, homogenize
 from netquant.synthesis.problem import Demand, Theorem
 from netquant.synthesis.request import Request
-from netquant.synthesis.solution import Certificate, Dilation, Gains, Solution, time_to_origin
+from netquant.synthesis.solution import Certificate, Dilation, Gains, Solution, ball, time_to_origin
 
 _REGION_HALVINGS = 12
 _UNCERTIFIED_SLOWDOWN = 4  # a guess at the settling time, against that of the unquantized law
-_LAYER_PERIODS = 1.0  # epsilon / (period * gain); near 0.5 the linear loop inside turns unstable
+_LAYER_OFFSET = 0.5  # the share of the tolerance that the disturbance may take
 _LAYER_TOLERANCES = 4.0  # how far the layer reaches, if the period allows one that thin
 
 
@@ -85,23 +85,23 @@ class _Shape:
     size: float  # V at the state that the design is for
 
     def ball(self, radius: float) -> Array:
-        """The set V <= radius is this matrix times the unit ball."""
-        chains = self.chains
-        with np.errstate(over="ignore", invalid="ignore"):
-            spans = chains.inverse * radius ** chains.weights(self.norm.mu) @ (chains.basis @ self.sphere.unwhiten)
-        return np.asarray(np.nan_to_num(spans, nan=np.inf))
+        return ball(self.chains, self.sphere, self.norm.mu, radius)
 
     def extent(self, radius: float) -> Array:
         """How far each state goes in that set."""
         return np.asarray(np.hypot.reduce(self.ball(radius), axis=1, initial=0))
 
-    def radius_within(self, reach: float) -> float:
-        """The largest V, up to `size`, whose set stays within |x| <= reach."""
+    def radius_within(self, reach: float, points: Array | None = None) -> float:
+        """The largest V, up to `size`, whose set stays within |x| <= reach.
+
+        `points` are matrices that stand for parts of the unit ball, in place of all of it.
+        """
         high = self.size or 1.0
         low = 1e-12 * high
         for _ in range(20):
             middle = math.sqrt(low) * math.sqrt(high)
-            low, high = (middle, high) if length(self.ball(middle).ravel()) <= reach else (low, middle)
+            spans = self.ball(middle)[None] if points is None else np.abs(self.ball(middle) @ points)
+            low, high = (middle, high) if max(length(span.ravel()) for span in spans) <= reach else (low, middle)
         return low
 
     def inequality(self, K: Array, region: float | None = None) -> Inequality:
@@ -121,12 +121,23 @@ class _Fit(NamedTuple):
     layer: float = 0.0
 
 
+def _automatic_layer(request: Request[Homogeneous], shape: _Shape, K: Array) -> float:
+    """A few tolerances thick, or thinner if the disturbance's offset needs that; but thick enough for the lag."""
+    inequality, D = shape.inequality(K), request.disturbance_bound
+    layer = shape.radius_within(_LAYER_TOLERANCES * request.tolerance)
+    if D is not None and request.disturbance is not None and not request.disturbance.dilated:
+        # Inside the layer the loop is linear, so it has a response at each frequency.
+        closed, push = inequality.vertices[0] + inequality.feedback, inequality.whiten @ shape.chains.basis @ D
+        frequencies = 1j * np.append(0.0, np.abs(np.linalg.eigvals(closed)))
+        responses = np.linalg.pinv(np.multiply.outer(frequencies, np.eye(len(closed))) - closed) @ push
+        layer = min(layer, shape.radius_within(_LAYER_OFFSET * request.tolerance, responses))
+    return float(f"{max(layer, request.lag * inequality.gain):.3g}")
+
+
 def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer, shape: _Shape, K: Array) -> _Fit:
     (bits, book), layer = choose_codebook(quantizer, request.law, shape.chains), 0.0
-    if quantizer.magnitude_bits:  # thick enough for the period, and otherwise a few tolerances thick
-        by_period = _LAYER_PERIODS * request.period * shape.inequality(K).gain
-        automatic = max(shape.radius_within(_LAYER_TOLERANCES * request.tolerance), by_period)
-        layer = request.law.boundary_layer or float(f"{automatic:.3g}")
+    if quantizer.magnitude_bits:
+        layer = request.law.boundary_layer or _automatic_layer(request, shape, K)
     code = DirectionCode(
         states=len(request.A),
         bits=bits + quantizer.magnitude_bits,
@@ -207,7 +218,7 @@ def _certify_locally(shape: _Shape, fit: _Fit, D: Array | None) -> _Verdict | No
     for region in [shape.size] * (shape.size > 1) + [0.5**k for k in range(_REGION_HALVINGS)]:
         inequality = shape.inequality(fit.feedback.K, region)
         if (decay := inequality.best_decay(fit.delta, D)).rho > 0:
-            filled = f"the boundary layer {fit.layer:g} fills the certified region; shorten run.period"
+            filled = f"the boundary layer {fit.layer:g} fills the certified region"
             horizon = min(shape.size, region) / decay.rho
             return _Verdict(inequality, horizon, filled if fit.layer >= region else None, Certificate(decay, region))
     return None
@@ -233,7 +244,7 @@ def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
         extent=shape.extent(shape.size or 1.0),
         horizon=verdict.horizon,
         objection=verdict.objection or uncovered,
-        dilation=Dilation(chains, norm, verdict.inequality, D, fit.delta, fit.layer),
+        dilation=Dilation(chains, sphere, norm, verdict.inequality, D, fit.delta, fit.layer),
         certificate=verdict.certificate,
         warnings=("The design's basis was made for another plant, so this plant's own is used.",) * refitted,
     )

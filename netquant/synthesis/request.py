@@ -10,12 +10,19 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import Array
-from netquant.parts.disturbances.base import Disturbance
+from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.laws.base import DesignedLaw
+from netquant.parts.plants.base import Forcing
 from netquant.parts.quantizers.base import Quantizer, RelayQuantizer
+from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.scenario.checked import Scenario
 
 RequestedLaw = TypeVar("RequestedLaw", bound=DesignedLaw)
+
+
+_LIKELY_BITS_PER_STATE = 4
+_MOST_LOSS = 0.9
+_DELAY_WEIGHT = 1.5  # a held input is late by half a period, and a delayed one by the whole delay
 
 
 class InputLimit(NamedTuple):
@@ -34,6 +41,7 @@ class Request(Generic[RequestedLaw]):
     disturbance: Disturbance | None
     saturation: Array | None
     period: float
+    lag: float  # of the input behind the state, as a layer must allow for it; 0 if none is to be chosen
     tolerance: float
 
     @property
@@ -53,12 +61,31 @@ class Request(Generic[RequestedLaw]):
         directions = self.disturbance.directions(self.B)
         return directions * math.sqrt(directions.shape[1]) if directions.any() else None
 
+    @property
+    def forcing(self) -> Forcing | None:
+        """For a linear law. None if there is no disturbance, or it has no known bound."""
+        if self.disturbance is None or not self.disturbance.bounded:
+            return None
+        return self.disturbance.forcing(DisturbanceSite(0, 0, self.disturbance.directions(self.B), None))
+
     def why_a_disturbance_is_not_covered(self, law_cancels_it: bool) -> str | None:
         if self.disturbance is not None and not self.disturbance.bounded:
             return "the plug-in disturbance has no known bound"
         if self.disturbance_bound is not None and not law_cancels_it:
             return "a continuous law cannot cancel a disturbance"
         return None
+
+
+def _lag(scenario: Scenario) -> float:
+    """Inside a layer of lag * |BK| the linear loop is stable, and near half of that it is not."""
+    quantizer = scenario.quantizer
+    if not (isinstance(quantizer, DirectionQuantizer) and quantizer.magnitude_bits):
+        return 0.0
+    bits = (
+        quantizer.payload_bits(*scenario.B.shape) or _LIKELY_BITS_PER_STATE * len(scenario.A) + quantizer.magnitude_bits
+    )
+    loss, period = min(scenario.loss_share, _MOST_LOSS), max(scenario.run.period, scenario.law.period or 0.0)
+    return period * (1 + loss) / (1 - loss) + _DELAY_WEIGHT * scenario.usual_delay(bits)
 
 
 def request_of(scenario: Scenario) -> Request[Any]:
@@ -72,6 +99,7 @@ def request_of(scenario: Scenario) -> Request[Any]:
         disturbance=scenario.disturbance,
         saturation=scenario.actuator.limit,
         period=scenario.run.period,
+        lag=_lag(scenario),
         tolerance=scenario.tolerance,
     )
 

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from netquant.core.types import Array
 from netquant.homogeneity import Norm
 from netquant.parts.laws.base import Feedback
 from netquant.parts.quantizers.base import Code
-from netquant.synthesis.certificate import Decay, Inequality
+from netquant.synthesis.certificate import Decay, Inequality, Sphere
 from netquant.synthesis.homogenize import Chains
 
 
@@ -27,6 +29,7 @@ class Dilation:
     """The part of a solution that only a homogeneous law has."""
 
     chains: Chains
+    sphere: Sphere
     norm: Norm
     inequality: Inequality
     disturbance: Array | None  # the D of the inequality, in the coordinates z
@@ -35,6 +38,13 @@ class Dilation:
 
     def time_from(self, x: Array, rho: float) -> float:
         return time_to_origin(self.norm, x, rho)
+
+
+def ball(chains: Chains, sphere: Sphere, mu: float, radius: float) -> Array:
+    """The set V <= radius is this matrix times the unit ball."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        spans = chains.inverse * radius ** chains.weights(mu) @ (chains.basis @ sphere.unwhiten)
+    return np.asarray(np.nan_to_num(spans, nan=np.inf))
 
 
 def time_to_origin(norm: Norm, x: Array, rho: float) -> float:
@@ -57,8 +67,10 @@ class Solution:
     warnings: tuple[str, ...] = ()
 
     def settling_bound(self, x0: Array) -> float | None:
+        """The certified time to the origin, or to the boundary layer if there is one."""
         if self.certificate is None or self.dilation is None:
             return None
         if self.certificate.region is not None and self.dilation.norm.of(x0) > self.certificate.region:
             return None
-        return self.dilation.time_from(x0, self.certificate.decay.rho)
+        rho = self.certificate.decay.rho
+        return max(self.dilation.time_from(x0, rho) - self.dilation.layer / rho, 0.0)

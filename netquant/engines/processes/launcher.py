@@ -18,7 +18,7 @@ from netquant.engines.processes.lifeline import BEAT_SECONDS, Stopwatch
 from netquant.engines.processes.members import Member, find_fault, spawn
 from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
 from netquant.engines.processes.sockets import Sockets
-from netquant.engines.processes.wire import PeerError, pack_control, unpack_control
+from netquant.engines.processes.wire import PROGRAM, PeerError, pack_control, unpack_control
 from netquant.events.edges import edge_from, edge_into, roles
 from netquant.results.recorder import Recorder
 
@@ -165,6 +165,8 @@ class Launcher:
         member.identity, member.inbox = identity, message["inbox"]
         self._recorder.processes[member.role] = message["pid"]
         abilities = message.get("abilities")
+        if message.get("program") != PROGRAM:
+            self._recorder.foreign_nodes.append(member.role)
         for needed in self._loop.nodes[member.role].abilities:
             if not isinstance(abilities, list) or needed not in abilities:
                 raise RunError(

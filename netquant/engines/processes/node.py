@@ -18,7 +18,7 @@ from netquant.engines.processes.lifeline import BEAT_SECONDS, Lifeline
 from netquant.engines.processes.ring import WAKE_MS, Ring, Stopped
 from netquant.engines.processes.settings import LAUNCHER, Security
 from netquant.engines.processes.sockets import Socket, Sockets
-from netquant.engines.processes.wire import ABILITIES
+from netquant.engines.processes.wire import ABILITIES, PROGRAM
 from netquant.events.edges import edge_from, edge_into
 
 LAUNCH_VARIABLE = "NETQUANT_NODE"
@@ -77,7 +77,9 @@ def serve(
         inbox = sockets.bind(zmq.PULL, bind, [edge_into(role).source], MAX_RING_FRAME_BYTES)
         line = Lifeline(sockets.connect(zmq.DEALER, join, LAUNCHER, MAX_CONTROL_MESSAGE_BYTES))
         address = advertise or inbox.getsockopt_string(zmq.LAST_ENDPOINT)
-        setup = line.join(wait, role=role, inbox=address, pid=os.getpid(), token=token, abilities=ABILITIES)
+        setup = line.join(
+            wait, role=role, inbox=address, pid=os.getpid(), token=token, program=PROGRAM, abilities=ABILITIES
+        )
         try:
             from netquant.core.plugins import load_class
 

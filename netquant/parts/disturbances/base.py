@@ -5,7 +5,7 @@ At each sample its method gets the plant's port and the time, and sets the signa
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from netquant.core.records import Handler
 from netquant.core.types import Array, Record
@@ -28,7 +28,12 @@ class Disturbance(Kind):
 
     bounded: ClassVar[bool] = True  # each channel's signal is at most 1 in size
     one_signal: ClassVar[bool] = True  # which drives all the columns of its matrix
+    is_random: ClassVar[bool] = False
     dilated: ClassVar[bool] = False  # it shrinks with the state, along the design's dilation
+
+    def peaking_at(self, seconds: float) -> Self:
+        """The same, but at its largest then, for a run too short to see all of it."""
+        return self
 
     def directions(self, B: Array) -> Array:
         """A column for each channel, at its full amplitude."""

@@ -17,6 +17,7 @@ class Noise(Disturbance):
     """Each column uniform within its amplitude, drawn once a period."""
 
     one_signal: ClassVar[bool] = False
+    is_random: ClassVar[bool] = True
 
     def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
         return shop.handler(_update, shop.record(_STATE, channels=site.directions.shape[1], rng=site.seed))

@@ -13,6 +13,7 @@ class PluginDisturbance(PluginKind, Disturbance):
     """Your own Python class."""
 
     bounded: ClassVar[bool] = False
+    is_random: ClassVar[bool] = True
     one_signal: ClassVar[bool] = False
 
     def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:

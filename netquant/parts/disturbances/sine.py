@@ -1,6 +1,7 @@
 """A sine. The signal w is its sine and cosine, which turn between the samples too, so it is exact."""
 
 import math
+from typing import Self
 
 import numpy as np
 
@@ -22,6 +23,9 @@ class Sine(Disturbance):
 
     omega: Real = 1.0
     phase: Real = 0.0
+
+    def peaking_at(self, seconds: float) -> Self:
+        return self.model_copy(update={"phase": math.pi / 2 - self.omega * seconds}) if self.omega else self
 
     def forcing(self, site: DisturbanceSite) -> Forcing:
         return Forcing(np.hstack([site.directions, 0 * site.directions]), self.omega * np.array([[0, 1.0], [-1, 0]]))

@@ -5,7 +5,8 @@ with s to go adds Gamma(s) du to it. So the samples do not depend, even in their
 anyone looks in between.
 """
 
-from typing import ClassVar
+import math
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from netquant.parts.plants.base import PLANT, Forcing, Plant
 _DIGIT_BITS = 4
 _RADIX = 1 << _DIGIT_BITS
 _LANES = 4  # rows of a table that are interleaved, so that the processor sums them side by side
+_TURN, _MOST_LOOKS = 0.2, 4096  # radians between looks
+_BEND, _MOST_LOOKS_FOR_BENDS = 0.02, 16  # |A| times the period, over the square of the looks
 _JOINT = ("f8", (3 * MAX_STATES,))
 
 _STATE = layout(
@@ -90,6 +93,27 @@ def linear_plant(A: Array, B: Array, forcing: Forcing | None, period_ns: int) ->
     padded = np.pad(moves[:-1], [(0, 0), (0, -rows % _LANES), (0, 0)])
     tables = np.ascontiguousarray(padded.reshape(len(places), _RADIX, -1, _LANES, columns).swapaxes(-1, -2))
     return LinearPlant(states=n, inputs=m, period_ns=period_ns, whole=moves[-1, :n], tables=tables, rows=rows)
+
+
+class Agility(NamedTuple):
+    """How a plant can move within one period."""
+
+    looks: int  # so many, evenly spaced, miss no more than about 0.5% of |x|
+    spread: tuple[float, float, float]  # |x| <= a |x at its start| + b max |u| + c
+
+
+@cached
+@np.errstate(all="ignore")
+def agility(A: Array, B: Array, forcing: Forcing | None, bounded: bool, period_ns: int) -> Agility:
+    """`bounded` says that each of the forcing's signals is at most 1 in size."""
+    seconds, turning = period_ns / NS, float(np.abs(np.linalg.eigvals(A).imag).max())
+    if forcing is not None and forcing.dynamics is not None:
+        turning = max(turning, float(np.linalg.norm(forcing.dynamics, 2)))
+    bending = min(math.sqrt(np.linalg.norm(A, 2) * seconds / _BEND), _MOST_LOOKS_FOR_BENDS)
+    looks = math.ceil(min(max(bending, turning * seconds / _TURN, 1), _MOST_LOOKS, period_ns))
+    growth = math.exp(min(max(np.linalg.eigvalsh(A / 2 + A.T / 2)[-1], 0.0) * seconds, 700))
+    push = 0.0 if forcing is None else float(np.linalg.norm(forcing.entry, axis=0).sum()) if bounded else math.inf
+    return Agility(looks, (growth, growth * seconds * float(np.linalg.norm(B, 2)), growth * seconds * push))
 
 
 @kernel

@@ -72,6 +72,10 @@ class Code(Spec):
         """The keys of the quantizer that bring this code back."""
         return {"bits": self.bits}
 
+    def largest_value(self) -> Array | None:
+        """How large each entry of a decoded state can be, if that is bounded."""
+        return None
+
     def count_bytes(self, indices: int) -> Array:
         """The number of valid indices, for `against_count`."""
         size = byte_count(self.bits)

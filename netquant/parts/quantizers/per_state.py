@@ -27,6 +27,9 @@ class PerStateCode(Code):
         count = self.count_bytes(math.prod(self.levels))
         return shop.record(layout, levels=self.levels, extent=self.range, count=count)
 
+    def largest_value(self) -> Array | None:
+        return self.range
+
     def settings(self) -> Json:
         return super().settings() | {"range": self.range}
 

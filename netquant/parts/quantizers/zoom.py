@@ -34,6 +34,9 @@ class ZoomCode(PerStateCode):
         fill(state, zoom_in=self.zoom_in, zoom_out=self.zoom_out)
         return grid_methods(shop, state)._replace(adapt=shop.handler(_adapt, state))
 
+    def largest_value(self) -> None:
+        return None
+
     def settings(self) -> Json:
         return super().settings() | {"zoom_in": self.zoom_in, "zoom_out": self.zoom_out}
 

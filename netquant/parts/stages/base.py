@@ -6,14 +6,18 @@ or `drop` the packet itself. The packets may come from several senders.
 """
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal, NamedTuple
 
 from netquant.core.records import Handler
 from netquant.core.workshop import Workshop
 from netquant.parts.kinds import Kind, Site
 
 HOLD, PASS, LOSE = range(3)
+_FULL = 1 + 1e-6  # a load of exactly 1 is carried, and times are rounded to nanoseconds
+
+Harm = Literal["overload", "corruption", "delay", "loss"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,9 @@ class StageSite(Site):
 
 
 class Stage(Kind):
+    """The traits take the bits of a packet, headers included."""
+
+    harm: ClassVar[Harm | None] = None  # what it does to a loop
     most_copies: ClassVar[int] = 1  # how many packets one may become
 
     @abstractmethod
@@ -34,10 +41,62 @@ class Stage(Kind):
         return False
 
     @property
+    def is_random(self) -> bool:
+        """Whether the seed matters."""
+        return False
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether every packet leaves it once and unchanged, after `usual_delay`, unless it is overloaded."""
+        return False
+
+    @property
+    def has_endless_queue(self) -> bool:
+        return False
+
+    @property
     def loss_share(self) -> float:
         """In the long run, whatever the traffic."""
         return 0.0
 
+    @property
+    def copy_share(self) -> float:
+        return 0.0
+
+    def busy_time(self, bits: int) -> float:
+        """For how long a packet keeps others from passing."""
+        return 0.0
+
+    def usual_delay(self, bits: int) -> float:
+        """On the long side, and without a queue."""
+        return self.busy_time(bits)
+
+    def without(self, harm: Harm, bits: int) -> "Stage | None":
+        """What is left of it if it does no such harm."""
+        return None if harm == self.harm else self
+
     def file_contents(self) -> bytes:
         """What its behaviour depends on beside its keys."""
         return b""
+
+
+class Traffic(NamedTuple):
+    """At a link's busiest stage; or at one whose queue grows without end, if there is any."""
+
+    load: float  # the share of its time that the packets would take
+    busy_time: float
+    piles_up: bool
+    delivered: float  # packets a second out of the whole link
+
+    @property
+    def overloaded(self) -> bool:
+        return self.load > _FULL
+
+
+def carry(stages: Iterable[Stage], bits: int, per_second: float) -> Traffic:
+    worst = (False, 0.0, 0.0)
+    for stage in stages:
+        load = per_second * (busy_time := stage.busy_time(bits))
+        worst = max(worst, (load > _FULL and stage.has_endless_queue, load, busy_time))
+        per_second *= (1 - stage.loss_share) * (1 + stage.copy_share) / max(load, 1.0)
+    return Traffic(worst[1], worst[2], worst[0], per_second)

@@ -23,6 +23,12 @@ class BitErrors(Stage):
 
     probability: Probability
 
+    harm = "corruption"
+
+    @property
+    def is_random(self) -> bool:
+        return self.probability > 0
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         return shop.handler(_apply, shop.record(_STATE, probability=self.probability, rng=site.seed))
 

@@ -29,6 +29,19 @@ class Delay(Stage):
     distribution: Annotated[Distribution, Word] = "uniform"
     reorder: bool = True
 
+    harm = "delay"
+
+    @property
+    def is_random(self) -> bool:
+        return self.jitter > 0
+
+    @property
+    def is_steady(self) -> bool:
+        return not self.jitter
+
+    def usual_delay(self, bits: int) -> float:
+        return self.delay + self.jitter
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         state = shop.record(
             _STATE,

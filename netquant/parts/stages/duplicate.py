@@ -21,6 +21,14 @@ class Duplicate(Stage):
     probability: Probability
     most_copies: ClassVar[int] = 2
 
+    @property
+    def is_random(self) -> bool:
+        return 0 < self.probability < 1
+
+    @property
+    def copy_share(self) -> float:
+        return self.probability
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         return shop.handler(_apply, shop.record(_STATE, probability=self.probability, rng=site.seed))
 

@@ -20,6 +20,12 @@ class GilbertElliott(Stage):
     loss_good: Probability = 0.0
     loss_bad: Probability = 1.0
 
+    harm = "loss"
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         state = shop.record(_STATE, p=self.p, r=self.r, loss_good=self.loss_good, loss_bad=self.loss_bad, rng=site.seed)
         return shop.handler(_apply, state)

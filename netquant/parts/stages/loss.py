@@ -17,6 +17,16 @@ class Loss(Stage):
 
     probability: Probability
 
+    harm = "loss"
+
+    @property
+    def is_random(self) -> bool:
+        return 0 < self.probability < 1
+
+    @property
+    def is_steady(self) -> bool:
+        return not self.probability
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         return shop.handler(_apply, shop.record(_STATE, probability=self.probability, rng=site.seed))
 

@@ -14,7 +14,8 @@ from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, schedule
 from netquant.events.journeys import charge, drop, resume
 from netquant.events.packets import PACKET
-from netquant.parts.stages.base import HOLD, Stage, StageSite
+from netquant.parts.stages.base import HOLD, Harm, Stage, StageSite
+from netquant.parts.stages.delay import Delay
 from netquant.reading.values import Count, Word
 
 _ENDLESS = 2**62
@@ -47,6 +48,8 @@ class Medium(Stage):
     queue: Count | None = None
     drop: Annotated[Literal["newest", "oldest"], Word] = "newest"
 
+    harm = "delay"
+
     @abstractmethod
     def cost(self, bits: int) -> Cost:
         """Of a packet of this many bits, headers included."""
@@ -55,11 +58,24 @@ class Medium(Stage):
     def is_medium(self) -> bool:
         return True
 
+    @property
+    def is_steady(self) -> bool:
+        return True
+
+    @property
+    def has_endless_queue(self) -> bool:
+        return self.queue is None
+
+    def busy_time(self, bits: int) -> float:
+        return min(self.cost(bits).seconds, MAX_SECONDS)
+
+    def without(self, harm: Harm, bits: int) -> Stage | None:
+        return Delay.model_construct(delay=self.busy_time(bits)) if harm == "overload" else super().without(harm, bits)
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         air_bits, service_ns = np.zeros((2, max(site.packet_bits) + 1), np.int64)
         for bits in site.packet_bits:
-            air_bits[bits], seconds = self.cost(bits)
-            service_ns[bits] = nanoseconds(min(seconds, MAX_SECONDS))
+            air_bits[bits], service_ns[bits] = self.cost(bits).air_bits, nanoseconds(self.busy_time(bits))
         state = shop.record(
             _STATE,
             air_bits=shop.keep(air_bits),

@@ -27,6 +27,8 @@ class Outage(Stage):
 
     windows: Annotated[list[tuple[Seconds, Seconds]], BeforeValidator(_as_windows)]
 
+    harm = "loss"
+
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if any(end < start for start, end in self.windows):

@@ -16,6 +16,10 @@ from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
 class PluginStage(PluginKind, Stage):
     """Your own Python class."""
 
+    @property
+    def is_random(self) -> bool:
+        return True
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         (bits,), plugin = site.payload_bits, self.plugin(site)  # its contract has no room for a second sender
         stage = shop.create(plugin, bits)

@@ -9,18 +9,19 @@ from netquant.core.compiled import kernel, method
 from netquant.core.errors import InputError
 from netquant.core.limits import MAX_SECONDS
 from netquant.core.records import ADDRESS, Handler, layout, pointer, record_at
-from netquant.core.types import Array, Record, nanoseconds
+from netquant.core.types import NS, Array, Record, byte_count, nanoseconds
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA
 from netquant.events.journeys import charge
 from netquant.events.packets import PACKET
-from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
+from netquant.parts.stages.base import LOSE, PASS, Harm, Stage, StageSite
 from netquant.parts.stages.delay import EXIT, postpone
 from netquant.reading.section import KeyProblem
 from netquant.reading.traces import read_trace
 from netquant.reading.values import Count, Positive, Word
 
 _OPPORTUNITY_BYTES = 1500
+_USUAL = 90  # the percentile of the delays that a design allows for
 
 _DELAYS = layout(series=ADDRESS, count="i8", cursor="i8", way_out=EXIT)
 _OPPORTUNITIES = layout(series=ADDRESS, count="i8", cursor="i8", overhead_bits="i8", bytes_used="i8")
@@ -69,6 +70,31 @@ class Trace(Stage):
 
     def file_contents(self) -> bytes:
         return self.series.tobytes()
+
+    @property
+    def has_endless_queue(self) -> bool:
+        return self.is_medium
+
+    def busy_time(self, bits: int) -> float:
+        if not self.is_medium:
+            return 0.0
+        return float(
+            byte_count(bits + self.overhead_bits) / _OPPORTUNITY_BYTES * self.series[-1] / len(self.series) / NS
+        )
+
+    def usual_delay(self, bits: int) -> float:
+        waits = np.diff(self.series, prepend=0) if self.is_medium else self.scale * self.series[self.series >= 0]
+        return self.busy_time(bits) + (float(np.percentile(waits, _USUAL)) / NS if len(waits) else 0.0)
+
+    def without(self, harm: Harm, bits: int) -> Stage | None:
+        if self.is_medium:
+            return None if harm in ("delay", "overload") else self
+        series = {"loss": self.series[self.series >= 0], "delay": np.minimum(self.series, 0)}.get(harm, self.series)
+        if np.array_equal(series, self.series):
+            return self
+        spared = self.model_copy()
+        spared._series = series
+        return spared if series.any() else None
 
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         series = self.series

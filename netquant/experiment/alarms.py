@@ -1,0 +1,65 @@
+"""What is wrong with a loop by arithmetic alone, before any run."""
+
+from typing import NamedTuple
+
+from netquant.core.types import nanoseconds
+from netquant.core.wording import amount, time_text
+from netquant.parts.stages.base import Traffic
+from netquant.scenario.checked import Scenario
+from netquant.synthesis.linear import response
+from netquant.synthesis.sampled import close_loop, spectral_radius
+from netquant.synthesis.solution import Solution
+
+_UNSTABLE = 1 + 1e-12
+
+
+class Cause(NamedTuple):
+    code: str
+    text: str
+
+
+def overload_text(name: str, traffic: Traffic) -> str:
+    fate = "Its queue grows without end." if traffic.piles_up else "Its queue is always full, and drops the rest."
+    return (
+        f"The {name} is offered {amount(traffic.load, digits=3)} times what it can carry: a packet takes "
+        f"{time_text(traffic.busy_time)}, and one comes every {time_text(traffic.busy_time / traffic.load)}. {fate}"
+    )
+
+
+def overloads(scenario: Scenario, solution: Solution) -> list[Cause]:
+    """How much on-change sending offers is known only from a run."""
+    if scenario.encoder.send != "periodic":
+        return []
+    loads = sorted(scenario.traffic(solution.code.bits).items(), key=lambda item: -item[1].load)
+    return [Cause("overload", overload_text(name, traffic)) for name, traffic in loads if traffic.piles_up]
+
+
+def timeouts(scenario: Scenario) -> list[Cause]:
+    timeout, encoder = scenario.actuator.timeout, scenario.encoder
+    key, period = (
+        ("controller.period", scenario.law.period) if scenario.law.period else ("run.period", scenario.run.period)
+    )
+    if timeout is None:
+        return []
+    if nanoseconds(timeout) < nanoseconds(period):
+        gap = f"{key} = {time_text(period)}, so the input is zero for {1 - timeout / period:.0%} of the time"
+    elif encoder.send == "on-change" and not scenario.law.period and (encoder.refresh or 2 * timeout) > timeout:
+        gap = "the silences of on-change sending, so the input drops to zero whenever the index stays the same"
+    else:
+        return []
+    return [Cause("timeout", f"actuator.timeout = {time_text(timeout)} is shorter than {gap}.")]
+
+
+def instability(scenario: Scenario, solution: Solution, radius: float | None) -> list[Cause]:
+    """`radius` is the linear loop's, with its period and delay."""
+    if radius is None or radius < _UNSTABLE:
+        return []
+    A, B, K, period = scenario.A, scenario.B, solution.feedback.K, scenario.run.period
+    prompt, grows = close_loop(A, B, K, nanoseconds(period)), f"its spectral radius is 1 + {radius - 1:.3g}"
+    if prompt is not None and spectral_radius(prompt) < _UNSTABLE:
+        delay = time_text(scenario.usual_delay(solution.code.bits))
+        return [Cause("delay", f"The linear loop is unstable with {delay} of delay, though not without: {grows}.")]
+    if response(A, B, K, scenario.x0).decay_rate > 0:
+        sampled = f"The gains are stable in continuous time, but not at run.period = {time_text(period)}"
+        return [Cause("period", f"{sampled}: {grows}.")]
+    return [Cause("gains", f"The gains do not stabilize the plant, sampled or not: {grows}.")]

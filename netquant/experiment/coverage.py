@@ -1,0 +1,58 @@
+"""Whether the guarantee covers a run, from what was measured in it."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from netquant.core.types import NS, Json
+from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
+from netquant.results.recorder import Recorder
+from netquant.scenario.checked import Scenario
+from netquant.synthesis.guarantee import prove
+from netquant.synthesis.solution import Solution
+
+
+def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
+    dilation = solution.dilation
+    if dilation is None:
+        return "the proof is for the homogeneous law"
+    if solution.certificate is None:
+        return "the gains are not certified"
+    if isinstance(scenario.quantizer, StateQuantizer) and (dilation.norm.mu != -1 or not dilation.chains.homogeneous):
+        return "the proof leaves out Theorem 1's law, unless mu = -1 and K0 = 0"
+    if scenario.sensor.noise.any():
+        return "the proof leaves out sensor noise"
+    if scenario.disturbance is not None and scenario.disturbance.dilated:
+        return f"the proof leaves out the {scenario.disturbance.kind} disturbance"
+    return None
+
+
+def _gap_in_the_run(recorder: Recorder) -> str | None:
+    meter = recorder.meter
+    if meter["steps"] < recorder.loop.plant.steps:
+        return "the run ended early"
+    if recorder.foreign_nodes:
+        return f"the {recorder.foreign_nodes[0]} was another program"
+    if not meter["inputs"]:
+        return "no input arrived"
+    if meter["timeouts"]:
+        return "the actuator timed out"
+    if any(link.tally["corrupt_accepted"] for link in recorder.links.values()):
+        return "corrupt packets were accepted"
+    for name, link in recorder.loop.links.items():
+        if link.traffic(int(recorder.links[name].tally["sent"]), recorder.end_ns).piles_up:
+            return f"the {name} is overloaded, so its inputs grow older without end"
+    return None
+
+
+def coverage(scenario: Scenario, solution: Solution, recorder: Recorder) -> Json:
+    """The keys `guarantee`, and `no_guarantee` with the reason if that is null."""
+    gap = _gap_in_the_design(scenario, solution) or _gap_in_the_run(recorder)
+    if gap is not None:
+        return {"guarantee": None, "no_guarantee": gap}
+    age, first_input = recorder.input_age_ns / NS, int(recorder.meter["first_input"]) / NS
+    with np.errstate(all="ignore"):
+        proved = prove(solution, scenario.x0, age, first_input, isinstance(scenario.quantizer, RelayQuantizer))
+    if proved is None:
+        gap = f"with inputs up to {age:.3g} s old, the state may be outside the certified region"
+    return {"guarantee": proved and asdict(proved), "no_guarantee": gap}

@@ -1,0 +1,71 @@
+"""Runs made only to explain another, or to try advice on. They are inline, unrecorded, and few."""
+
+import math
+from dataclasses import dataclass
+
+from netquant.core.errors import InputError, RunError
+from netquant.core.types import Json
+from netquant.engines.inline import run_inline
+from netquant.experiment.blueprint import blueprint
+from netquant.loop.world import LoopSpec
+from netquant.results.recorder import Recorder
+from netquant.results.summary import figures
+from netquant.scenario.checked import Scenario
+from netquant.synthesis.solution import Solution
+
+# Work is counted in steps of a small plant, never in seconds, so that advice is the same on every machine.
+_SETUP_WORK = 10_000
+
+
+def work(loop: LoopSpec) -> float:
+    rig = loop.plant
+    stops = rig.period_ns / rig.meter.row_ns + rig.period_ns / (rig.meter.look_ns or math.inf) / 8
+    return rig.steps * stops * (1 + rig.plant.states**2 / 48)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a run showed."""
+
+    figures: Json
+    sampled_residual: float  # as if nothing happened between the samples
+
+    @classmethod
+    def of(cls, recorder: Recorder) -> "Evidence":
+        return cls(figures(recorder), float(recorder.meter["sampled_residual"]))
+
+    @property
+    def settles(self) -> bool:
+        return bool(self.figures["outcome"] == "settled")
+
+    @property
+    def residual(self) -> float:
+        residual: float | None = self.figures["residual"]
+        return math.inf if residual is None else residual
+
+    @property
+    def chatters(self) -> bool:
+        return bool(self.figures["chatters"])
+
+
+class Trials:
+    def __init__(self, budget: float) -> None:
+        self._left = budget
+
+    def run(self, scenario: Scenario, solution: Solution) -> Evidence | None:
+        """None if it would take too long, or would run a user's code."""
+        if any(scenario.plugin_paths().values()):
+            return None
+        try:
+            recorder = Recorder(blueprint(scenario, solution, keep_rows=False))
+        except InputError:
+            return None
+        planned = work(recorder.loop)
+        if planned + _SETUP_WORK > self._left:
+            return None
+        try:
+            run_inline(recorder, {})
+        except RunError as error:
+            recorder.failure = str(error)
+        self._left -= _SETUP_WORK + planned * int(recorder.meter["steps"]) / recorder.loop.plant.steps
+        return Evidence.of(recorder)

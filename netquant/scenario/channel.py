@@ -1,0 +1,41 @@
+"""What can be said of a link before any packet is sent, from the traits of its stages."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from netquant.core.types import nanoseconds
+from netquant.parts.stages.base import Harm, Stage, Traffic, carry
+from netquant.scenario.schema import HeaderTable
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The methods take the bits of a payload."""
+
+    stages: tuple[Stage, ...] = ()
+    header: HeaderTable = field(default_factory=HeaderTable)
+
+    def packet_bits(self, bits: int) -> int:
+        return bits + self.header.sequence_bits + self.header.checksum_bits
+
+    @property
+    def loss_share(self) -> float:
+        return 1.0 - math.prod(1 - stage.loss_share for stage in self.stages)
+
+    def traffic(self, bits: int, per_second: float) -> Traffic:
+        return carry(self.stages, self.packet_bits(bits), per_second)
+
+    def usual_delay(self, bits: int) -> float:
+        return sum(stage.usual_delay(self.packet_bits(bits)) for stage in self.stages)
+
+    def fixed_delay_ns(self, bits: int, period_ns: int) -> int | None:
+        """None unless every packet arrives, unchanged, after the same time."""
+        size = self.packet_bits(bits)
+        if not all(stage.is_steady and nanoseconds(stage.busy_time(size)) <= period_ns for stage in self.stages):
+            return None
+        return sum(nanoseconds(stage.usual_delay(size)) for stage in self.stages)
+
+    def without(self, harm: Harm, bits: int) -> Self:
+        stages = (stage.without(harm, self.packet_bits(bits)) for stage in self.stages)
+        return replace(self, stages=tuple(stage for stage in stages if stage is not None))
