@@ -19,7 +19,7 @@ from netquant.scenario.source import open_source
 from netquant.sweeps.plan import repetition
 
 RATES = (125, 250, 500, 1000, 2000, 8000)
-POPULATION, GENERATIONS, STARTS, SECONDS, SEED = 20, 15, 6, 20, 1000
+POPULATION, GENERATIONS, STARTS, SECONDS, SEED = 20, 20, 6, 20, 1000
 MARGIN = 0.8  # of the tolerance, for the residual, so that what passes here stays settled on longer runs
 
 
@@ -38,7 +38,13 @@ MU = {"controller.mu": among(-1, -0.8, -0.6, -0.4)}
 STATE_BITS = {"quantizer.bits": among(6, 8, 10, 12, 15, 18, 24)}
 RANGE = {"quantizer.range": geometric(0.1, 5)}
 LAYER = {"quantizer.magnitude_bits": among(2, 3, 4, 5), "controller.boundary_layer": geometric(0.005, 0.6)}
-ZOOM = {"quantizer.zoom_in": lambda share: round(0.99 - 0.5 * share, 2), "quantizer.zoom_out": geometric(1.1, 4)}
+ZOOM = {
+    "quantizer.zoom_in": among("", "", 0.98, 0.95, 0.9, 0.8, 0.7),
+    "quantizer.zoom_out": among("", "", 1.2, 1.5, 2, 3),
+}
+# Every search has one start at the best setting known beforehand, as shares of its ranges: 12 bits, Q = [1, 0.1, 0.5]
+# and R = 0.003 for LQR, and the middle for the rest. An empty value leaves the choice to netquant.
+KNOWN = {"controller.Q.1": 0.508, "controller.Q.2": 0.741, "controller.R": 0.495} | dict.fromkeys(ZOOM, 0.1)
 LINEAR = {"controller.kind": "linear", "controller.max_input": "", "controller.Q": [1, 1, 1]}
 
 SCHEMES = {
@@ -88,11 +94,14 @@ def tune(name):
             return known[key] if key in known else known.setdefault(key, badness(base.changed(settings(shares))))
 
         first = np.random.default_rng(rate).uniform(size=(POPULATION, len(free)))
+        first[-1] = [KNOWN.get(key, 0.5) for key in free]
         options = {"maxiter": GENERATIONS - 1, "init": first, "x0": best, "tol": 0, "polish": False, "seed": rate}
         found = differential_evolution(score, [(0, 1)] * len(free), **options)
         best = np.clip(found.x, 1e-9, 1 - 1e-9)
         print(f"{name} at {rate} bit/s: {found.fun:.3g}", file=sys.stderr, flush=True)
-        lines.append("    { " + ", ".join(f'"{key}" = {value}' for key, value in settings(best).items()) + " },")
+        lines.append(
+            "    { " + ", ".join(f'"{key}" = {value}' for key, value in settings(best).items() if value != "") + " },"
+        )
     sets = ", ".join(f'"{key}" = {value!r}'.replace("'", '"') for key, value in fixed.items())
     return "\n".join(
         ["[[sweep.variants]]", f'name = "{name}"', *[f"set = {{ {sets} }}"] * bool(sets), "points = [", *lines, "]"]

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from netquant.core.compiled import SIGNATURE, kernel, method
+from netquant.core.compiled import kernel, method
 from netquant.core.limits import MAX_STATES
-from netquant.core.records import ADDRESS, MATRIX, VECTOR, fill, layout, locate, pointer
+from netquant.core.records import ADDRESS, MATRIX, VECTOR, fill, layout, pointer
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
 from netquant.core.vectors import multiply
@@ -58,7 +58,7 @@ class Norm(Spec):
         record = shop.record(NORM)
         self.configure(record)
         rows = shop.record(_ROWS, states=shop.keep(states), norms=shop.keep(norms), units=shop.keep(units))
-        SIGNATURE(_project_rows.address)(locate(record), locate(rows), len(states))
+        shop.call(shop.handler(_project_rows, record), rows, len(states))
         return norms, units
 
     def of(self, x: Array) -> float:
@@ -184,3 +184,17 @@ def _project_rows(norm: Record, rows: Record, count: int) -> int:
         for i in range(norm.n):
             units[row * norm.n + i] = norm.unit[i]
     return 0
+
+
+@kernel
+def pull_back(norm: Record, radius: float, row: Array) -> None:
+    """Turn a row that acts on P^(1/2) d(-ln radius) x into one that acts on x."""
+    for j in range(norm.n):
+        norm.z[j] = 0.0
+        for i in range(norm.n):
+            norm.z[j] += row[i] * norm.whiten[i, j]
+    dilate(norm, norm.z, 1.0 / radius, norm.dilated)
+    for j in range(norm.n):
+        row[j] = 0.0
+        for i in range(norm.n):
+            row[j] += norm.dilated[i] * norm.basis[i, j]

@@ -33,6 +33,7 @@ ROUGH = {
 }
 PLUGGED = {"uplink": [plugin("Flaky", delay=0.002)], "downlink": [plugin("Flaky", delay=0.001)]}
 PLUGGED |= {"plant.disturbance": plugin("Drag"), "controller.kind": "plugin", "controller.class": "user_parts:Gain"}
+ESTIMATING = {"quantizer": {"kind": "polar", "bits": 4}, "controller.estimator": True, "controller.period": 0.0006}
 SHORT = ["--set", "run.duration=0.5", "--no-plots", "--out", "out"]
 
 
@@ -54,6 +55,11 @@ def comparable(summary):
         {"quantizer": {"kind": "sign"}, "plant.disturbance.kind": "vanishing"},
         ROUGH | {"quantizer": {"kind": "zoom", "bits": 12}, "controller": {"kind": "linear"}},
         ROUGH | {"quantizer": {"kind": "logarithmic", "bits": 70}, "controller.mu": -0.5, "controller.period": 0.0007},
+        ROUGH
+        | ESTIMATING
+        | {"header.downlink.sequence_bits": 5, "actuator": {"buffer": 4, "bits": 7, "timeout": 0.001}},
+        ESTIMATING
+        | {"encoder": {"innovation": True, "restart": 0.02}, "uplink": {"kind": "loss", "probability": 0.02}},
         {"quantizer": plugin("Counter") | {"bits": 16}, "controller": plugin("Echo"), "run.divergence": 50},
     ],
 )
@@ -151,9 +157,12 @@ def test_real_clock():
     assert np.flatnonzero(run.u[:, 0])[0] == np.ceil(arrivals[0] / 0.01) >= 3
 
 
-def test_a_controllers_timer_runs_on_the_real_clock():
-    run = simulate({"run": {"clock": "real", "period": 0.2, "duration": 1}, "controller.period": 0.02})
-    assert len(run.t) == 50 and 2 * run.summary["uplink"]["sent"] < run.summary["downlink"]["sent"] < 50
+def test_an_estimator_and_its_timer_run_on_the_real_clock():
+    run = simulate(
+        {"run.engine": None, "run.clock": "real", "run.duration": 2, "controller.period": 0.02}, "paper-innovations"
+    )
+    assert len(run.t) == 100 and 5 * run.summary["uplink"]["sent"] < run.summary["downlink"]["sent"] <= 100
+    assert np.linalg.norm(run.x[-1]) < run.summary["peak_state"] / 3
 
 
 def test_a_host_with_another_clock():

@@ -29,12 +29,12 @@ def fixed(finding, changes, scenario):
         ("paper", {"uplink": [LOSS | {"probability": 0.02}], "downlink.0.delay": 0.02}, "delay", "20 ms"),
         ("paper", {"uplink": [LOSS, {"delay": 0.0005}]}, "loss", "on the uplink"),
         ("paper", {"run.period": 0.02, "uplink.0.delay": 0.0005}, "period", "quantizer.magnitude_bits=4"),
+        ("paper", {"uplink.0.delay": 0.2, "run.period": 0.01}, "delay", "controller.estimator=true"),
         ("paper", {"run.duration": 2}, "duration", "too short"),
         ("paper", {"encoder.send": "on-change", "actuator.timeout": 0.01}, "timeout", "on-change"),
         ("paper", {"actuator.timeout": 0.0002}, "timeout", "80% of the time"),
         ("paper", {"downlink": {"kind": "bit-errors", "probability": 0.001}}, "corruption", "checksum_bits"),
         ("paper", {"uplink": {"rate": 500, "queue": 20}}, "overload", "16 times"),
-        ("paper", {"uplink": {"rate": 10}, "encoder.send": "on-change"}, "overload", "without end"),
         (case("pendulum-serial"), {}, "overload", "The uplink is offered 1.46 times"),
         (case("quadrotor-can"), {}, "overload", "The downlink is offered 4 times"),
         (case("tank-lora"), {"run.duration": 400}, "overload", "The uplink is offered 103 times"),
@@ -54,6 +54,11 @@ def test_the_chief_cause_is_named_with_a_fix_that_works(scenario, changes, code,
 def test_what_cannot_be_fixed_has_no_fix():
     (finding,) = advised({"actuator.limit": 0.15})["findings"]
     assert (finding["code"], finding["fix"]) == ("saturation", None) and "Tried" not in finding["text"]
+
+
+def test_the_overload_of_on_change_sending_is_measured():
+    chief = simulate({"uplink": {"rate": 10}, "encoder.send": "on-change"}).summary["findings"][0]
+    assert chief["code"] == "overload" and "without end" in chief["text"]
 
 
 def test_no_trial_runs_a_users_code():

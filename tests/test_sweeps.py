@@ -202,7 +202,7 @@ def test_wilson_interval(settled):
     assert group.settled_share()[::2] == approx(stats.binomtest(settled, 20).proportion_ci(method="wilson"), abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["bits-by-period", "loss-by-delay"])
+@pytest.mark.parametrize("name", ["bits-by-period", "loss-by-delay", "estimator-by-link"])
 def test_shipped_studies(name):
     fewer = {"initial_states": 2} if name == "bits-by-period" else {"seeds": 2}
     outcomes = sweep(scenario=name, plots=True, **fewer).summary["outcomes"]

@@ -4,6 +4,9 @@ MAX_STATES = 64  # also the limit on inputs and on disturbance channels
 MAX_DESIGNED_STATES = 32
 MAX_BITS = 64 * MAX_STATES
 MAX_MAGNITUDE_BITS = 10
+MAX_PACKET_BITS = 2**16
+MAX_LEVEL_BITS = 32
+MAX_BUFFER = 1024
 MAX_STAGES = 32
 MAX_STEPS = 10**10
 MAX_TICKS_PER_STEP = 10**4  # of a controller with a period of its own
@@ -16,6 +19,7 @@ MAX_CONTROL_MESSAGE_BYTES = 512 * 2**20
 MAX_RING_FRAME_BYTES = 32 * 2**20
 
 MAX_IN_FLIGHT = 2**20
+MAX_POOL_BYTES = 2**30  # so fewer large packets fit
 MAX_TRAJECTORY_ROWS = 10**6
 MAX_QUANTIZED_ROWS = 20_000
 MAX_LOGGED_PACKETS = 2 * 10**6

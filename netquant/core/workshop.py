@@ -36,6 +36,9 @@ class Workshop:
     def handler(self, method: Method, state: Record) -> Handler:
         return Handler(method.address, locate(state))
 
+    def call(self, handler: Handler, port: Record, argument: int) -> int:
+        return int(SIGNATURE(handler.function)(handler.state, locate(port), argument))
+
     def create(self, plugin: PluginSpec, bits: int | None) -> Any:
         path = plugin.path
         if path not in self._classes:

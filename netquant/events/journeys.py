@@ -17,6 +17,7 @@ LINK = layout(
     period_ns="i8",
     sequence_bits="i8",
     checksum_bits="i8",
+    trailer_bytes="i8",
     polynomial="i8",
     bare_air_bits="i8",  # the cost of a packet when no stage models the medium
     rank="i8",

@@ -3,19 +3,8 @@
 import numpy as np
 
 from netquant.core.compiled import kernel
-from netquant.core.limits import MAX_STAGES
-from netquant.core.records import (
-    ADDRESS,
-    HANDLER,
-    PAYLOAD,
-    Handler,
-    address_of,
-    call,
-    layout,
-    locate,
-    pointer,
-    record_at,
-)
+from netquant.core.limits import MAX_PACKET_BITS, MAX_POOL_BYTES, MAX_STAGES
+from netquant.core.records import ADDRESS, HANDLER, Handler, address_of, call, layout, locate, pointer, record_at
 from netquant.core.types import Array, Record, byte_count
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import EVENT_FIELDS, OVERFLOWED
@@ -36,14 +25,15 @@ _HEAD = EVENT_FIELDS | {
     "under_way": "?",
     "spare": ("u1", (5,)),  # so that the payload starts on a whole word
 }
+PACKET_PAYLOAD = ("u1", (MAX_PACKET_BITS // 8,))
 # Only as much of the payload as the sender uses is really there.
-PACKET = layout(**_HEAD, payload=PAYLOAD)
+PACKET = layout(**_HEAD, payload=PACKET_PAYLOAD)
 PACKET_HEAD = layout(**_HEAD)
 
 OUTLET = layout(
     target=HANDLER,  # called with the agenda, and the packet's address
     bits="i8",
-    size="i8",  # bytes in a payload
+    size="i8",  # bytes in a payload and its trailer
     pool=ADDRESS,
     stride="i8",
     capacity="i8",
@@ -56,13 +46,16 @@ _SPARE = MAX_STAGES + 2
 
 
 class Outlet:
-    def __init__(self, shop: Workshop, bits: int, capacity: int) -> None:
-        self.bits, self.size, self.most_events = bits, byte_count(bits), capacity + _SPARE
-        stride = PACKET_HEAD.itemsize + 8 * byte_count(self.size)
+    def __init__(self, shop: Workshop, bits: int, capacity: int, trailer_bytes: int = 0) -> None:
+        """A trailer follows the payload, and has the sequence number for a receiver that uses it."""
+        self.bits, self.size, self.frame_size = bits, byte_count(bits), byte_count(bits) + trailer_bytes
+        stride = PACKET_HEAD.itemsize + 8 * byte_count(self.frame_size)
+        capacity = min(capacity, MAX_POOL_BYTES // stride)
+        self.most_events = capacity + _SPARE
         # Memory that no packet touches is never committed, so a large pool costs nothing.
         self._pool = np.empty((self.most_events, stride), np.uint8)
         self._record = shop.record(
-            OUTLET, bits=bits, size=self.size, pool=shop.keep(self._pool), stride=stride, capacity=capacity
+            OUTLET, bits=bits, size=self.frame_size, pool=shop.keep(self._pool), stride=stride, capacity=capacity
         )
         self.address = locate(self._record)
 

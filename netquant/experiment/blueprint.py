@@ -21,6 +21,7 @@ from netquant.parts.laws.base import LawSite
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.linear import agility, linear_plant
 from netquant.scenario.checked import Scenario
+from netquant.synthesis.estimation import actuator_dating, estimation, input_format
 from netquant.synthesis.solution import Solution
 
 # Each random part has its own stream, so changing one leaves the others' draws as they were.
@@ -69,7 +70,7 @@ def timing_warnings(scenario: Scenario, solution: Solution) -> list[str]:
     return warnings
 
 
-def _link(scenario: Scenario, name: str, bits: int, most_sent: int) -> LinkSpec:
+def _link(scenario: Scenario, name: str, bits: int, most_sent: int, trailer_bytes: int = 0) -> LinkSpec:
     channel = scenario.channels[name]
     return LinkSpec(
         bits=bits,
@@ -81,6 +82,7 @@ def _link(scenario: Scenario, name: str, bits: int, most_sent: int) -> LinkSpec:
         ],
         period_ns=nanoseconds(scenario.run.period),
         most_sent=most_sent,
+        trailer_bytes=trailer_bytes,
     )
 
 
@@ -123,6 +125,8 @@ def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
         actuator=ActuatorSpec(
             limit=np.full(plant.inputs, np.inf) if actuator.limit is None else actuator.limit,
             timeout_ns=nanoseconds(actuator.timeout or 0.0),
+            downlink=input_format(scenario, solution),
+            dating=actuator_dating(scenario),
         ),
         meter=_meter(scenario, solution, forcing, steps, keep_rows),
         period_ns=period_ns,
@@ -139,12 +143,22 @@ def blueprint(scenario: Scenario, solution: Solution, keep_rows: bool = True) ->
     if scenario.encoder.send == "on-change":
         refresh_steps = math.ceil(nanoseconds(scenario.encoder.refresh or MAX_SECONDS) / period_ns)
     recording = Recording(total=steps, dense=MAX_QUANTIZED_ROWS * (keep_rows and code.repeatable))
-    controller = ControllerSpec(quantizer=code, law=rule, inputs=rig.plant.inputs, period_ns=tick_ns)
-    uplink = _link(scenario, "uplink", code.bits, steps)
+    controller = ControllerSpec(
+        quantizer=code,
+        law=rule,
+        inputs=rig.plant.inputs,
+        period_ns=tick_ns,
+        downlink=rig.actuator.downlink,
+        estimation=estimation(scenario, solution),
+    )
+    uplink = _link(scenario, "uplink", code.bits, steps, controller.trailer_bytes)
+    innovation = None if controller.estimation is None else controller.estimation.innovation
     most_inputs = -(-steps * period_ns // tick_ns) if tick_ns else uplink.most_packets
     return LoopSpec(
         plant=rig,
-        encoder=EncoderSpec(quantizer=code, period_ns=period_ns, refresh_steps=refresh_steps, recording=recording),
+        encoder=EncoderSpec(
+            quantizer=code, period_ns=period_ns, refresh_steps=refresh_steps, recording=recording, innovation=innovation
+        ),
         controller=controller,
         uplink=uplink,
         downlink=_link(scenario, "downlink", controller.bits_out, most_inputs),

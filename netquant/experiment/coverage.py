@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from netquant.core.types import NS, Json
+from netquant.loop.inputs import DOUBLE
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.results.recorder import Recorder
 from netquant.scenario.checked import Scenario
@@ -14,6 +15,10 @@ from netquant.synthesis.solution import Solution
 
 def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
     dilation = solution.dilation
+    if scenario.estimator is not None:
+        return "a loop with an estimator is only simulated"
+    if scenario.actuator.bits != DOUBLE:
+        return "the proof leaves out actuator.bits"
     if dilation is None:
         return "the proof is for the homogeneous law"
     if solution.certificate is None:

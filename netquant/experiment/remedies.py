@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netquant.core.errors import InputError
+from netquant.core.limits import MAX_LEVEL_BITS
 from netquant.core.types import Json, round_up
 from netquant.experiment.alarms import overloads
 from netquant.experiment.suspects import longer_duration
 from netquant.experiment.trials import Evidence, Trials
+from netquant.loop.inputs import DOUBLE
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.scenario import overrides
@@ -27,6 +29,7 @@ _LOAD = 0.9  # the most that a remedy asks of a link
 _TIMEOUT_PERIODS = 4
 _MAGNITUDE_BITS = 4
 _BITS_PER_STATE = 8
+_BUFFER = 8
 _MORE_SEEDS = 3
 _NEW_LMIS, _MOST_LMI_STATES = 2, 6  # each takes about a second at that size
 _MOST_CANDIDATES = 48
@@ -84,6 +87,23 @@ def _regulators(scenario: Scenario) -> Iterator[Json]:
     yield from (linear | quantizer | effort for quantizer in quantizers for effort in efforts)
 
 
+def _estimators(scenario: Scenario) -> Iterator[Json]:
+    """A predictor, on a quantizer that sends a whole vector, with the scenario's own law."""
+    if scenario.estimator is not None:
+        return
+    changes = {"controller.estimator": True, "controller.kind": scenario.law.kind}
+    if not isinstance(scenario.quantizer, StateQuantizer) or not scenario.quantizer.is_static:
+        keys = ("quantizer.bits", "quantizer.magnitude_bits", "quantizer.zoom_in", "quantizer.zoom_out")
+        changes |= {"quantizer.kind": "polar"} | _removing(
+            scenario, *keys, "quantizer.range", "controller.boundary_layer"
+        )
+    yield changes
+    if scenario.uplink.loss_share and scenario.law.period is None:
+        yield changes | {"controller.period": scenario.run.period}
+    if scenario.downlink.loss_share:
+        yield changes | {"actuator.buffer": _BUFFER}
+
+
 def _candidates(scenario: Scenario, solution: Solution, codes: Collection[str], duration: float) -> Iterator[Json]:
     """The least change first."""
     base: Json = {}
@@ -91,6 +111,8 @@ def _candidates(scenario: Scenario, solution: Solution, codes: Collection[str], 
         base["run.duration"] = round_up(longer_duration(scenario, solution, duration))
     if "corruption" in codes:
         base |= {f"header.{name}.checksum_bits": 16 for name, channel in scenario.channels.items() if channel.stages}
+    if "bits" in codes and scenario.actuator.bits != DOUBLE:
+        base["actuator.bits"] = min(2 * scenario.actuator.bits + 4, MAX_LEVEL_BITS)
     if "timeout" in codes:
         *gentle, last = _timeout_cures(scenario)
         yield from (base | cure for cure in gentle)
@@ -104,6 +126,8 @@ def _candidates(scenario: Scenario, solution: Solution, codes: Collection[str], 
     for factor in (2, 5, 10) if "period" in codes or "loss" in codes else ():
         shorter = {"run.period": float(f"{scenario.run.period / factor:.3g}")}
         yield base | shorter | (layers[0] if layers else {})
+    if {"delay", "loss", "overload", "noise"} & set(codes):
+        yield from (base | estimator for estimator in _estimators(scenario))
     if solution.dilation is not None and scenario.designed_law.K is not None:
         redesigned = base | _removing(scenario, "controller.P", "controller.K", "controller.basis")
         yield redesigned | (layers[0] if layers else {})

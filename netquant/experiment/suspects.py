@@ -10,11 +10,12 @@ from netquant.core.limits import MAX_SECONDS
 from netquant.core.wording import time_text
 from netquant.experiment.alarms import Cause
 from netquant.experiment.trials import Evidence, Trials
+from netquant.loop.inputs import DOUBLE
 from netquant.parts.quantizers.base import StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.parts.quantizers.exact import Exact
 from netquant.parts.stages.base import Harm
-from netquant.scenario.checked import Scenario
+from netquant.scenario.checked import Model, Scenario
 from netquant.scenario.schema import SensorTable
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Gains, Solution
@@ -41,8 +42,12 @@ def _with_run(scenario: Scenario, **keys: float) -> Scenario:
     return replace(scenario, run=scenario.run.model_copy(update=keys))
 
 
+def _with_actuator(scenario: Scenario, **keys: int | None) -> Scenario:
+    return replace(scenario, actuator=scenario.actuator.model_copy(update=keys))
+
+
 def _spared(scenario: Scenario, harm: Harm, bits: int) -> Scenario:
-    uplink, downlink = scenario.uplink.without(harm, bits), scenario.downlink.without(harm, 64 * scenario.B.shape[1])
+    uplink, downlink = scenario.uplink.without(harm, bits), scenario.downlink.without(harm, scenario.input_bits)
     return replace(scenario, uplink=uplink, downlink=downlink)
 
 
@@ -88,9 +93,6 @@ def _suspects(scenario: Scenario, solution: Solution, evidence: Evidence) -> Ite
     """The likelier and cheaper first."""
     actuator, bits, period = scenario.actuator, solution.code.bits, scenario.run.period
 
-    def freed(key: str) -> Callable[[Scenario], Scenario]:
-        return lambda own: replace(own, actuator=own.actuator.model_copy(update={key: None}))
-
     if evidence.figures["outcome"] == "unsettled" and scenario.run.duration is not None:
         longer = longer_duration(scenario, solution, scenario.run.duration)
         blame, relief = (
@@ -100,14 +102,29 @@ def _suspects(scenario: Scenario, solution: Solution, evidence: Evidence) -> Ite
         yield _Suspect("duration", blame, relief, lambda own: _with_run(own, duration=longer), costly=True)
     if actuator.timeout and evidence.figures["timeouts"]:
         blame = f"actuator.timeout, which set the input to zero {evidence.figures['timeouts']:,} times,"
-        yield _Suspect("timeout", blame, "without the timeout", freed("timeout"))
+        yield _Suspect("timeout", blame, "without the timeout", lambda own: _with_actuator(own, timeout=None))
     yield from _link_suspects(scenario, bits, evidence)
     if scenario.sensor.noise.any():
         yield _Suspect(
             "noise", "the sensor's noise", "without the noise", lambda own: replace(own, sensor=SensorTable())
         )
     if actuator.limit is not None and evidence.figures["peak_input"] >= actuator.limit.min():
-        yield _Suspect("saturation", "saturation at actuator.limit", "without the limit", freed("limit"))
+        yield _Suspect(
+            "saturation",
+            "saturation at actuator.limit",
+            "without the limit",
+            lambda own: _with_actuator(own, limit=None),
+        )
+    if not scenario.model_is_right:
+        right = Model(scenario.A, scenario.B)
+        yield _Suspect(
+            "model", "the error in controller.model", "with the right model", lambda own: replace(own, model=right)
+        )
+    if actuator.bits != DOUBLE:
+        blame = f"actuator.bits = {actuator.bits}"
+        yield _Suspect(
+            "bits", blame, "with exact inputs", lambda own: _with_actuator(_spared(own, "overload", bits), bits=DOUBLE)
+        )
     if layer := solution.dilation and solution.dilation.layer:
         blame, thinner = f"the offset inside the boundary layer of {layer:g}", layer / _THINNER
         yield _Suspect("layer", blame, "with a thinner layer", lambda own: _with_layer(own, thinner), costly=True)

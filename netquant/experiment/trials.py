@@ -20,6 +20,9 @@ _SETUP_WORK = 10_000
 def work(loop: LoopSpec) -> float:
     rig = loop.plant
     stops = rig.period_ns / rig.meter.row_ns + rig.period_ns / (rig.meter.look_ns or math.inf) / 8
+    if (estimation := loop.controller.estimation) is not None:
+        span_ns = estimation.estimator.uplink_delay_ns + estimation.estimator.downlink_delay_ns
+        stops *= 3 + loop.controller.downlink.count / 2 + span_ns / rig.period_ns / 5
     return rig.steps * stops * (1 + rig.plant.states**2 / 48)
 
 

@@ -1,49 +1,92 @@
-"""The actuator: it saturates the input that arrives, and holds it until the next or until its timeout."""
+"""The actuator: it saturates the inputs that arrive, plays them by their age, and then holds or times out."""
+
+import numpy as np
 
 from netquant.core.compiled import kernel
-from netquant.core.packing import read_floats
-from netquant.core.records import VECTOR, address_of, fill, layout
+from netquant.core.records import ADDRESS, VECTOR, address_of, fill, layout, pointer
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Record
+from netquant.core.workshop import Workshop
 from netquant.events.agenda import EVENT, schedule
+from netquant.loop.dating import DATING, Dating, date
+from netquant.loop.inputs import INPUTS, InputFormat, read_inputs
 
-ACTUATOR = layout(timer=EVENT, timer_is_set="?", timeout_ns="i8", expires_ns="i8", limit=VECTOR, wanted=VECTOR)
+# An alarm's timer is never taken back. If its time has been put off, it is set again when it goes off.
+_ALARM = layout(timer=EVENT, is_set="?", due_ns="i8")
+
+ACTUATOR = layout(
+    expiry=_ALARM,
+    playback=_ALARM,
+    timeout_ns="i8",
+    dating=DATING,
+    start_ns="i8",  # when the plan's first input was to act
+    plan=ADDRESS,
+    inputs=INPUTS,
+    limit=VECTOR,
+    wanted=VECTOR,
+)
 
 
 class ActuatorSpec(Spec):
     limit: Matrix
     timeout_ns: int  # 0 holds the input for ever
+    downlink: InputFormat = InputFormat.model_construct()
+    dating: Dating | None = None  # without it, a packet counts as on time
 
-    def configure(self, record: Record) -> None:
-        fill(record, limit=self.limit, timeout_ns=self.timeout_ns)
+    def configure(self, shop: Workshop, record: Record) -> None:
+        m = len(self.limit)
+        fill(record, limit=self.limit, timeout_ns=self.timeout_ns, plan=shop.keep(np.zeros(self.downlink.count * m)))
+        self.downlink.configure(shop, record["inputs"], m)
+        if self.dating is not None:
+            self.dating.configure(record["dating"])
 
 
 @kernel
-def _set_timer(actuator: Record, agenda: Record) -> None:
-    actuator.timer.time, actuator.timer_is_set = actuator.expires_ns, True
-    schedule(agenda, address_of(actuator.timer))
+def _set(alarm: Record, agenda: Record, due_ns: int) -> None:
+    alarm.due_ns = due_ns
+    if not alarm.is_set:
+        alarm.timer.time, alarm.is_set = due_ns, True
+        schedule(agenda, address_of(alarm.timer))
 
 
 @kernel
-def accept(actuator: Record, agenda: Record, packet: Record, m: int) -> bool:
-    """Put the packet's input in `wanted`. False if it is not finite."""
-    if not read_floats(packet.payload, m, actuator.wanted):
+def is_due(alarm: Record, agenda: Record) -> bool:
+    """Call it when the alarm's timer goes off."""
+    alarm.is_set = False
+    if alarm.due_ns > alarm.timer.time:
+        _set(alarm, agenda, alarm.due_ns)
+    return not alarm.is_set
+
+
+@kernel
+def play(actuator: Record, agenda: Record, now_ns: int) -> None:
+    """Put the plan's input for this time in `wanted`."""
+    inputs, plan, place = actuator.inputs, pointer(actuator.plan, np.float64), 0
+    if inputs.count > 1:
+        place = max(0, min((now_ns - actuator.start_ns) // inputs.spacing_ns, inputs.count - 1))
+        if place + 1 < inputs.count:
+            _set(actuator.playback, agenda, actuator.start_ns + (place + 1) * inputs.spacing_ns)
+    for j in range(inputs.m):
+        actuator.wanted[j] = max(-actuator.limit[j], min(actuator.limit[j], plan[place * inputs.m + j]))
+
+
+@kernel
+def accept(actuator: Record, agenda: Record, packet: Record) -> bool:
+    """Make the packet's inputs the plan, and play it. False if they are not valid."""
+    inputs, dating = actuator.inputs, actuator.dating
+    if not read_inputs(inputs, packet.payload):
         return False
-    for j in range(m):
-        actuator.wanted[j] = max(-actuator.limit[j], min(actuator.limit[j], actuator.wanted[j]))
-    actuator.expires_ns = packet.time + actuator.timeout_ns
-    if actuator.timeout_ns and not actuator.timer_is_set:
-        _set_timer(actuator, agenda)
+    inputs.values, actuator.plan, actuator.start_ns = actuator.plan, inputs.values, packet.time
+    if dating.sequence_bits:
+        actuator.start_ns = date(dating, packet.time, packet.sequence) * dating.period_ns + dating.delay_ns
+    play(actuator, agenda, packet.time)
+    if actuator.timeout_ns:
+        last_ns = max(packet.time, actuator.start_ns + (inputs.count - 1) * inputs.spacing_ns)
+        _set(actuator.expiry, agenda, last_ns + actuator.timeout_ns)
     return True
 
 
 @kernel
-def expire(actuator: Record, agenda: Record, m: int) -> bool:
-    """The timer has gone off. Make `wanted` zero, unless a later packet has put the timeout off."""
-    if actuator.expires_ns > actuator.timer.time:
-        _set_timer(actuator, agenda)
-        return False
-    actuator.timer_is_set = False
-    for j in range(m):
+def release(actuator: Record) -> None:
+    for j in range(actuator.inputs.m):
         actuator.wanted[j] = 0.0
-    return True

@@ -5,21 +5,22 @@ import struct
 import numpy as np
 
 from netquant.core.compiled import SIGNATURE, method
-from netquant.core.records import ADDRESS, PAYLOAD, address_of, assign, copy, layout, locate, record_at
+from netquant.core.limits import MAX_POOL_BYTES
+from netquant.core.records import ADDRESS, address_of, assign, copy, layout, locate, record_at
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, OVERFLOWED, RANK, schedule
-from netquant.events.packets import OUTLET, PACKET, Outlet, give_back, new_packet
+from netquant.events.packets import OUTLET, PACKET, PACKET_PAYLOAD, Outlet, give_back, new_packet
 
-_INBOX = layout(step="i8", sent="i8", payload=PAYLOAD, outlet=ADDRESS, rank="i8")
+_INBOX = layout(step="i8", sent="i8", payload=PACKET_PAYLOAD, outlet=ADDRESS, rank="i8")
 _OUTBOX = layout(count="i8", rows=ADDRESS, stride="i8", size="i8", capacity="i8")
-_ROW = layout(step="i8", time="i8", payload=PAYLOAD)
+_ROW = layout(step="i8", time="i8", payload=PACKET_PAYLOAD)
 
 
 class Inbox:
     def __init__(self, shop: Workshop, agenda: Record, outlet: Outlet, rank: int) -> None:
         record = shop.record(_INBOX, outlet=outlet.address, rank=rank)
-        self.size = outlet.size
+        self.size = outlet.frame_size
         self._memory, self._write = record.base.view(np.uint8).data, struct.Struct(f"=qq{self.size}s").pack_into
         self._admit, self._records = SIGNATURE(_admit.address), (locate(record), locate(agenda))
 
@@ -32,6 +33,7 @@ class Inbox:
 class Outbox:
     def __init__(self, shop: Workshop, size: int, capacity: int) -> None:
         self._row = struct.Struct(f"=qq{size}s{-size % 8}x")
+        capacity = min(capacity, MAX_POOL_BYTES // self._row.size)
         rows = np.empty(capacity * self._row.size, np.uint8)
         record = shop.record(_OUTBOX, rows=shop.keep(rows), stride=self._row.size, size=size, capacity=capacity)
         self._rows, self._count = rows.data, record.base.view(np.int64).data

@@ -1,23 +1,29 @@
 """The controller: it decodes each index that arrives, and sees nothing else.
 
-It computes an input for each index, or, with a period of its own, on that timer from the latest one.
+It computes an input for each index, or, with a period of its own, on that timer. The law acts on the latest
+value, or on an estimator's prediction.
 """
 
-from typing import Annotated
+from collections.abc import Sequence
+
+import numpy as np
 
 from netquant.core.compiled import kernel, method
-from netquant.core.packing import write_floats
-from netquant.core.records import ADDRESS, HANDLER, address_of, call, copy, fill, layout, locate, record_at
-from netquant.core.types import Record
+from netquant.core.packing import read_integer
+from netquant.core.records import ADDRESS, HANDLER, address_of, call, copy, fill, layout, locate, pointer, record_at
+from netquant.core.specs import Spec
+from netquant.core.types import Record, byte_count
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, EVENT, schedule, set_timer
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
+from netquant.loop.dating import DATING, Dating, date
+from netquant.loop.estimator import ESTIMATE, AnyRule, EstimatorSpec
+from netquant.loop.innovation import SHARED, InnovationSpec
+from netquant.loop.inputs import INPUTS, InputFormat, write_inputs
 from netquant.loop.node import Actor, NodeSpec
-from netquant.parts.kinds import reader, tagged
-from netquant.parts.laws import LAWS
-from netquant.parts.laws.base import LAW, Rule
-from netquant.parts.quantizers import read_code
-from netquant.parts.quantizers.base import CODER, Code
+from netquant.parts.laws.base import LAW
+from netquant.parts.quantizers import AnyCode
+from netquant.parts.quantizers.base import CODER
 
 _CONTROLLER = layout(
     timer=EVENT,
@@ -25,37 +31,60 @@ _CONTROLLER = layout(
     coder=ADDRESS,
     outlet=ADDRESS,
     control=HANDLER,
-    step="i8",  # of the latest index, or -1; it is passed on for the instruments, and no law sees it
+    estimate=ADDRESS,
+    shared=ADDRESS,
+    dating=DATING,
+    step="i8",  # of the latest index, or -1; it is passed on for the instruments, and nothing here acts on it
     ignored="i8",
+    inputs=INPUTS,
     law=LAW,
 )
+
+
+class Estimation(Spec):
+    estimator: EstimatorSpec
+    dating: Dating
+    innovation: InnovationSpec | None
 
 
 class ControllerSpec(NodeSpec):
     """Its form on the wire is public: see docs/protocol.md."""
 
-    quantizer: Annotated[Code, reader(read_code)]
-    law: Annotated[Rule, reader(lambda table: tagged(LAWS.values(), table))]
+    quantizer: AnyCode
+    law: AnyRule
     inputs: int
     period_ns: int = 0  # 0 computes when a packet arrives
+    downlink: InputFormat = InputFormat.model_construct()
+    estimation: Estimation | None = None
 
     @property
     def bits_in(self) -> int:
         return self.quantizer.bits
 
     @property
-    def bits_out(self) -> int:
-        return 64 * self.inputs
+    def trailer_bytes(self) -> int:
+        return 0 if self.estimation is None else byte_count(self.estimation.dating.sequence_bits)
 
     @property
-    def abilities(self) -> list[str]:
-        return ["period"] if self.period_ns else []
+    def bits_out(self) -> int:
+        return self.downlink.payload_bits(self.inputs)
+
+    @property
+    def abilities(self) -> Sequence[str]:
+        needs = {"period": self.period_ns, "levels": self.downlink.range is not None, "estimator": self.estimation}
+        return [ability for ability, needed in needs.items() if needed]
 
     def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor:
-        coder = locate(self.quantizer.build(shop))
-        controller = shop.record(_CONTROLLER, period_ns=self.period_ns, coder=coder, outlet=outlet.address, step=-1)
-        fill(controller["law"], width=self.quantizer.width, m=self.inputs)
-        controller["control"] = self.law.build(shop, controller["law"])
+        coder = self.quantizer.build(shop, describing=self.estimation is not None)
+        controller = shop.record(_CONTROLLER, period_ns=self.period_ns, coder=locate(coder), outlet=outlet.address)
+        if (estimation := self.estimation) is None:
+            fill(controller["law"], width=self.quantizer.width, m=self.inputs)
+            fill(controller, control=self.law.build(shop, controller["law"]), step=-1)
+            self.downlink.configure(shop, controller["inputs"], self.inputs)
+        else:
+            controller["estimate"] = estimation.estimator.build(shop, self.law, coder, self.downlink)
+            controller["shared"] = 0 if estimation.innovation is None else estimation.innovation.build(shop, coder)
+            estimation.dating.configure(controller["dating"])
         actor = Actor(shop.handler(_receive, controller), lambda _: {"ignored": int(controller["ignored"])})
         if not self.period_ns:
             return actor
@@ -65,26 +94,54 @@ class ControllerSpec(NodeSpec):
 
 @kernel
 def _act(controller: Record, agenda: Record, now_ns: int) -> None:
-    law = controller.law
-    if call(controller.control, law, now_ns):
+    law, inputs = controller.law, controller.inputs
+    if controller.estimate:
+        estimate = record_at(controller.estimate, ESTIMATE)
+        ready, inputs = call(estimate.plan, estimate, now_ns), estimate.inputs
+    else:
+        ready = call(controller.control, law, now_ns)
+        copy(law.u, law.m, pointer(inputs.values, np.float64))
+    if ready:
         packet = new_packet(agenda, controller.outlet, controller.step, now_ns)
-        write_floats(law.u, law.m, packet.payload)
+        write_inputs(inputs, packet.payload)
         send(agenda, packet)
+
+
+@kernel
+def _estimate(controller: Record, n: int, sample: int) -> bool:
+    """Fuse the decoded value, as that of this sample. False if it is of no use."""
+    estimate = record_at(controller.estimate, ESTIMATE)
+    if controller.shared:
+        shared = record_at(controller.shared, SHARED)
+        if not call(shared.foresee, shared, sample):
+            return False
+        call(shared.learn, shared, sample)
+        copy(shared.offset, n, estimate.offset)
+    if not call(estimate.expect, estimate, sample):
+        return False
+    call(estimate.hear, estimate, sample)
+    return True
 
 
 @method(_CONTROLLER, AGENDA)
 def _receive(controller: Record, agenda: Record, address: int) -> int:
-    packet, coder = record_at(address, PACKET), record_at(controller.coder, CODER)
+    packet, coder, dating = record_at(address, PACKET), record_at(controller.coder, CODER), controller.dating
     step, now_ns = packet.step, packet.time
+    sequence = read_integer(packet.payload, coder.size, coder.size + ((dating.sequence_bits + 7) >> 3))
     copy(packet.payload, coder.size, coder.index)
     give_back(packet)
     if not call(coder.decode, coder, 0):
         controller.ignored += 1
         return 0
+    if controller.estimate:
+        used = _estimate(controller, coder.n, date(dating, now_ns, sequence))
+        controller.ignored += not used
+        controller.step = max(controller.step, step * used)
+    else:
+        copy(coder.value, coder.width, controller.law.value)
+        controller.step = step
     if coder.adapt.function:
         call(coder.adapt, coder, 0)
-    copy(coder.value, coder.width, controller.law.value)
-    controller.step = step
     if not controller.period_ns:
         _act(controller, agenda, now_ns)
     return 0

@@ -1,7 +1,5 @@
 """The encoder: quantizes each reading, and sends the index if it changed or a refresh is due."""
 
-from typing import Annotated
-
 import numpy as np
 
 from netquant.core.compiled import kernel, method
@@ -12,22 +10,30 @@ from netquant.core.types import Record
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
+from netquant.loop.innovation import SHARED, InnovationSpec
 from netquant.loop.node import Actor, NodeSpec
 from netquant.loop.recording import ROWS, Recording, claim_row
-from netquant.parts.kinds import reader
-from netquant.parts.quantizers import read_code
-from netquant.parts.quantizers.base import CODER, Code
+from netquant.parts.quantizers import AnyCode
+from netquant.parts.quantizers.base import CODER
 
 _ENCODER = layout(
-    coder=ADDRESS, outlet=ADDRESS, period_ns="i8", refresh_steps="i8", last_sent="i8", rows=ROWS, last_index=PAYLOAD
+    coder=ADDRESS,
+    shared=ADDRESS,
+    outlet=ADDRESS,
+    period_ns="i8",
+    refresh_steps="i8",
+    last_sent="i8",
+    rows=ROWS,
+    last_index=PAYLOAD,
 )
 
 
 class EncoderSpec(NodeSpec):
-    quantizer: Annotated[Code, reader(read_code)]
+    quantizer: AnyCode
     period_ns: int
     refresh_steps: int  # 1 sends every sample
     recording: Recording
+    innovation: InnovationSpec | None = None
 
     @property
     def bits_in(self) -> int:
@@ -42,9 +48,11 @@ class EncoderSpec(NodeSpec):
         return 1
 
     def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor:
+        coder = self.quantizer.build(shop, describing=self.innovation is not None)
         encoder = shop.record(
             _ENCODER,
-            coder=locate(self.quantizer.build(shop)),
+            coder=locate(coder),
+            shared=0 if self.innovation is None else self.innovation.build(shop, coder),
             outlet=outlet.address,
             period_ns=self.period_ns,
             refresh_steps=self.refresh_steps,
@@ -58,14 +66,17 @@ class EncoderSpec(NodeSpec):
 
 @kernel
 def _record(encoder: Record, coder: Record, step: int) -> None:
-    """A row is the step, then what its index stands for."""
-    address = claim_row(encoder.rows, step)
-    if address:
+    """Take in what the index stands for. A row is the step, then that."""
+    address, shared = claim_row(encoder.rows, step), record_at(encoder.shared, SHARED)
+    if address or encoder.shared:
         call(coder.decode, coder, 0)
+    if encoder.shared:
+        call(shared.learn, shared, step)
+    if address:
         row = pointer(address, np.float64)
         row[0] = step
         for i in range(coder.width):
-            row[1 + i] = coder.value[i]
+            row[1 + i] = coder.value[i] + (shared.offset[i] if encoder.shared else 0.0)
 
 
 @method(_ENCODER, AGENDA)
@@ -74,6 +85,11 @@ def _encode(encoder: Record, agenda: Record, address: int) -> int:
     step, now_ns = reading.step, reading.time
     read_floats(reading.payload, coder.n, coder.value)
     give_back(reading)
+    if encoder.shared:
+        shared = record_at(encoder.shared, SHARED)
+        call(shared.foresee, shared, step)
+        for i in range(coder.n):
+            coder.value[i] -= shared.offset[i]
     clear(coder.index, coder.size)
     if not call(coder.encode, coder, 0):
         return 0

@@ -34,7 +34,9 @@ def check(link: Record, packet: Record) -> int:
     """The packet's fate. A sequence number is fresh if it is ahead by at most half its range."""
     if link.checksum_bits and packet.checksum != _checksum(link, packet):
         return BAD_CHECKSUM
-    if link.sequence_bits:
+    for i in range(link.trailer_bytes):
+        packet.payload[link.size + i] = (packet.sequence >> (8 * (link.trailer_bytes - 1 - i))) & 255
+    if link.sequence_bits and not link.trailer_bytes:
         ahead = (packet.sequence - link.last_sequence) & ((1 << link.sequence_bits) - 1)
         if link.last_sequence >= 0 and not 0 < ahead <= 1 << (link.sequence_bits - 1):
             return STALE

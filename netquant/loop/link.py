@@ -38,6 +38,7 @@ class LinkSpec(Spec):
     stages: list[StageSpec]
     period_ns: int  # of the samples
     most_sent: int
+    trailer_bytes: int = 0  # its receiver is handed the sequence number, and sorts late packets itself
 
     @property
     def header_bits(self) -> int:
@@ -71,6 +72,7 @@ class LinkSpec(Spec):
             period_ns=self.period_ns,
             sequence_bits=self.sequence_bits,
             checksum_bits=self.checksum_bits,
+            trailer_bytes=self.trailer_bytes,
             polynomial=header.POLYNOMIALS[self.checksum_bits],
             bare_air_bits=0 if any(stage.settings.is_medium for stage in self.stages) else self.packet_bits,
             rank=rank,

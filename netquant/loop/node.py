@@ -1,7 +1,7 @@
 """What a node is: it takes packets from one edge, sends packets along another, and may keep timers."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from netquant.core.limits import MAX_IN_FLIGHT
@@ -30,12 +30,17 @@ class NodeSpec(Spec):
     def bits_out(self) -> int: ...
 
     @property
+    def trailer_bytes(self) -> int:
+        """Of the sequence number, if it is to follow each payload that comes in."""
+        return 0
+
+    @property
     def most_arrivals(self) -> int:
         """In one step."""
         return MAX_IN_FLIGHT
 
     @property
-    def abilities(self) -> list[str]:
+    def abilities(self) -> Sequence[str]:
         """What a program must know beyond protocol version 1 to play this node."""
         return []
 

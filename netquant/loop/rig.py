@@ -16,7 +16,7 @@ from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, EVENT, FINISHED, LAST_RANK, SAMPLE_RANK, schedule, set_timer
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
 from netquant.homogeneity import Norm
-from netquant.loop.actuator import ACTUATOR, ActuatorSpec, accept, expire
+from netquant.loop.actuator import ACTUATOR, ActuatorSpec, accept, is_due, play, release
 from netquant.loop.meter import (
     METER,
     MeterSpec,
@@ -74,7 +74,7 @@ class RigSpec(NodeSpec):
 
     @property
     def bits_in(self) -> int:
-        return 64 * self.plant.inputs
+        return self.actuator.downlink.payload_bits(self.plant.inputs)
 
     @property
     def bits_out(self) -> int:
@@ -89,9 +89,11 @@ class RigSpec(NodeSpec):
         if self.disturbance is not None:
             rig["disturb"] = self.disturbance.settings.build(shop, self.disturbance.site(self.period_ns), port)
         self.sensor.configure(rig["sensor"])
-        self.actuator.configure(rig["actuator"])
+        self.actuator.configure(shop, rig["actuator"])
         if self.actuator.timeout_ns:
-            set_timer(rig["actuator"]["timer"], LAST_RANK, shop.handler(_time_out, rig))
+            set_timer(rig["actuator"]["expiry"]["timer"], LAST_RANK, shop.handler(_time_out, rig))
+        if self.actuator.downlink.count > 1:
+            set_timer(rig["actuator"]["playback"]["timer"], LAST_RANK - 1, shop.handler(_play_on, rig))
         rows = self.meter.configure(shop, meter, n + m, self.period_ns)
         set_timer(rig["clock"], SAMPLE_RANK, shop.handler(_sample, rig))
 
@@ -147,7 +149,7 @@ def _sample(rig: Record, agenda: Record, _event: int) -> int:
 @method(_RIG, AGENDA)
 def _actuate(rig: Record, agenda: Record, address: int) -> int:
     packet = record_at(address, PACKET)
-    if accept(rig.actuator, agenda, packet, rig.plant.m):
+    if accept(rig.actuator, agenda, packet):
         _switch_input(rig, packet.time)
         note_input(rig.meter, packet.time, packet.step * rig.period_ns)
     else:
@@ -158,7 +160,17 @@ def _actuate(rig: Record, agenda: Record, address: int) -> int:
 
 @method(_RIG, AGENDA)
 def _time_out(rig: Record, agenda: Record, _event: int) -> int:
-    if expire(rig.actuator, agenda, rig.plant.m):
+    if is_due(rig.actuator.expiry, agenda):
+        release(rig.actuator)
         rig.meter.tally.timeouts += 1
-        _switch_input(rig, rig.actuator.expires_ns)
+        _switch_input(rig, rig.actuator.expiry.timer.time)
+    return 0
+
+
+@method(_RIG, AGENDA)
+def _play_on(rig: Record, agenda: Record, _event: int) -> int:
+    now_ns = rig.actuator.playback.timer.time
+    if is_due(rig.actuator.playback, agenda):
+        play(rig.actuator, agenda, now_ns)
+        _switch_input(rig, now_ns)
     return 0

@@ -21,9 +21,9 @@ from netquant.loop.rig import RigSpec
 
 NODES: dict[str, type[NodeSpec]] = {"plant": RigSpec, "encoder": EncoderSpec, "controller": ControllerSpec}
 
-_TIMERS_PER_NODE = 2
+_TIMERS_PER_NODE = 3
 _OVERFLOW = (
-    f"a link holds more than {MAX_IN_FLIGHT} packets at once: it carries less than is sent, "
+    f"a link holds more than {MAX_IN_FLIGHT} packets or a gigabyte at once: it carries less than is sent, "
     "so give its rate stage a queue, or lengthen the period"
 )
 
@@ -51,10 +51,10 @@ class LoopSpec:
 def _outlet(shop: Workshop, source: NodeSpec | None, link: LinkSpec | None, target: NodeSpec | None) -> Outlet | None:
     """For the packets of an edge, from whichever of its three parts are here."""
     if link is not None:
-        return Outlet(shop, link.bits, min(link.most_packets, MAX_IN_FLIGHT))
+        return Outlet(shop, link.bits, min(link.most_packets, MAX_IN_FLIGHT), link.trailer_bytes)
     if source is not None:
         return Outlet(shop, source.bits_out, 1)
-    return None if target is None else Outlet(shop, target.bits_in, target.most_arrivals)
+    return None if target is None else Outlet(shop, target.bits_in, target.most_arrivals, target.trailer_bytes)
 
 
 class World:
@@ -84,7 +84,7 @@ class World:
             if edge.target in nodes:
                 target = self._actors[edge.target].inlet
             else:
-                self.outboxes[edge.name] = Outbox(shop, outlet.size, MAX_IN_FLIGHT)
+                self.outboxes[edge.name] = Outbox(shop, outlet.frame_size, MAX_IN_FLIGHT)
                 target = self.outboxes[edge.name].inlet
             if edge.name in links:
                 self._actors[edge.name] = links[edge.name].build(shop, stages, outlet, target, rank)

@@ -31,7 +31,7 @@ class KeyProblem(ValueError):
 class Section(BaseModel):
     """Keys may be in any letter case, and with hyphens for underscores."""
 
-    model_config = ConfigDict(arbitrary_types_allowed=True, defer_build=True)
+    model_config = ConfigDict(arbitrary_types_allowed=True, defer_build=True, protected_namespaces=())
     homes: ClassVar[dict[str, str]] = {}  # the table in which each key belongs, for misplaced ones
 
     @classmethod

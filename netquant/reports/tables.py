@@ -81,9 +81,12 @@ def run_table(summary: Summary) -> Table:
 def design_table(design: Summary, brief: bool = False) -> Table:
     quantizer, extra = design["settings"]["quantizer"], design["settings"]["quantizer"].get("magnitude_bits")
     bits = f"{design['bits']}{f' + {extra}' if extra else ''} bit{'s' * (design['bits'] > 1 or bool(extra))}"
+    extras = ", estimator" * ("estimator" in design["settings"]["controller"]) + ", innovations" * (
+        "encoder" in design["settings"]
+    )
     region = "every state" if design["region"] is None else f"V <= {amount(design['region'])}"
     rows: list[tuple[str, ...]] = [
-        ("scheme", f"{design['settings']['controller']['kind']}, {quantizer['kind']} quantizer, {bits}"),
+        ("scheme", f"{design['settings']['controller']['kind']}, {quantizer['kind']} quantizer, {bits}{extras}"),
         (
             "gains",
             f"certified for {region}, in continuous time on an ideal link" if design["certified"] else "not certified",

@@ -2,11 +2,16 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from netquant.core.types import nanoseconds
 from netquant.parts.stages.base import Harm, Stage, Traffic, carry
 from netquant.scenario.schema import HeaderTable
+
+
+class DeclaredDelay(NamedTuple):
+    mean_ns: int
+    variance: float
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,10 @@ class Channel:
 
     def usual_delay(self, bits: int) -> float:
         return sum(stage.usual_delay(self.packet_bits(bits)) for stage in self.stages)
+
+    def declared_delay(self, bits: int) -> DeclaredDelay:
+        moments = [stage.delay_moments(self.packet_bits(bits)) for stage in self.stages]
+        return DeclaredDelay(sum(nanoseconds(mean) for mean, _ in moments), sum(spread**2 for _, spread in moments))
 
     def fixed_delay_ns(self, bits: int, period_ns: int) -> int | None:
         """None unless every packet arrives, unchanged, after the same time."""

@@ -13,7 +13,12 @@ from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.stages.base import Traffic
 from netquant.reading.files import Origin
 from netquant.scenario.channel import Channel
-from netquant.scenario.schema import ActuatorTable, EncoderTable, RunTable, SensorTable
+from netquant.scenario.schema import ActuatorTable, EncoderTable, EstimatorTable, RunTable, SensorTable
+
+
+class Model(NamedTuple):
+    A: Array
+    B: Array
 
 
 class Periods(NamedTuple):
@@ -35,6 +40,8 @@ class Scenario:
     uplink: Channel
     law: Law
     designed_law: DesignedLaw  # whose gains are designed: `law` itself, or one whose gains it is offered
+    estimator: EstimatorTable | None
+    model: Model  # what the design and the estimator believe
     downlink: Channel
     actuator: ActuatorTable
     run: RunTable
@@ -56,7 +63,16 @@ class Scenario:
     @property
     def input_bits(self) -> int:
         """In a downlink payload."""
-        return int(64 * self.B.shape[1])
+        return int(self.actuator.buffer * self.actuator.bits * self.B.shape[1])
+
+    @property
+    def runs_the_designed_law(self) -> bool:
+        """On what is sent, as a certificate and an exact analysis assume."""
+        return self.law.kind == self.designed_law.kind and self.estimator is None
+
+    @property
+    def model_is_right(self) -> bool:
+        return bool((self.model.A == self.A).all() and (self.model.B == self.B).all())
 
     @property
     def is_random(self) -> bool:

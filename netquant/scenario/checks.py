@@ -2,19 +2,27 @@
 
 import numpy as np
 
-from netquant.core.limits import MAX_STEPS, MAX_TICKS_PER_STEP
+from netquant.core.limits import MAX_LEVEL_BITS, MAX_PACKET_BITS, MAX_STATES, MAX_STEPS, MAX_TICKS_PER_STEP
 from netquant.core.types import Array
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.laws import LAWS, implied_law
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.quantizers import QUANTIZERS
-from netquant.parts.quantizers.base import Quantizer
+from netquant.parts.quantizers.base import Quantizer, StateQuantizer
 from netquant.reading.files import Origin
 from netquant.reading.values import positive, shaped, vector
 from netquant.scenario.channel import Channel
-from netquant.scenario.checked import Scenario
-from netquant.scenario.schema import NO_DISTURBANCE, PlantTable, RunTable, Tables
+from netquant.scenario.checked import Model, Scenario
+from netquant.scenario.schema import (
+    NO_DISTURBANCE,
+    ActuatorTable,
+    EncoderTable,
+    EstimatorTable,
+    PlantTable,
+    RunTable,
+    Tables,
+)
 
 
 def _settle_plant(tables: Tables) -> None:
@@ -55,6 +63,56 @@ def _laws(tables: Tables, quantizer: Quantizer) -> tuple[Law, DesignedLaw]:
     return law, designed
 
 
+def _model(tables: Tables) -> Model:
+    plant, given, (n, m) = tables.plant, tables.controller.model, tables.plant.B.shape
+    if given is None:
+        return Model(plant.A, plant.B)
+    if given.A is not None:
+        given.A = shaped(given.A, "controller.model.A", n, n, "like plant.A")
+    if given.B is not None:
+        given.B = shaped(given.B, "controller.model.B", n, m, "like plant.B")
+    return Model(plant.A if given.A is None else given.A, plant.B if given.B is None else given.B)
+
+
+def _check_downlink(actuator: ActuatorTable, m: int) -> None:
+    if MAX_LEVEL_BITS < actuator.bits < 64:
+        raise ValueError(f"actuator.bits: it must be at most {MAX_LEVEL_BITS}, or 64 for doubles")
+    if (bits := actuator.buffer * actuator.bits * m) > MAX_PACKET_BITS:
+        raise ValueError(
+            f"actuator.buffer: a packet would have {bits} bits, and the limit is {MAX_PACKET_BITS}; "
+            "shorten it, or set actuator.bits"
+        )
+    if actuator.range is not None:
+        actuator.range = positive(actuator.range, "actuator.range", m, "input")
+
+
+def _check_innovation(encoder: EncoderTable, quantizer: Quantizer) -> None:
+    if encoder.innovation and not (isinstance(quantizer, StateQuantizer) and quantizer.is_static):
+        raise ValueError(
+            f'encoder.innovation: the "{quantizer.kind}" quantizer cannot send a difference; '
+            'use quantizer.kind = "polar"'
+        )
+    if encoder.innovation and encoder.send != "periodic":
+        raise ValueError('encoder.innovation: both ends must take in every sample; remove encoder.send = "on-change"')
+
+
+def _estimator(tables: Tables) -> EstimatorTable | None:
+    """Innovations and a buffer need one, and turn it on."""
+    given, (n, m) = tables.controller.estimator, tables.plant.B.shape
+    user = "encoder.innovation" if tables.encoder.innovation else "actuator.buffer" * (tables.actuator.buffer > 1)
+    if user and given is not None and not given:
+        raise ValueError(f"controller.estimator: {user} needs it; set it to true")
+    if not (given or user):
+        return None
+    if n + 2 * m > MAX_STATES:
+        raise ValueError(f"controller.estimator: the states and twice the inputs may be {MAX_STATES}; reduce the model")
+    table = given if isinstance(given, EstimatorTable) else EstimatorTable()
+    if table.disturbance is not None:
+        key = "controller.estimator.disturbance"
+        table.disturbance = np.abs(vector(table.disturbance, key, m, "input", broadcast=True))
+    return table
+
+
 def _settle_timing(run: RunTable, quantizer: Quantizer, law: Law, B: Array) -> None:
     if run.payload_rate is not None:
         if (bits := quantizer.payload_bits(*B.shape)) is None:
@@ -82,12 +140,20 @@ def _unused_keys(tables: Tables, scenario: Scenario) -> list[str]:
     }
     for key in tables.controller.keys_outside(scenario.law, law):
         unused[f"controller.{key}"] = f"by a {law.kind} controller"
-    unused |= {f"controller.{key}": when for key, when in law.idle_keys(quantizer).items() if law.given(key)}
+    unused |= {
+        f"controller.{key}": when
+        for key, when in law.idle_keys(quantizer, scenario.estimator is not None).items()
+        if law.given(key)
+    }
     if disturbance is not None and tables.plant.disturbance is not None:
         for key in tables.plant.disturbance.keys_outside(disturbance):
             unused[f"plant.disturbance.{key}"] = f'with the "{disturbance.kind}" disturbance'
     if tables.encoder.given("refresh") and tables.encoder.send == "periodic":
         unused["encoder.refresh"] = 'without send = "on-change"'
+    if tables.encoder.given("restart") and not tables.encoder.innovation:
+        unused["encoder.restart"] = "without innovation = true"
+    if tables.actuator.given("range") and tables.actuator.bits == 64:
+        unused["actuator.range"] = "without actuator.bits"
     return [f"{key} is not used {when}." for key, when in unused.items()]
 
 
@@ -99,6 +165,8 @@ def check(tables: Tables, origin: Origin) -> Scenario:
     quantizer = tables.quantizer.choose(QUANTIZERS, tables.quantizer.kind)
     law, designed_law = _laws(tables, quantizer)
     quantizer.check()
+    _check_innovation(tables.encoder, quantizer)
+    _check_downlink(tables.actuator, plant.B.shape[1])
     if disturbance is not None and disturbance.dilated and not designed_law.dilates:
         raise ValueError(
             f'plant.disturbance.kind: "{disturbance.kind}" is defined by the homogeneous controller; use that'
@@ -117,6 +185,8 @@ def check(tables: Tables, origin: Origin) -> Scenario:
         uplink=Channel(tuple(tables.uplink), tables.header.uplink),
         law=law,
         designed_law=designed_law,
+        estimator=_estimator(tables),
+        model=_model(tables),
         downlink=Channel(tuple(tables.downlink), tables.header.downlink),
         actuator=tables.actuator,
         run=tables.run,

@@ -1,7 +1,7 @@
 """A family's table in a scenario takes the keys of all its kinds, so that one scenario can be swept over them."""
 
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, create_model
 
@@ -25,6 +25,7 @@ _PLACES = {key: place for place, key in enumerate(_FORMAT_1_KEYS)}
 
 class FamilyTable(Pluggable):
     kind: Any = None
+    own_keys: ClassVar[frozenset[str]]  # those of the table itself, whatever its kind
 
     def as_table(self) -> Json:
         return dict(sorted(super().as_table().items(), key=lambda item: _PLACES.get(item[0], len(_PLACES))))
@@ -42,6 +43,7 @@ class FamilyTable(Pluggable):
     def keys_outside(self, *users: Kind) -> list[str]:
         """Those that are given a value of their own, which none of these kinds takes."""
         used, fields = {key for user in users for key in type(user).model_fields}, type(self).model_fields
+        used |= self.own_keys
         outside = self.given(*(key for key in fields if key not in used))
         return [key for key in outside if repr(getattr(self, key)) != repr(fields[key].default)]
 
@@ -56,6 +58,7 @@ def family_table(
             if name not in base.model_fields:
                 annotation = Annotated[(field.annotation, *field.metadata)] if field.metadata else field.annotation
                 fields.setdefault(name, (annotation, field.default))
+    base.own_keys = frozenset(base.model_fields.keys() - Pluggable.model_fields.keys())
     return create_model(base.__name__, __base__=base, __module__=base.__module__, **fields)
 
 

@@ -74,6 +74,8 @@ def _with_value(node: Any, path: list[str], value: Any, key: str) -> Any:
         return [*items[:place], *([] if removing else [_with_value(old, path[1:], value, key)]), *items[place + 1 :]]
     if isinstance(node, list):
         raise InputError(f'{key}: a number must come before "{step}", as in uplink.0.delay')
+    if node is True:  # a switch that is on may be given settings
+        node = None
     if not isinstance(node, Mapping | None):
         raise InputError(f'{key}: "{step}" is not inside a table; set the whole value')
     table = dict(node or {})

@@ -4,15 +4,23 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from netquant.core.errors import InputError
+from netquant.core.limits import MAX_BUFFER
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.laws import LAWS
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.reading.plants import from_system, read_plant
 from netquant.reading.section import KeyProblem, Section, canonical
-from netquant.reading.values import BitRate, Interval, Numbers, Positive, Seconds, Whole, Word
+from netquant.reading.values import BitRate, Interval, Numbers, Positive, Probability, Real, Seconds, Whole, Word
 from netquant.scenario.families import Chain, FamilyTable, family_table
 
 NO_DISTURBANCE = "none"
@@ -23,8 +31,29 @@ class DisturbanceTable(FamilyTable):
     matrix: Numbers | None = None
 
 
+class EstimatorTable(Section):
+    size: Positive | None = None
+    disturbance: Numbers | None = None
+    bandwidth: Positive | None = None
+    omega: Annotated[Real, Field(ge=0)] = 0.0
+    model_error: Probability | None = None
+
+
+class ModelTable(Section):
+    A: Numbers | None = None
+    B: Numbers | None = None
+
+
+def _switch_or_table(value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
+    if not isinstance(value, bool | Mapping):
+        raise ValueError(f"it must be true, false or a table of settings, not {value!r:.60}")
+    return value if isinstance(value, bool) else parse(value) if value else True
+
+
 class ControllerTable(FamilyTable):
     design: Annotated[str, BeforeValidator(str)] | None = None
+    estimator: Annotated[EstimatorTable, WrapValidator(_switch_or_table)] | None = None  # or a bool
+    model: ModelTable | None = None
 
 
 class QuantizerTable(FamilyTable):
@@ -76,11 +105,16 @@ class SensorTable(Section):
 class EncoderTable(Section):
     send: Annotated[Literal["periodic", "on-change"], Word] = "periodic"
     refresh: Interval | None = None
+    innovation: bool = False
+    restart: Interval | None = None
 
 
 class ActuatorTable(Section):
     limit: Numbers | None = None
     timeout: Interval | None = None
+    buffer: Annotated[Whole, Field(ge=1, le=MAX_BUFFER)] = 1
+    bits: Annotated[Whole, Field(ge=1, le=64)] = 64
+    range: Numbers | None = None
 
 
 class HeaderTable(Section):

@@ -116,6 +116,8 @@ class Source:
         except (KeyError, TypeError, AttributeError):
             raise InputError(f"{self.label}: controller.design: {name} is not from `netquant design`") from None
         missing = {key: value for key, value in settings.items() if self.get(*key.split(".")) is None}
+        if self.get("controller", "estimator") is False:
+            missing = {key: value for key, value in missing.items() if not key.startswith("controller.estimator")}
         return self.changed(missing | gains | {"controller.design": None})
 
 
@@ -139,6 +141,8 @@ def open_source(scenario: ScenarioLike, folder: Path | None = None, depth: int =
     base = open_source(str(source.get("base")), source.folder, depth + 1).changed({"sweep": None})
     own = source.changed({"base": None, "sweep": None})
     merged = replace(own, table=_with_located_files(base), warnings=own.warnings + base.warnings)
+    if source.get("controller", "estimator") == {} and not merged.get("controller", "estimator"):
+        merged = merged.changed({"controller.estimator": True})  # an empty table has no key to merge
     return merged.changed(overrides.flatten(own.table) | {"sweep": source.get("sweep")})
 
 

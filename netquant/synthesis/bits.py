@@ -9,6 +9,10 @@ from netquant.synthesis.homogenize import Chains
 _DEFAULT_DELTA_SHARE = 0.3  # of the largest; a finer quantizer saves little input
 
 
+def default_delta(chains: Chains) -> float:
+    return _DEFAULT_DELTA_SHARE * largest_delta(chains)
+
+
 def fewest_bits(quantizer: DirectionQuantizer, chains: Chains) -> int | None:
     """The fewest for which any gains can be certified."""
     largest = largest_delta(chains)
@@ -19,7 +23,7 @@ def choose_codebook(quantizer: DirectionQuantizer, law: Homogeneous, chains: Cha
     bits, wanted, largest, n = quantizer.bits, law.delta, largest_delta(chains), len(chains.levels)
     if wanted is not None and wanted >= largest:
         raise DesignError(f"controller.delta: no gains tolerate {wanted:g} on this plant; keep it below {largest:.3g}")
-    aim = wanted or _DEFAULT_DELTA_SHARE * largest
+    aim = wanted or default_delta(chains)
     needed = quantizer.least_bits(n, lambda delta: delta <= aim) if bits is None or wanted else bits
     if needed is None:
         raise DesignError(f"controller.delta: no quantizer is as fine as {aim:g}; raise it")

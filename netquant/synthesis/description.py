@@ -1,5 +1,7 @@
 """A solution as the `design` object of the results."""
 
+from dataclasses import asdict
+
 import numpy as np
 
 from netquant.core.types import Json, length, nanoseconds
@@ -7,6 +9,7 @@ from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantize
 from netquant.scenario.checked import Scenario
 from netquant.scenario.source import FORMAT
 from netquant.synthesis.bits import fewest_bits
+from netquant.synthesis.estimation import beliefs, input_format, restart_interval
 from netquant.synthesis.request import request_of
 from netquant.synthesis.sampled import close_loop, input_bound, spectral_radius
 from netquant.synthesis.solution import Solution
@@ -35,7 +38,7 @@ def _margins(scenario: Scenario, solution: Solution) -> Json:
 def _input_and_stability(scenario: Scenario, solution: Solution) -> Json:
     """On the scenario's own links."""
     feedback, bound, radius = solution.feedback, None, None
-    runs_that_law, exact = scenario.law.kind == scenario.designed_law.kind, scenario.quantizer.provable
+    runs_that_law, exact = scenario.runs_the_designed_law, scenario.quantizer.provable
     if runs_that_law and solution.dilation is not None:
         constant = feedback.unit_gain is None or (solution.dilation.norm.mu == -1 and not feedback.gain.any())
         bound = solution.peak_input if constant else None
@@ -50,6 +53,11 @@ def _input_and_stability(scenario: Scenario, solution: Solution) -> Json:
             bound = length(np.abs(feedback.K) @ largest)
         if (limit := scenario.actuator.limit) is not None and (bound is None or bound > limit.min()):
             bound = length(limit)  # it may saturate, and then it is no longer linear
+    if (levels := input_format(scenario, solution).range) is not None:
+        bound = length(levels)
+    elif scenario.estimator is not None:
+        limit = scenario.actuator.limit
+        bound = scenario.designed_law.max_input or (None if limit is None else length(limit))
     peak = solution.peak_input if bound is None else bound
     return {"peak_input": peak, "peak_input_is_bound": bound is not None, "spectral_radius": radius}
 
@@ -59,7 +67,14 @@ def settings(scenario: Scenario, solution: Solution) -> Json:
     controller = {"kind": scenario.law.kind} | scenario.designed_law.settings()
     if solution.dilation is not None and solution.dilation.layer:
         controller["boundary_layer"] = solution.dilation.layer
-    return {"controller": controller, "quantizer": {"kind": scenario.quantizer.kind} | solution.code.settings()}
+    chosen = {"controller": controller, "quantizer": {"kind": scenario.quantizer.kind} | solution.code.settings()}
+    if scenario.estimator is not None:
+        controller["estimator"] = asdict(beliefs(scenario, solution))
+    if scenario.encoder.innovation:
+        chosen["encoder"] = {"innovation": True, "restart": restart_interval(scenario, solution)}
+    if (levels := input_format(scenario, solution).range) is not None:
+        chosen["actuator"] = {"bits": scenario.actuator.bits, "range": levels}
+    return chosen
 
 
 def describe(scenario: Scenario, solution: Solution) -> Json:

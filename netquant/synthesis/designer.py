@@ -50,6 +50,8 @@ def _solution(request: Request[Any], gains: Gains | None) -> Solution:
     objection, warnings = found.objection, list(found.warnings)
     if objection is None and request.saturation is not None and np.any(found.input_peaks > request.saturation):
         objection = f"their peak input {found.peak_input:.4g} is above actuator.limit"
+    if objection is None and not request.model_is_right:
+        objection = "they are checked for controller.model, which is not the plant"
     provable = request.quantizer.provable and request.runs_that_law
     certified = provable and objection is None
     if objection is not None and request.runs_that_law and (provable or found.horizon is None):

@@ -14,7 +14,7 @@ from netquant.parts.laws.base import Feedback
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.quantizers.base import Code, Reach, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
-from netquant.synthesis.bits import choose_codebook
+from netquant.synthesis.bits import choose_codebook, default_delta
 from netquant.synthesis.certificate import Inequality, Sphere, weighted_sphere
 from netquant.synthesis.homogenize import Chains, homogenize
 from netquant.synthesis.problem import Demand, Theorem
@@ -23,6 +23,8 @@ from netquant.synthesis.solution import Certificate, Dilation, Gains, Solution, 
 
 _REGION_HALVINGS = 12
 _UNCERTIFIED_SLOWDOWN = 4  # a guess at the settling time, against that of the unquantized law
+_RELAY_STEEPNESS = 10.0
+_REGIONAL_LAYER = 0.4  # on an estimate where K0 != 0: thick against its errors, and well inside the region V <= 1
 _LAYER_OFFSET = 0.5  # the share of the tolerance that the disturbance may take
 _LAYER_TOLERANCES = 4.0  # how far the layer reaches, if the period allows one that thin
 
@@ -36,6 +38,11 @@ def _covered_disturbance(request: Request[Homogeneous], chains: Chains) -> tuple
     if not request.disturbance.dilated and stray[chains.levels > 0].any():
         return None, "the disturbance neither enters through B nor vanishes at the origin"
     return D, None
+
+
+def _on_a_rough_estimate(request: Request[Homogeneous]) -> bool:
+    """Theorem 3's gains then serve, which bear errors. Theorem 1's K0 x would magnify them."""
+    return request.estimating and isinstance(request.quantizer, StateQuantizer) and not request.quantizer.is_exact
 
 
 def pose(request: Request[Homogeneous]) -> Gains | Demand:
@@ -53,6 +60,8 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
     delta = 0.0
     if isinstance(quantizer, DirectionQuantizer):
         theorem, delta = "quantized", law.delta or choose_codebook(quantizer, law, chains)[1].delta
+    elif _on_a_rough_estimate(request):
+        theorem, delta = "quantized", default_delta(chains)
     return Demand(
         A=request.A,
         B=request.B,
@@ -104,6 +113,10 @@ class _Shape:
             low, high = (middle, high) if max(length(span.ravel()) for span in spans) <= reach else (low, middle)
         return low
 
+    def largest_size(self, distance: float) -> float:
+        """About the largest V at this |x|."""
+        return float(self.norm.project(distance * np.eye(len(self.P)))[0].max()) or 1.0
+
     def inequality(self, K: Array, region: float | None = None) -> Inequality:
         """For the chains alone, or with the plant's own dynamics up to V = region."""
         vertices = self.chains.chain[None] if region is None else self.chains.vertices(region)
@@ -125,13 +138,13 @@ def _automatic_layer(request: Request[Homogeneous], shape: _Shape, K: Array) -> 
     """A few tolerances thick, or thinner if the disturbance's offset needs that; but thick enough for the lag."""
     inequality, D = shape.inequality(K), request.disturbance_bound
     layer = shape.radius_within(_LAYER_TOLERANCES * request.tolerance)
-    if D is not None and request.disturbance is not None and not request.disturbance.dilated:
+    if D is not None and request.disturbance is not None and not (request.disturbance.dilated or request.estimating):
         # Inside the layer the loop is linear, so it has a response at each frequency.
         closed, push = inequality.vertices[0] + inequality.feedback, inequality.whiten @ shape.chains.basis @ D
         frequencies = 1j * np.append(0.0, np.abs(np.linalg.eigvals(closed)))
         responses = np.linalg.pinv(np.multiply.outer(frequencies, np.eye(len(closed))) - closed) @ push
         layer = min(layer, shape.radius_within(_LAYER_OFFSET * request.tolerance, responses))
-    return float(f"{max(layer, request.lag * inequality.gain):.3g}")
+    return float(f"{max(layer, (request.lag * inequality.gain) ** (-1 / request.law.mu)):.3g}")
 
 
 def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer, shape: _Shape, K: Array) -> _Fit:
@@ -166,10 +179,16 @@ def _for_relays(request: Request[Homogeneous], quantizer: RelayQuantizer, shape:
 
 def _for_states(request: Request[Homogeneous], quantizer: StateQuantizer, shape: _Shape, K: Array) -> _Fit:
     chains, size, mu = shape.chains, shape.size, request.law.mu
-    K0, unit_gain = chains.K0 @ chains.basis, K @ shape.sphere.unwhiten
+    K0, unit_gain = chains.K0 @ chains.basis * (not _on_a_rough_estimate(request)), K @ shape.sphere.unwhiten
     peak = float(np.linalg.norm(unit_gain, 2)) * size ** (1 + mu) + length((K0 @ shape.ball(size)).ravel())
     speed, finest = shape.inequality(K).gain * (size or 1.0) ** mu, shape.extent(shape.radius_within(request.tolerance))
-    code = quantizer.code(Reach(shape.extent(size or 1.0), finest, speed / chains.depth, speed, request.period))
+    distance = length(request.x0)
+    farthest = max(length(shape.extent(min(shape.largest_size(distance), 1.0))), 2 * distance)
+    code = quantizer.code(
+        Reach(
+            shape.extent(size or 1.0), finest, speed / chains.depth, speed, request.period, farthest, request.tolerance
+        )
+    )
     return _Fit(Feedback(shape.P, K, K0, shape.norm, unit_gain), code, peak, peak)
 
 
@@ -181,6 +200,19 @@ def _fit(request: Request[Homogeneous], shape: _Shape, K: Array) -> _Fit:
         return _for_relays(request, quantizer, shape, K)
     assert isinstance(quantizer, StateQuantizer)
     return _for_states(request, quantizer, shape, K)
+
+
+def _on_an_estimate(request: Request[Homogeneous], shape: _Shape, fit: _Fit) -> _Fit:
+    """The controller projects for itself, with a layer of its own. Gains for a direction need no K0."""
+    feedback, K = fit.feedback, fit.feedback.K
+    layer = request.law.boundary_layer or _automatic_layer(request, shape, K)
+    if not (request.law.boundary_layer or shape.chains.homogeneous or request.quantizer.is_exact):
+        layer = _REGIONAL_LAYER
+    gain = np.zeros_like(K) if feedback.unit_gain is None else feedback.gain
+    unit_gain, levels = K @ shape.sphere.unwhiten, None
+    if isinstance(request.quantizer, RelayQuantizer):  # its signs tell something only while it keeps switching
+        unit_gain, levels = _RELAY_STEEPNESS * unit_gain, np.diag(feedback.gain)
+    return fit._replace(feedback=Feedback(shape.P, K, gain, shape.norm, unit_gain, layer, levels), layer=layer)
 
 
 class _Verdict(NamedTuple):
@@ -233,6 +265,7 @@ def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
     norm = Norm(levels=chains.levels, mu=law.mu, basis=chains.basis, whiten=sphere.whiten)
     shape = _Shape(chains, gains.P, sphere, norm, norm.of(request.x0))
     fit, (D, uncovered) = _fit(request, shape, gains.K), _covered_disturbance(request, chains)
+    fit = _on_an_estimate(request, shape, fit) if request.estimating else fit
     D = None if D is None else chains.basis @ D
     verdict = _certify(request, shape, fit, D)
     refitted = law.basis is not None and not np.array_equal(chains.basis, law.basis)
@@ -243,6 +276,7 @@ def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
         input_peaks=fit.input_peaks,
         extent=shape.extent(shape.size or 1.0),
         horizon=verdict.horizon,
+        pace=verdict.inequality.gain / chains.depth * min(shape.largest_size(length(request.x0)), 1.0) ** law.mu or 1.0,
         objection=verdict.objection or uncovered,
         dilation=Dilation(chains, sphere, norm, verdict.inequality, D, fit.delta, fit.layer),
         certificate=verdict.certificate,

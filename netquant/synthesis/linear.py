@@ -29,15 +29,21 @@ class Response:
     fastest_rate: float
     extent: Array  # the largest |x_i|
     peak_input: float
+    overshoot: float  # the most by which any state grows in length
 
 
 def response(A: Array, B: Array, K: Array, x0: Array) -> Response:
     modes = np.linalg.eigvals(A + B @ K)
     decay, fastest = float(-modes.real.max()), float(np.abs(modes).max())
     times = np.geomspace(0.02 / fastest, 6 / decay, 150) if decay > 0 else np.zeros(1)
-    states = np.vstack([x0, expm(np.multiply.outer(times, A + B @ K)) @ x0])
+    moves = expm(np.multiply.outer(times, A + B @ K))
+    states, overshoot = np.vstack([x0, moves @ x0]), float(np.hypot.reduce(moves.reshape(len(times), -1), axis=1).max())
     return Response(
-        decay, fastest, np.abs(states).max(axis=0), float(np.hypot.reduce(states @ K.T, axis=1, initial=0).max())
+        decay,
+        fastest,
+        np.abs(states).max(axis=0),
+        float(np.hypot.reduce(states @ K.T, axis=1, initial=0).max()),
+        overshoot,
     )
 
 
@@ -121,7 +127,17 @@ def assess(request: Request[Linear], gains: Gains) -> Solution:
     assert isinstance(request.quantizer, StateQuantizer)
     ideal, n = response(request.A, request.B, gains.K, request.x0), len(request.A)
     finest = np.full(n, request.tolerance / 4 / math.sqrt(n))
-    code = request.quantizer.code(Reach(ideal.extent, finest, ideal.decay_rate, ideal.fastest_rate, request.period))
+    code = request.quantizer.code(
+        Reach(
+            ideal.extent,
+            finest,
+            ideal.decay_rate,
+            ideal.fastest_rate,
+            request.period,
+            ideal.overshoot * length(request.x0),
+            request.tolerance,
+        )
+    )
     horizon, objection = None, request.why_a_disturbance_is_not_covered(law_cancels_it=False)
     if ideal.decay_rate <= 0:
         objection = "A + BK is not stable in continuous time"
@@ -134,4 +150,4 @@ def assess(request: Request[Linear], gains: Gains) -> Solution:
             objection = "a linear law saturates far enough from the origin"
     feedback = Feedback(None, gains.K, gains.K)
     peak = _peak_input(request.A, request.B, gains.K, request.x0, request.forcing, nanoseconds(request.period))
-    return Solution(feedback, code, peak, peak, ideal.extent, horizon, objection)
+    return Solution(feedback, code, peak, peak, ideal.extent, horizon, abs(ideal.decay_rate) or 1.0, objection)

@@ -13,7 +13,7 @@ from netquant.core.types import Array
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.laws.base import DesignedLaw
 from netquant.parts.plants.base import Forcing
-from netquant.parts.quantizers.base import Quantizer, RelayQuantizer
+from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.scenario.checked import Scenario
 
@@ -22,6 +22,7 @@ RequestedLaw = TypeVar("RequestedLaw", bound=DesignedLaw)
 
 _LIKELY_BITS_PER_STATE = 4
 _MOST_LOSS = 0.9
+_ESTIMATE_PERIODS, _PREDICTION_WEIGHT = 1.5, 0.45
 _DELAY_WEIGHT = 1.5  # a held input is late by half a period, and a delayed one by the whole delay
 
 
@@ -36,7 +37,9 @@ class Request(Generic[RequestedLaw]):
     B: Array
     x0: Array
     law: RequestedLaw
-    runs_that_law: bool  # or else a plug-in is only offered the gains
+    runs_that_law: bool  # or else it acts on an estimate, or a plug-in is only offered the gains
+    estimating: bool
+    model_is_right: bool
     quantizer: Quantizer
     disturbance: Disturbance | None
     saturation: Array | None
@@ -79,22 +82,29 @@ class Request(Generic[RequestedLaw]):
 def _lag(scenario: Scenario) -> float:
     """Inside a layer of lag * |BK| the linear loop is stable, and near half of that it is not."""
     quantizer = scenario.quantizer
-    if not (isinstance(quantizer, DirectionQuantizer) and quantizer.magnitude_bits):
+    layered = isinstance(quantizer, DirectionQuantizer) and quantizer.magnitude_bits
+    if not (layered or (scenario.estimator is not None and scenario.designed_law.dilates)):
         return 0.0
-    bits = (
-        quantizer.payload_bits(*scenario.B.shape) or _LIKELY_BITS_PER_STATE * len(scenario.A) + quantizer.magnitude_bits
-    )
+    bits = quantizer.payload_bits(*scenario.B.shape) or _LIKELY_BITS_PER_STATE * (len(scenario.A) + 1)
     loss, period = min(scenario.loss_share, _MOST_LOSS), max(scenario.run.period, scenario.law.period or 0.0)
-    return period * (1 + loss) / (1 - loss) + _DELAY_WEIGHT * scenario.usual_delay(bits)
+    held, delay = period * (1 + loss) / (1 - loss), scenario.usual_delay(bits)
+    if scenario.estimator is None:
+        return held + _DELAY_WEIGHT * delay
+    # A prediction takes the lag away, but its errors grow with the time that it spans.
+    spanned = 0.0 if quantizer.is_exact and scenario.disturbance is None else held + delay
+    weight = _PREDICTION_WEIGHT if isinstance(quantizer, StateQuantizer) else _DELAY_WEIGHT
+    return _ESTIMATE_PERIODS * (scenario.law.period or scenario.run.period) + weight * spanned
 
 
 def request_of(scenario: Scenario) -> Request[Any]:
     return Request(
-        A=scenario.A,
-        B=scenario.B,
+        A=scenario.model.A,
+        B=scenario.model.B,
         x0=scenario.design_state,
         law=scenario.designed_law,
-        runs_that_law=scenario.law.kind == scenario.designed_law.kind,
+        runs_that_law=scenario.runs_the_designed_law,
+        estimating=scenario.estimator is not None,
+        model_is_right=scenario.model_is_right,
         quantizer=scenario.quantizer,
         disturbance=scenario.disturbance,
         saturation=scenario.actuator.limit,

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
 
 from netquant.core.types import NS, Array
 from netquant.parts.plants.base import Forcing
@@ -45,19 +45,27 @@ def spectral_radius(loop: SampledLoop) -> float:
     return float(np.abs(np.linalg.eigvals(loop.step)).max())
 
 
+def gramian(A: Array, weights: Array, seconds: float) -> tuple[Array, Array]:
+    """exp(A t) at that time, and the integral of exp(A' t) weights exp(A t) up to it.
+
+    Van Loan's method, over a time so short that a fast mode cannot overflow it, and then doubled.
+    """
+    size, scale = len(A), np.abs(weights).max() or 1.0
+    halvings = max(math.ceil(math.log2(max(np.linalg.norm(A, 1) * seconds, 1e-300))), 0)
+    step = seconds / 2**halvings
+    both = expm(np.block([[-A.T * step, weights / scale], [0 * A, A * step]]))
+    move = both[size:, size:]
+    total = move.T @ both[:size, size:] * scale * step
+    for _ in range(halvings):
+        total, move = total + move.T @ total @ move, move @ move
+    return move, (total + total.T) / 2
+
+
 def sampled_lqr(A: Array, B: Array, Q: Array, R: Array, period_ns: int) -> Array | None:
     """The held input that minimises the integral of x'Qx + u'Ru. None if the period hides a mode."""
-    (n, m), seconds = B.shape, period_ns / NS
-    joint = np.block([[A, B], [np.zeros((m, n + m))]])
-    # Van Loan's integral, over a time so short that a fast mode cannot overflow it, and then doubled.
-    halvings = max(math.ceil(math.log2(max(np.linalg.norm(joint, 1) * seconds, 1e-300))), 0)
-    weights, scale = np.block([[Q, np.zeros((n, m))], [np.zeros((m, n)), R]]), max(np.abs(Q).max(), np.abs(R).max())
-    both = expm(np.block([[-joint.T, weights / scale], [0 * joint, joint]]) * seconds / 2**halvings)
-    move = both[n + m :, n + m :]
-    cost = move.T @ both[: n + m, n + m :] / seconds
-    for _ in range(halvings):
-        cost, move = cost + move.T @ cost @ move, move @ move
-    cost, Phi, Gamma = (cost + cost.T) / 2, move[:n, :n], move[:n, n:]
+    n, m = B.shape
+    move, cost = gramian(np.block([[A, B], [np.zeros((m, n + m))]]), block_diag(Q, R), period_ns / NS)
+    cost, Phi, Gamma = cost / np.abs(cost).max(), move[:n, :n], move[:n, n:]
     try:
         S = solve_discrete_are(Phi, Gamma, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
         K = -np.linalg.solve(cost[n:, n:] + Gamma.T @ S @ Gamma, Gamma.T @ S @ Phi + cost[n:, :n])

@@ -60,6 +60,7 @@ class Solution:
     input_peaks: Array | float  # of each input
     extent: Array  # how far each state may go
     horizon: float | None  # about the longest that settling should take
+    pace: float  # about how quickly the loop closes in, in 1/s
     objection: str | None  # what stands against a certificate
     dilation: Dilation | None = None
     certificate: Certificate | None = None

@@ -34,6 +34,8 @@ class Feedback:
     gain: Array  # on the decoded value
     norm: Norm | None = None
     unit_gain: Array | None = None  # K P^(-1/2), if a state is sent and the law must project it
+    layer: float = 0.0  # for that projection
+    levels: Array | None = None  # at which an estimator's inputs are clipped
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class DesignedLaw(Law):
     def check(self, quantizer: Quantizer) -> None:
         """Raises ValueError("key: problem; fix")."""
 
-    def idle_keys(self, quantizer: Quantizer) -> dict[str, str]:
+    def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         """Its own keys that have no effect here, each with the end of a sentence that says when."""
         return {}
 

@@ -10,14 +10,14 @@ from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record
 from netquant.core.vectors import multiply
 from netquant.core.workshop import Workshop
-from netquant.homogeneity import NORM, Norm, project
+from netquant.homogeneity import NORM, Norm, project, project_within
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
 from netquant.parts.laws.linear import GainRule
 from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.reading.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric
 
-_STATE = layout(gain=MATRIX, unit_gain=MATRIX, norm=NORM)
+_STATE = layout(layer="f8", gain=MATRIX, unit_gain=MATRIX, norm=NORM)
 
 
 class HomogeneousRule(Rule):
@@ -26,9 +26,10 @@ class HomogeneousRule(Rule):
     gain: Matrix
     norm: Norm
     unit_gain: Matrix
+    layer: float = 0.0  # V counts as at least this
 
     def build(self, shop: Workshop, port: Record) -> Handler:
-        state = shop.record(_STATE, gain=self.gain, unit_gain=self.unit_gain)
+        state = shop.record(_STATE, layer=self.layer, gain=self.gain, unit_gain=self.unit_gain)
         self.norm.configure(state["norm"])
         return shop.handler(_control, state)
 
@@ -64,8 +65,10 @@ class Homogeneous(DesignedLaw):
                 f'controller.mu: the "{quantizer.kind}" quantizer needs -1; for others use quantizer.kind = "none"'
             )
 
-    def idle_keys(self, quantizer: Quantizer) -> dict[str, str]:
-        unlayered = {"boundary_layer": "without quantizer.magnitude_bits on a sphere"}
+    def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
+        unlayered = (
+            {} if estimating else {"boundary_layer": "without quantizer.magnitude_bits on a sphere, or an estimator"}
+        )
         if isinstance(quantizer, DirectionQuantizer):
             return {} if quantizer.magnitude_bits else unlayered
         return unlayered | dict.fromkeys(("delta", "tau"), f'with the "{quantizer.kind}" quantizer')
@@ -76,14 +79,19 @@ class Homogeneous(DesignedLaw):
     def rule(self, feedback: Feedback, site: LawSite) -> Rule:
         if feedback.norm is None or feedback.unit_gain is None:
             return GainRule(gain=feedback.gain)
-        return HomogeneousRule(gain=feedback.gain, norm=feedback.norm, unit_gain=feedback.unit_gain)
+        return HomogeneousRule(
+            gain=feedback.gain, norm=feedback.norm, unit_gain=feedback.unit_gain, layer=feedback.layer
+        )
 
 
 @method(_STATE, LAW)
 def _control(state: Record, port: Record, _time_ns: int) -> int:
     norm = state.norm
     multiply(state.gain, port.value, port.m, port.width, port.u)
-    scale = project(norm, port.value) ** (1.0 - norm.degree)
+    size = project(norm, port.value)
+    scale = max(size, state.layer) ** (1.0 - norm.degree)
+    if size < state.layer:
+        scale *= project_within(norm, state.layer)
     for i in range(port.m):
         for j in range(norm.n):
             port.u[i] += scale * state.unit_gain[i, j] * norm.unit[j]

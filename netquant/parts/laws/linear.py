@@ -37,10 +37,10 @@ class Linear(DesignedLaw):
         if not isinstance(quantizer, StateQuantizer):
             raise ValueError(
                 f'controller.kind: the "{quantizer.kind}" quantizer sends no state for a linear law to act on; '
-                'use quantizer.kind = "uniform", "logarithmic", "zoom" or "none"'
+                'use quantizer.kind = "polar", "uniform", "logarithmic", "zoom" or "none"'
             )
 
-    def idle_keys(self, quantizer: Quantizer) -> dict[str, str]:
+    def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         return {} if self.K is None else dict.fromkeys(("Q", "R"), "when controller.K is given")
 
     def rule(self, feedback: Feedback, site: LawSite) -> Rule:

@@ -12,36 +12,30 @@ import numpy as np
 
 from netquant.core.caching import cached
 from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_STATES
-from netquant.core.records import ADDRESS, MATRIX, VECTOR, Handler, copy, layout, pointer
+from netquant.core.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import NS, Array, Record
 from netquant.core.workshop import Workshop
 from netquant.parts.plants.base import PLANT, Forcing, Plant
+from netquant.parts.plants.mover import JOINT, MOVER, digit_spans, move, pack_tables
 
-_DIGIT_BITS = 4
-_RADIX = 1 << _DIGIT_BITS
-_LANES = 4  # rows of a table that are interleaved, so that the processor sums them side by side
 _TURN, _MOST_LOOKS = 0.2, 4096  # radians between looks
 _BEND, _MOST_LOOKS_FOR_BENDS = 0.02, 16  # |A| times the period, over the square of the looks
-_JOINT = ("f8", (3 * MAX_STATES,))
 
 _STATE = layout(
     period_ns="i8",
     start_ns="i8",  # of this period
     channels="i8",
-    rows="i8",  # of a table: x, and w unless it is held
-    tables=ADDRESS,
+    mover=MOVER,
     Phi=MATRIX,
     Gamma=MATRIX,
     response=MATRIX,
     sampled=VECTOR,
     first_input=VECTOR,
     switches=VECTOR,  # what the changes of input so far add to the next sample
-    joint=_JOINT,  # x, u and w at `joint_ns`
+    joint=JOINT,  # x, u and w at `joint_ns`
     joint_ns="i8",
-    pulse=_JOINT,
-    moved=_JOINT,
+    pulse=JOINT,
 )
 
 
@@ -50,22 +44,20 @@ class LinearPlant(Plant):
 
     period_ns: int
     whole: Matrix  # takes [x, u, w] to x a period later
-    tables: Matrix  # [place, digit] takes it to x, and to w unless that is held, digit * 16**place ns later
+    tables: Matrix  # for a mover
     rows: int
 
     def build(self, shop: Workshop, port: Record) -> Handler:
         Phi, Gamma, response = np.split(self.whole, [self.states, self.states + self.inputs], axis=1)
         state = shop.record(
-            _STATE,
-            period_ns=self.period_ns,
-            channels=response.shape[1],
-            rows=self.rows,
-            tables=shop.keep(self.tables.astype(float, copy=False)),
-            Phi=Phi,
-            Gamma=Gamma,
-            response=response,
+            _STATE, period_ns=self.period_ns, channels=response.shape[1], Phi=Phi, Gamma=Gamma, response=response
         )
+        self.configure_mover(shop, state["mover"])
         return shop.handler(_flow, state)
+
+    def configure_mover(self, shop: Workshop, mover: Record) -> None:
+        tables = shop.keep(self.tables.astype(float, copy=False))
+        fill(mover, n=self.states, m=self.inputs, rows=self.rows, columns=self.whole.shape[1], tables=tables)
 
 
 def transition(A: Array, B: Array, seconds: Array | float, dynamics: Array | None = None) -> Array:
@@ -82,16 +74,13 @@ def transition(A: Array, B: Array, seconds: Array | float, dynamics: Array | Non
 @cached
 def linear_plant(A: Array, B: Array, forcing: Forcing | None, period_ns: int) -> LinearPlant:
     n, m = B.shape
-    places = float(_RADIX) ** np.arange(-(-period_ns.bit_length() // _DIGIT_BITS))
-    seconds = np.append(np.minimum(np.outer(places, np.arange(_RADIX)), period_ns), period_ns) / NS
+    seconds = np.append(digit_spans(period_ns), period_ns) / NS
     moves = transition(A, B, seconds)[:, :n]
     if forcing is not None:
         rows = n if forcing.dynamics is None else n + len(forcing.dynamics)
         forced = transition(A, forcing.entry, seconds, forcing.dynamics)[:, :rows, n:]
         moves = np.concatenate([np.pad(moves, [(0, 0), (0, rows - n), (0, 0)]), forced], axis=2)
-    rows, columns = moves.shape[1:]
-    padded = np.pad(moves[:-1], [(0, 0), (0, -rows % _LANES), (0, 0)])
-    tables = np.ascontiguousarray(padded.reshape(len(places), _RADIX, -1, _LANES, columns).swapaxes(-1, -2))
+    tables, rows = pack_tables(moves[:-1]), moves.shape[1]
     return LinearPlant(states=n, inputs=m, period_ns=period_ns, whole=moves[-1, :n], tables=tables, rows=rows)
 
 
@@ -117,31 +106,6 @@ def agility(A: Array, B: Array, forcing: Forcing | None, bounded: bool, period_n
 
 
 @kernel
-def _move(state: Record, port: Record, joint: Array, span_ns: int, rows: int, columns: int) -> None:
-    """Move the leading entries of [x, u, w] on by a time, one of its digits after another."""
-    n, block = port.n, 8 * _LANES * (port.n + port.m + state.channels)
-    table_bytes, place = block * ((state.rows + _LANES - 1) // _LANES), 0
-    while span_ns:
-        digit = span_ns & (_RADIX - 1)
-        if digit:
-            address, i = state.tables + (place + digit) * table_bytes, 0
-            while i < rows:
-                table = pointer(address, np.float64)
-                a = b = c = d = 0.0
-                for j in range(columns):
-                    a += table[4 * j] * joint[j]
-                    b += table[4 * j + 1] * joint[j]
-                    c += table[4 * j + 2] * joint[j]
-                    d += table[4 * j + 3] * joint[j]
-                state.moved[i], state.moved[i + 1], state.moved[i + 2], state.moved[i + 3] = a, b, c, d
-                address, i = address + block, i + _LANES
-            for i in range(rows):
-                joint[i if i < n else port.m + i] = state.moved[i]
-        span_ns >>= _DIGIT_BITS
-        place += _RADIX
-
-
-@kernel
 def _begin_period(state: Record, port: Record) -> None:
     for i in range(port.n):
         state.sampled[i], state.joint[i], state.switches[i] = port.x[i], port.x[i], 0.0
@@ -160,7 +124,7 @@ def _superpose_switch(state: Record, port: Record) -> None:
     if switched:
         for i in range(n):
             state.pulse[i] = 0.0
-        _move(state, port, state.pulse, state.start_ns + state.period_ns - port.now, n, n + port.m)
+        move(state.mover, state.pulse, state.start_ns + state.period_ns - port.now, n, n + port.m)
         for i in range(n):
             state.switches[i] += state.pulse[i]
 
@@ -192,7 +156,7 @@ def _flow(state: Record, port: Record, until_ns: int) -> int:
     # `joint` catches up under the input before this one, and goes on only if somebody is looking.
     for stop_ns in (port.now, until_ns if port.watched else port.now):
         if stop_ns > state.joint_ns:
-            _move(state, port, state.joint, stop_ns - state.joint_ns, state.rows, n + m + state.channels)
+            move(state.mover, state.joint, stop_ns - state.joint_ns, state.mover.rows, state.mover.columns)
             copy(state.joint, n, port.x)
             state.joint_ns = stop_ns
         for j in range(m):

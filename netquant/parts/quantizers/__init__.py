@@ -1,16 +1,17 @@
 """Quantizers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 from netquant.core.specs import Spec
-from netquant.parts.kinds import tagged
-from netquant.parts.quantizers.base import Quantizer
+from netquant.parts.kinds import reader, tagged
+from netquant.parts.quantizers.base import Code, Quantizer
 from netquant.parts.quantizers.covering import Covering
 from netquant.parts.quantizers.direction import Codebook, DirectionCode
 from netquant.parts.quantizers.exact import Exact
 from netquant.parts.quantizers.logarithmic import Logarithmic
 from netquant.parts.quantizers.plugin import PluginQuantizer
+from netquant.parts.quantizers.polar import Polar
 from netquant.parts.quantizers.sign import Sign
 from netquant.parts.quantizers.spherical import Spherical
 from netquant.parts.quantizers.uniform import Uniform
@@ -21,6 +22,7 @@ QUANTIZERS: dict[str, type[Quantizer]] = {
     "spherical": Spherical,
     "covering": Covering,
     "sign": Sign,
+    "polar": Polar,
     "uniform": Uniform,
     "logarithmic": Logarithmic,
     "zoom": Zoom,
@@ -29,7 +31,10 @@ QUANTIZERS: dict[str, type[Quantizer]] = {
 }
 
 
-def read_code(table: Mapping[str, Any]) -> Spec:
+def _read_code(table: Mapping[str, Any]) -> Spec:
     """On the wire, a codebook's fields stand among those of its code."""
     spec = tagged(QUANTIZERS.values(), table)
     return DirectionCode.from_wire({**table, "book": spec}) if isinstance(spec, Codebook) else spec
+
+
+AnyCode = Annotated[Code, reader(_read_code)]

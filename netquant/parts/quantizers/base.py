@@ -6,6 +6,8 @@ link builds its own coder from the code. The methods get the coder as their port
 - `encode` turns `value` into `index`, which starts as zero;
 - `decode` turns `index` into `value`, and may use the index up. It answers 0 if the index names nothing;
 - `adapt`, if there is one, ends each packet at both ends.
+
+For an estimator, `describe` says how good the decoded value is; see `evidence`.
 """
 
 from abc import abstractmethod
@@ -14,15 +16,16 @@ from typing import Annotated, ClassVar, NamedTuple, Self
 
 from pydantic import Field
 
-from netquant.core.compiled import kernel
+from netquant.core.compiled import Method, kernel
 from netquant.core.limits import MAX_BITS, MAX_MAGNITUDE_BITS
 from netquant.core.packing import as_bytes, compare
-from netquant.core.records import HANDLER, NO_HANDLER, PAYLOAD, VECTOR, Handler, layout
+from netquant.core.records import HANDLER, NO_HANDLER, PAYLOAD, STATELESS, VECTOR, Handler, layout
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Json, Record, byte_count
 from netquant.core.workshop import Workshop
 from netquant.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
+from netquant.parts.quantizers.evidence import describe_roughly
 from netquant.reading.values import Whole
 
 _DEFAULT_BITS_PER_STATE = 6
@@ -31,6 +34,7 @@ CODER = layout(
     encode=HANDLER,
     decode=HANDLER,
     adapt=HANDLER,
+    describe=HANDLER,
     n="i8",
     width="i8",  # of a decoded value
     size="i8",  # bytes in an index
@@ -43,6 +47,7 @@ class Methods(NamedTuple):
     encode: Handler
     decode: Handler
     adapt: Handler = NO_HANDLER
+    describe: tuple[Method, Record] | None = None  # with its state; it is compiled only if it is needed
 
 
 class Code(Spec):
@@ -59,9 +64,11 @@ class Code(Spec):
     @abstractmethod
     def methods(self, shop: Workshop, coder: Record) -> Methods: ...
 
-    def build(self, shop: Workshop) -> Record:
+    def build(self, shop: Workshop, describing: bool = False) -> Record:
         coder = shop.record(CODER, n=self.states, width=self.width, size=byte_count(self.bits))
-        coder["encode"], coder["decode"], coder["adapt"] = self.methods(shop, coder)
+        coder["encode"], coder["decode"], coder["adapt"], describe = self.methods(shop, coder)
+        if describing:
+            coder["describe"] = shop.handler(*describe or (describe_roughly, shop.record(STATELESS)))
         return coder
 
     def at(self, site: Site) -> Self:
@@ -97,6 +104,8 @@ class Quantizer(Kind):
     bits: Annotated[Whole, Field(ge=1, le=MAX_BITS - MAX_MAGNITUDE_BITS)] | None = None
 
     provable: ClassVar[bool] = True  # a certificate covers its error
+    is_exact: ClassVar[bool] = False
+    is_static: ClassVar[bool] = True  # an index means the same whatever came before it
     bits_are_free: ClassVar[bool] = True  # a search may vary them
 
     def check(self) -> None:
@@ -116,6 +125,8 @@ class Reach:
     slow_rate: float
     fast_rate: float
     period: float
+    farthest: float  # how long x gets, from any direction at the length of x0
+    tolerance: float
 
 
 class StateQuantizer(Quantizer):

@@ -12,25 +12,29 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from netquant.core.compiled import SIGNATURE, kernel, method
+from netquant.core.compiled import kernel, method
 from netquant.core.limits import MAX_BITS, MAX_MAGNITUDE_BITS
 from netquant.core.packing import as_bytes, pop_digit, push_digit, read_integer
-from netquant.core.records import ADDRESS, HANDLER, MATRIX, PAYLOAD, call, copy, fill, layout, locate, pointer
+from netquant.core.records import ADDRESS, HANDLER, MATRIX, PAYLOAD, call, copy, fill, layout, pointer
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Json, Record, byte_count
-from netquant.core.vectors import multiply
+from netquant.core.vectors import magnitude, multiply
 from netquant.core.workshop import Workshop
-from netquant.homogeneity import NORM, Norm, project, project_within
+from netquant.homogeneity import NORM, Norm, project, project_within, pull_back
 from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, against_count
+from netquant.parts.quantizers.evidence import ABOUT, EVIDENCE, expected_norm, rows_around
 from netquant.reading.values import Whole
 
 _MOST_TABULATED_BITS = 12
+_UNSENT_LENGTH = 0.3  # in ln V: how much larger than expected V is taken to be, and how uncertain that is
 _MOST_BITS_PER_STATE = 41  # an angle has at most 2**40 cells
 
 _STATE = layout(
     encode_seed=HANDLER,
     decode_seed=HANDLER,
     layer="f8",
+    delta="f8",
+    widest="f8",  # the V that an estimator expected at first
     lengths=ADDRESS,
     length_count="i8",
     has_origin="?",  # the index `count` is spare, and names the origin
@@ -75,7 +79,7 @@ class Codebook(Spec):
         seeds = np.empty((self.count(n, size), n))
         for index, seed in enumerate(seeds):
             fill(coder, index=as_bytes(index, size))
-            SIGNATURE(decode.function)(decode.state, locate(coder), 0)
+            shop.call(decode, coder, 0)
             seed[:] = coder["value"][:n]
         return seeds
 
@@ -108,6 +112,7 @@ class DirectionCode(Code):
             encode_seed=seeds.encode,
             decode_seed=seeds.decode,
             layer=self.boundary_layer,
+            delta=self.book.delta,
             lengths=shop.keep(lengths),
             length_count=len(lengths),
             has_origin=indices < 2**self.bits,
@@ -116,7 +121,7 @@ class DirectionCode(Code):
             unwhiten=self.unwhiten,
         )
         self.norm.configure(state["norm"])
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
 
 
 class DirectionQuantizer(Quantizer):
@@ -196,3 +201,37 @@ def _decode(state: Record, coder: Record, _argument: int) -> int:
         for i in range(n):
             row[1 + i] = coder.value[i]
     return 1
+
+
+@method(_STATE, EVIDENCE)
+def _describe(state: Record, evidence: Record, _argument: int) -> int:
+    """x lies near the seed's orbit under the dilation. How far along it is known only inside the layer.
+
+    Elsewhere the guess leans outwards: from directions alone an estimate tends to shrink, and its input with it.
+    """
+    n, norm, radius = evidence.n, state.norm, max(expected_norm(evidence, state.norm), state.layer)
+    if state.widest == 0.0:
+        state.widest = radius
+    radius = min(radius, state.widest)
+    multiply(norm.basis, evidence.value, n, n, norm.z)
+    multiply(norm.whiten, norm.z, n, n, norm.unit)
+    size, lengths = magnitude(norm.unit, n), pointer(state.lengths, np.float64)
+    inside = state.length_count > 1 and size < math.sqrt(lengths[1])
+    for i in range(n):
+        norm.z[i] *= 1.0 if inside else norm.weight[i]
+    multiply(norm.whiten, norm.z, n, n, norm.tangent)
+    speed = magnitude(norm.tangent, n)
+    for i in range(n):
+        norm.tangent[i] = norm.tangent[i] / speed if speed > 0.0 else 1.0 * (i == 0)
+    rows_around(evidence, norm.tangent)
+    multiply(evidence.weights, norm.unit, n, n, evidence.level)
+    along = (speed * _UNSENT_LENGTH) ** 2
+    if not inside:
+        evidence.level[n - 1] += speed * _UNSENT_LENGTH
+    if inside:
+        radius, along = state.layer, (size * math.log(lengths[1])) ** 2 / 12.0 + lengths[state.length_count - 1] ** 2
+    for i in range(n):
+        evidence.variance[i] = along if i == n - 1 else (size * state.delta) ** 2 / (n - 1)
+        evidence.side[i] = ABOUT
+        pull_back(norm, radius, evidence.weights[i])
+    return 0

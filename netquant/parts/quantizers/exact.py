@@ -6,6 +6,7 @@ from netquant.core.records import STATELESS
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
 from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, StateQuantizer
+from netquant.parts.quantizers.evidence import ABOUT, EVIDENCE, state_row
 
 
 class ExactCode(Code):
@@ -13,7 +14,7 @@ class ExactCode(Code):
 
     def methods(self, shop: Workshop, coder: Record) -> Methods:
         state = shop.record(STATELESS)
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
 
 
 class Exact(StateQuantizer):
@@ -21,6 +22,7 @@ class Exact(StateQuantizer):
 
     specs = (ExactCode,)
     provable = True
+    is_exact = True
     bits_are_free = False
 
     def payload_bits(self, n: int, m: int) -> int:
@@ -39,3 +41,10 @@ def _encode(_state: Record, coder: Record, _argument: int) -> int:
 @method(STATELESS, CODER)
 def _decode(_state: Record, coder: Record, _argument: int) -> int:
     return int(read_floats(coder.index, coder.n, coder.value))
+
+
+@method(STATELESS, EVIDENCE)
+def _describe(_state: Record, evidence: Record, _argument: int) -> int:
+    for i in range(evidence.n):
+        state_row(evidence, i, evidence.value[i], 0.0, ABOUT)
+    return 0

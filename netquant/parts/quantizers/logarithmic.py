@@ -16,6 +16,7 @@ from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record
 from netquant.core.workshop import Workshop
 from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, against_count
+from netquant.parts.quantizers.evidence import ABOUT, AT_LEAST, AT_MOST, EVIDENCE, state_row
 from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
 from netquant.reading.values import Numbers, Shape, positive
 
@@ -30,7 +31,7 @@ class LogarithmicCode(PerStateCode):
     def methods(self, shop: Workshop, coder: Record) -> Methods:
         state = self.cells(shop, _STATE)
         fill(state, density=self.density)
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
 
     def settings(self) -> Json:
         return super().settings() | {"density": self.density}
@@ -77,3 +78,13 @@ def _decode(state: Record, coder: Record, _argument: int) -> int:
         mirrored = state.levels[i] - 1 - cell
         coder.value[i] = np.sign(cell - mirrored) * state.density[i] ** float(min(cell, mirrored)) * state.extent[i]
     return 1
+
+
+@method(_STATE, EVIDENCE)
+def _describe(state: Record, evidence: Record, _argument: int) -> int:
+    for i in range(evidence.n):
+        extent, density, value = state.extent[i], state.density[i], evidence.value[i]
+        finest, error = extent * density ** float(state.levels[i] // 2 - 1), value * (1.0 - density) / (1.0 + density)
+        side = ABOUT if abs(value) < extent else AT_LEAST if value > 0.0 else AT_MOST
+        state_row(evidence, i, value - abs(side) * error, (error**2 + finest**2) / 3.0, side)
+    return 0

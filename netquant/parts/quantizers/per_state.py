@@ -15,6 +15,8 @@ from netquant.core.workshop import Workshop
 from netquant.parts.quantizers.base import Code, Reach, StateQuantizer
 from netquant.reading.values import Numbers, Shape, positive
 
+Ranges = Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "state"))]
+
 CELL_FIELDS = {"levels": ("i8", (MAX_STATES,)), "extent": VECTOR, "count": PAYLOAD}
 
 
@@ -35,7 +37,7 @@ class PerStateCode(Code):
 
 
 class PerStateQuantizer(StateQuantizer):
-    range: Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "state"))] = None
+    range: Ranges = None
 
     fewest_levels: ClassVar[int] = 2
 

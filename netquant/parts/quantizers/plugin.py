@@ -42,6 +42,7 @@ class PluginQuantizer(PluginKind, StateQuantizer):
     """Your own Python class."""
 
     specs = (PluginCode,)
+    is_static = False
     bits_are_free = False
 
     def check(self) -> None:

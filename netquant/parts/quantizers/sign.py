@@ -2,15 +2,18 @@
 
 from netquant.core.compiled import method
 from netquant.core.packing import pop_digit, push_digit
-from netquant.core.records import MATRIX, layout
+from netquant.core.records import MATRIX, copy, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Record
-from netquant.core.vectors import multiply
+from netquant.core.vectors import magnitude, multiply
 from netquant.core.workshop import Workshop
-from netquant.homogeneity import NORM, Norm, project
+from netquant.homogeneity import NORM, Norm, project, pull_back
 from netquant.parts.quantizers.base import CODER, Code, Methods, RelayQuantizer
+from netquant.parts.quantizers.evidence import EVIDENCE, expected_norm
 
-_STATE = layout(norm=NORM, switching=MATRIX)
+_BLUR = 0.4  # of the sphere's radius: wide, since the plane is a guess and successive signs repeat its error
+
+_STATE = layout(relays="i8", norm=NORM, switching=MATRIX)
 
 
 class SignCode(Code):
@@ -24,9 +27,9 @@ class SignCode(Code):
         return self.bits
 
     def methods(self, shop: Workshop, coder: Record) -> Methods:
-        state = shop.record(_STATE, switching=self.switching)
+        state = shop.record(_STATE, relays=self.bits, switching=self.switching)
         self.norm.configure(state["norm"])
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
 
 
 class Sign(RelayQuantizer):
@@ -56,3 +59,15 @@ def _decode(_state: Record, coder: Record, _argument: int) -> int:
     for i in range(coder.width - 1, -1, -1):
         coder.value[i] = 1.0 - 2.0 * pop_digit(coder.index, coder.size, 2)
     return 1
+
+
+@method(_STATE, EVIDENCE)
+def _describe(state: Record, evidence: Record, _argument: int) -> int:
+    """Each sign tells on which side of a surface x lies. It is taken as the plane that fits at the expected V."""
+    radius, evidence.count = expected_norm(evidence, state.norm), min(state.relays, evidence.n)
+    for i in range(evidence.count):
+        copy(state.switching[i], evidence.n, evidence.weights[i])
+        evidence.variance[i] = (_BLUR * magnitude(state.switching[i], evidence.n)) ** 2
+        evidence.level[i], evidence.side[i] = 0.0, evidence.value[i]
+        pull_back(state.norm, radius, evidence.weights[i])
+    return 0

@@ -6,6 +6,7 @@ from netquant.core.records import layout
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
 from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, against_count
+from netquant.parts.quantizers.evidence import ABOUT, AT_LEAST, AT_MOST, EVIDENCE, state_row
 from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
 
 # `scale` multiplies the ranges, and `at_edge` says whether the last state was in any outermost cell.
@@ -33,7 +34,7 @@ class Uniform(PerStateQuantizer):
 def grid_methods(shop: Workshop, state: Record) -> Methods:
     """For a state whose layout begins with GRID_FIELDS."""
     state["scale"] = 1.0
-    return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+    return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
 
 
 @method(_STATE, CODER)
@@ -58,3 +59,13 @@ def _decode(state: Record, coder: Record, _argument: int) -> int:
         state.at_edge |= cell == 0 or cell == levels - 1
         coder.value[i] = (2.0 * cell + 1.0 - levels) / levels * state.extent[i] * state.scale
     return 1
+
+
+@method(_STATE, EVIDENCE)
+def _describe(state: Record, evidence: Record, _argument: int) -> int:
+    for i in range(evidence.n):
+        extent, value = state.extent[i] * state.scale, evidence.value[i]
+        width = 2.0 * extent / state.levels[i]
+        side = ABOUT if abs(value) < extent - width else AT_LEAST if value > 0.0 else AT_MOST
+        state_row(evidence, i, value - 0.5 * side * width, width**2 / 12.0, side)
+    return 0

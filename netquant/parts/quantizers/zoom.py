@@ -48,6 +48,7 @@ class Zoom(PerStateQuantizer):
     zoom_out: Annotated[Real, Field(gt=1)] | None = None
 
     specs = (ZoomCode,)
+    is_static = False
     fewest_levels = 3
 
     def code(self, reach: Reach) -> Code:

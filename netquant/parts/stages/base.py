@@ -67,9 +67,13 @@ class Stage(Kind):
         """For how long a packet keeps others from passing."""
         return 0.0
 
+    def delay_moments(self, bits: int) -> tuple[float, float]:
+        """The mean and the deviation of its delay, without a queue."""
+        return self.busy_time(bits), 0.0
+
     def usual_delay(self, bits: int) -> float:
-        """On the long side, and without a queue."""
-        return self.busy_time(bits)
+        """On the long side."""
+        return sum(self.delay_moments(bits))
 
     def without(self, harm: Harm, bits: int) -> "Stage | None":
         """What is left of it if it does no such harm."""

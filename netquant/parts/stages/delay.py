@@ -1,5 +1,6 @@
 """A fixed delay with optional jitter, as in netem. A negative draw counts as no delay."""
 
+import math
 from typing import Annotated, Literal, get_args
 
 from pydantic import Field
@@ -39,8 +40,9 @@ class Delay(Stage):
     def is_steady(self) -> bool:
         return not self.jitter
 
-    def usual_delay(self, bits: int) -> float:
-        return self.delay + self.jitter
+    def delay_moments(self, bits: int) -> tuple[float, float]:
+        mean = self.delay + self.jitter * (self.distribution == "exponential")
+        return mean, self.jitter / (math.sqrt(3) if self.distribution == "uniform" else 1)
 
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         state = shop.record(

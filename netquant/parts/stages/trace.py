@@ -82,9 +82,11 @@ class Trace(Stage):
             byte_count(bits + self.overhead_bits) / _OPPORTUNITY_BYTES * self.series[-1] / len(self.series) / NS
         )
 
-    def usual_delay(self, bits: int) -> float:
+    def delay_moments(self, bits: int) -> tuple[float, float]:
+        """By percentiles, so that a rare outage does not count."""
         waits = np.diff(self.series, prepend=0) if self.is_medium else self.scale * self.series[self.series >= 0]
-        return self.busy_time(bits) + (float(np.percentile(waits, _USUAL)) / NS if len(waits) else 0.0)
+        middle, high = np.percentile(waits, [50, _USUAL]) / NS if len(waits) else (0.0, 0.0)
+        return self.busy_time(bits) + float(middle), float(high - middle)
 
     def without(self, harm: Harm, bits: int) -> Stage | None:
         if self.is_medium:

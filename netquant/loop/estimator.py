@@ -1,0 +1,168 @@
+"""A law that acts on a model's estimate of the state, at the time when its input will act.
+
+It knows the evidence that it is given, the inputs that it has issued, and what the scenario declares. Its
+caller holds a port, and calls the port's methods with a sample's number, or with the time for `plan`.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from netquant.core.compiled import kernel, method
+from netquant.core.records import ADDRESS, HANDLER, VECTOR, call, copy, fill, layout, locate, pointer, record_at
+from netquant.core.specs import Matrix, Spec
+from netquant.core.types import Record
+from netquant.core.vectors import magnitude
+from netquant.core.workshop import Workshop
+from netquant.loop.inputs import INPUTS, InputFormat, as_sent
+from netquant.loop.kalman import (
+    KALMAN,
+    KalmanSpec,
+    fuse,
+    go_back,
+    is_open,
+    keep_evidence,
+    predict,
+    remember,
+    restart,
+    roll,
+)
+from netquant.parts.kinds import reader, tagged
+from netquant.parts.laws import LAWS
+from netquant.parts.laws.base import LAW, Rule
+from netquant.parts.plants.mover import JOINT, move
+from netquant.parts.quantizers.base import CODER
+from netquant.parts.quantizers.evidence import EVIDENCE
+
+AnyRule = Annotated[Rule, reader(lambda table: tagged(LAWS.values(), table))]
+
+ESTIMATE = layout(
+    forget=HANDLER,  # start again from zero
+    expect=HANDLER,  # leave the prior in `prior`; answers 0 if the sample is too old, or has been heard
+    hear=HANDLER,  # after `expect`: fuse the coder's value, which is that of x less `offset`
+    plan=HANDLER,  # fill `inputs`; answers 0 if the law sends nothing
+    inputs=INPUTS,
+    prior=VECTOR,
+    offset=VECTOR,
+)
+
+_STATE = layout(
+    coder=ADDRESS,
+    control=HANDLER,
+    uplink_delay_ns="i8",
+    downlink_delay_ns="i8",
+    newest="i8",  # the sample to return to after a late one
+    ahead_ns="i8",  # the time of `ahead`, or -1 if there is new evidence since
+    largest="f8",
+    limit=VECTOR,
+    ahead=JOINT,
+    future=JOINT,
+    law=LAW,
+    evidence=EVIDENCE,
+    kalman=KALMAN,
+)
+
+
+class EstimatorSpec(Spec):
+    kalman: KalmanSpec
+    uplink_delay_ns: int
+    downlink_delay_ns: int
+    limit: Matrix  # on each input
+    largest: float  # on |u|
+
+    def build(self, shop: Workshop, rule: Rule, coder: Record, downlink: InputFormat) -> int:
+        """Returns the address of its port."""
+        n, m = self.kalman.model.states, self.kalman.model.inputs
+        state = shop.record(_STATE, coder=locate(coder), limit=self.limit, largest=self.largest)
+        fill(state, uplink_delay_ns=self.uplink_delay_ns, downlink_delay_ns=self.downlink_delay_ns)
+        fill(state["law"], width=n, m=m)
+        fill(state["evidence"], n=n)
+        state["control"] = rule.build(shop, state["law"])
+        self.kalman.configure(shop, state["kalman"])
+        methods = {"forget": _forget, "expect": _expect, "hear": _hear, "plan": _plan}
+        port = shop.record(ESTIMATE, **{name: shop.handler(own, state) for name, own in methods.items()})
+        downlink.configure(shop, port["inputs"], m)
+        shop.call(shop.handler(_forget, state), port, 0)
+        return locate(port)
+
+
+@method(_STATE, ESTIMATE)
+def _forget(state: Record, _port: Record, step: int) -> int:
+    restart(state.kalman, step)
+    state.ahead_ns = -1
+    return 0
+
+
+@method(_STATE, ESTIMATE)
+def _expect(state: Record, port: Record, step: int) -> int:
+    kalman = state.kalman
+    while kalman.step < step:
+        predict(kalman)
+    if not is_open(kalman, step):
+        return 0
+    state.newest = kalman.step
+    if step < kalman.step:
+        go_back(kalman, step)
+    copy(kalman.mean, kalman.n, port.prior)
+    return 1
+
+
+@method(_STATE, ESTIMATE)
+def _hear(state: Record, port: Record, _step: int) -> int:
+    kalman, evidence, coder = state.kalman, state.evidence, record_at(state.coder, CODER)
+    copy(coder.value, coder.width, evidence.value)
+    for i in range(kalman.n):
+        evidence.prior[i], evidence.spread[i] = kalman.mean[i] - port.offset[i], math.sqrt(abs(kalman.P[i, i]))
+    call(coder.describe, evidence, 0)
+    keep_evidence(kalman, evidence, port.offset)
+    while True:
+        fuse(kalman)
+        if kalman.step == state.newest:
+            break
+        predict(kalman)
+    state.ahead_ns = -1
+    return 0
+
+
+@kernel
+def _input_for(state: Record, inputs: Record, joint: Record, time_ns: int) -> bool:
+    """Leave it in `law.u`: the law's, less the disturbance, as the actuator will apply it."""
+    law, n, m = state.law, state.kalman.n, state.kalman.m
+    copy(joint, n, law.value)
+    if not call(state.control, law, time_ns):
+        return False
+    for j in range(m):
+        law.u[j] -= joint[n + m + j]
+    share = min(1.0, state.largest / magnitude(law.u, m))
+    for j in range(m):
+        law.u[j] = max(-state.limit[j], min(state.limit[j], as_sent(inputs, j, share * law.u[j])))
+    return True
+
+
+@method(_STATE, ESTIMATE)
+def _plan(state: Record, port: Record, now_ns: int) -> int:
+    kalman, inputs, acts_ns = state.kalman, port.inputs, now_ns + state.downlink_delay_ns
+    n, m, mover = kalman.n, kalman.m, kalman.mover
+    # The filter keeps up through a silence, so that it never needs an input that it has forgotten.
+    overdue = (now_ns - state.uplink_delay_ns) // kalman.period_ns - 1
+    if kalman.step < overdue:
+        call(port.expect, port, overdue)
+    if state.ahead_ns < 0:
+        copy(kalman.mean, mover.columns, state.ahead)
+        state.ahead_ns = kalman.step * kalman.period_ns
+    roll(kalman, state.ahead, state.ahead_ns, acts_ns)
+    state.ahead_ns = acts_ns
+    copy(state.ahead, mover.columns, state.future)
+    for place in range(inputs.count):
+        if not _input_for(state, inputs, state.future, now_ns + place * inputs.spacing_ns):
+            return 0
+        if place == 0:
+            remember(kalman, acts_ns, state.law.u)
+        for j in range(m):
+            pointer(inputs.values, np.float64)[place * m + j] = state.future[n + j] = state.law.u[j]
+        span_ns = inputs.spacing_ns if place + 1 < inputs.count else 0
+        while span_ns > 0:
+            move(mover, state.future, min(span_ns, kalman.period_ns), mover.rows, mover.columns)
+            span_ns -= kalman.period_ns
+    return 1

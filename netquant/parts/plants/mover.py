@@ -1,0 +1,52 @@
+"""Moves [x, u, w] of a linear model on by any time up to a period, by tables for each hexadecimal digit of it."""
+
+import numpy as np
+
+from netquant.core.compiled import kernel
+from netquant.core.limits import MAX_STATES
+from netquant.core.records import ADDRESS, layout, pointer
+from netquant.core.types import Array, Record
+
+_DIGIT_BITS = 4
+_RADIX = 1 << _DIGIT_BITS
+_LANES = 4  # rows of a table that are interleaved, so that the processor sums them side by side
+
+JOINT = ("f8", (3 * MAX_STATES,))
+# A table has `columns` for x, u and w, and `rows` for x, and for w unless that is held.
+MOVER = layout(n="i8", m="i8", rows="i8", columns="i8", tables=ADDRESS, moved=JOINT)
+
+
+def digit_spans(period_ns: int) -> Array:
+    """The nanoseconds for which `pack_tables` needs a matrix."""
+    places = float(_RADIX) ** np.arange(-(-period_ns.bit_length() // _DIGIT_BITS))
+    return np.asarray(np.minimum(np.outer(places, np.arange(_RADIX)), period_ns).ravel())
+
+
+def pack_tables(moves: Array) -> Array:
+    padded = np.pad(moves, [(0, 0), (0, -moves.shape[1] % _LANES), (0, 0)])
+    return np.ascontiguousarray(padded.reshape(len(moves), -1, _LANES, moves.shape[2]).swapaxes(-1, -2))
+
+
+@kernel
+def move(mover: Record, joint: Array, span_ns: int, rows: int, columns: int) -> None:
+    """With fewer rows and columns than the tables have, w is left out."""
+    block = 8 * _LANES * mover.columns
+    table_bytes, place = block * ((mover.rows + _LANES - 1) // _LANES), 0
+    while span_ns:
+        digit = span_ns & (_RADIX - 1)
+        if digit:
+            address, i = mover.tables + (place + digit) * table_bytes, 0
+            while i < rows:
+                table = pointer(address, np.float64)
+                a = b = c = d = 0.0
+                for j in range(columns):
+                    a += table[4 * j] * joint[j]
+                    b += table[4 * j + 1] * joint[j]
+                    c += table[4 * j + 2] * joint[j]
+                    d += table[4 * j + 3] * joint[j]
+                mover.moved[i], mover.moved[i + 1], mover.moved[i + 2], mover.moved[i + 3] = a, b, c, d
+                address, i = address + block, i + _LANES
+            for i in range(rows):
+                joint[i if i < mover.n else mover.m + i] = mover.moved[i]
+        span_ns >>= _DIGIT_BITS
+        place += _RADIX

@@ -1,0 +1,171 @@
+"""A vector as a covering direction and a logarithmic length. It is static, so a loss does it no lasting harm.
+
+The states are first divided by their ranges. The index is seed * 2^b + j, for the length ratio^j. The longest
+length stands for all that are longer, and the shortest for all that are shorter.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from netquant.core.compiled import method
+from netquant.core.errors import DesignError
+from netquant.core.limits import MAX_MAGNITUDE_BITS
+from netquant.core.packing import pop_digit, push_digit
+from netquant.core.records import HANDLER, PAYLOAD, VECTOR, call, layout
+from netquant.core.specs import Matrix, Spec
+from netquant.core.types import Array, Json, Record, byte_count, round_up
+from netquant.core.vectors import magnitude
+from netquant.core.workshop import Workshop
+from netquant.parts.kinds import reader, tagged
+from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, StateQuantizer, against_count
+from netquant.parts.quantizers.covering import Covering
+from netquant.parts.quantizers.direction import Codebook
+from netquant.parts.quantizers.evidence import ABOUT, AT_LEAST, EVIDENCE, rows_around
+from netquant.parts.quantizers.per_state import Ranges
+from netquant.parts.quantizers.spherical import Spherical
+from netquant.reading.values import Positive, Whole
+
+_DEFAULT_DELTA = 0.15
+_RANGE_MARGIN = 2.0  # times as far as the ideal loop can go
+_TOLERANCES = 1 / 16  # the shortest length
+
+_STATE = layout(
+    encode_seed=HANDLER,
+    decode_seed=HANDLER,
+    lengths="i8",
+    log_ratio="f8",
+    delta="f8",
+    extent=VECTOR,
+    unit=VECTOR,
+    count=PAYLOAD,
+)
+
+
+def _read_book(table: Mapping[str, Any]) -> Spec:
+    return tagged((Spherical, Covering), table)
+
+
+class PolarCode(Code):
+    tag = "polar"
+
+    book: Annotated[Codebook, reader(_read_book)]
+    magnitude_bits: int
+    range: Matrix
+    shortest: float
+
+    def methods(self, shop: Workshop, coder: Record) -> Methods:
+        n, size, lengths = self.states, byte_count(self.bits), 2**self.magnitude_bits
+        seeds = self.book.methods(shop, n, size)
+        state = shop.record(
+            _STATE,
+            encode_seed=seeds.encode,
+            decode_seed=seeds.decode,
+            lengths=lengths,
+            log_ratio=math.log(self.shortest / self.range.max()) / (lengths - 1),
+            delta=self.book.delta,
+            extent=self.range,
+            count=self.count_bytes(self.book.count(n, size) * lengths),
+        )
+        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
+
+    def largest_value(self) -> Array:
+        return self.range
+
+    def settings(self) -> Json:
+        lengths = {"magnitude_bits": self.magnitude_bits, "range": self.range, "shortest": self.shortest}
+        return {"bits": self.bits - self.magnitude_bits} | lengths
+
+
+class Polar(StateQuantizer):
+    """A covering direction and a logarithmic length: a whole vector, for any law."""
+
+    magnitude_bits: Annotated[Whole, Field(ge=0, le=MAX_MAGNITUDE_BITS)] = 6
+    range: Ranges = None
+    shortest: Positive | None = None
+
+    specs = (PolarCode,)
+
+    def check(self) -> None:
+        if not self.magnitude_bits:
+            raise ValueError('quantizer.magnitude_bits: the "polar" quantizer needs at least 1 for the length; try 6')
+
+    def payload_bits(self, n: int, m: int) -> int | None:
+        return self.bits and self.bits + self.magnitude_bits
+
+    def code(self, reach: Reach) -> Code:
+        n = len(reach.extent)
+        bits = self.bits or Covering.least_bits(n, lambda delta: delta <= _DEFAULT_DELTA)
+        if bits is None or (book := Covering.codebook(n, bits)) is None:
+            least = Covering.least_bits(n, lambda _: True)
+            raise DesignError(
+                f"quantizer.bits: {bits} is too few bits for a direction in {n} states; use at least {least}"
+            )
+        extent = np.full(n, round_up(_RANGE_MARGIN * reach.farthest or 1.0)) if self.range is None else self.range
+        shortest = self.shortest or float(f"{min(_TOLERANCES * reach.tolerance or np.inf, extent.max() / 16):.3g}")
+        if not 1e-200 * extent.max() < shortest < extent.max():
+            raise DesignError(
+                f"quantizer.shortest: it must be below quantizer.range = {extent.max():g}, and not far below"
+            )
+        return PolarCode(
+            states=n,
+            bits=bits + self.magnitude_bits,
+            book=book,
+            magnitude_bits=self.magnitude_bits,
+            range=extent,
+            shortest=shortest,
+        )
+
+
+@method(_STATE, CODER)
+def _encode(state: Record, coder: Record, _argument: int) -> int:
+    for i in range(coder.n):
+        coder.value[i] /= state.extent[i]
+    size, digit = magnitude(coder.value, coder.n), state.lengths - 1
+    if 0.0 < size < np.inf:  # the origin goes as the shortest first seed
+        digit = int(max(0.0, min(math.log(size) / state.log_ratio + 0.5, digit)))
+        for i in range(coder.n):
+            coder.value[i] /= size
+        call(state.encode_seed, coder, 0)
+    push_digit(coder.index, coder.size, state.lengths, digit)
+    return 1
+
+
+@method(_STATE, CODER)
+def _decode(state: Record, coder: Record, _argument: int) -> int:
+    if against_count(coder, state.count) >= 0:
+        return 0
+    size = math.exp(state.log_ratio * pop_digit(coder.index, coder.size, state.lengths))
+    call(state.decode_seed, coder, 0)
+    for i in range(coder.n):
+        coder.value[i] *= size * state.extent[i]
+    return 1
+
+
+@method(_STATE, EVIDENCE)
+def _describe(state: Record, evidence: Record, _argument: int) -> int:
+    """Its error is in proportion to its length: about delta across its direction, and the length's step along it."""
+    n, expected = evidence.n, 0.0
+    for i in range(n):
+        state.unit[i] = evidence.value[i] / state.extent[i]
+        expected += (evidence.prior[i] ** 2 + evidence.spread[i] ** 2) / state.extent[i] ** 2
+    size = magnitude(state.unit, n)
+    for i in range(n):
+        state.unit[i] /= size
+    rows_around(evidence, state.unit)
+    digit, tilt = round(math.log(size) / state.log_ratio), 0.5 * state.delta**2  # tilt: the mean square of the angle
+    level, side = size * (1.0 - 0.5 * tilt), ABOUT
+    across, along = size**2 * tilt / max(n - 1, 1), size**2 * (state.log_ratio**2 + tilt**2) / 12.0
+    if digit == 0:
+        level, side, across = level * math.exp(0.5 * state.log_ratio), AT_LEAST, across * max(expected, 1.0)
+    elif digit == state.lengths - 1:
+        level, along = 0.6 * level, along + 0.1 * size**2
+    for i in range(n):
+        last = i == n - 1
+        evidence.level[i], evidence.variance[i], evidence.side[i] = level * last, along if last else across, side * last
+        for j in range(n):
+            evidence.weights[i, j] /= state.extent[j]
+    return 0
