@@ -17,7 +17,8 @@ BAD_LINK = [
 
 
 def speed(engine, steps, **changes):
-    summary = netquant.run("paper", {"run.engine": engine, "run.duration": steps / 1000} | changes).summary
+    run = {"run.engine": engine, "run.duration": steps / 1000, "run.advice": False}
+    summary = netquant.run("paper", run | changes).summary
     return summary["steps"] / summary["loop_seconds"]
 
 

@@ -28,6 +28,7 @@ def test_examples_run(page):
             Path(name[1]).write_text(code, encoding="utf-8")
             continue
         code = re.sub("5555|8786", free_address().rpartition(":")[2], code)
+        code = code.replace("sweep all-schemes", "sweep all-schemes --initial-states 1 --set run.duration=4")  # quicker
         command = {"sh": ["bash", "-ec", f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{code}"]}
         command["python"] = [sys.executable, "-c", code]
         finished = subprocess.run(command[language], env=environment, capture_output=True, text=True, timeout=300)

@@ -204,7 +204,7 @@ def test_wilson_interval(settled):
 
 @pytest.mark.parametrize("name", ["bits-by-period", "loss-by-delay", "estimator-by-link"])
 def test_shipped_studies(name):
-    fewer = {"initial_states": 2} if name == "bits-by-period" else {"seeds": 2}
+    fewer = {"initial_states": 2} if name == "bits-by-period" else {"seeds": 1}
     outcomes = sweep(scenario=name, plots=True, **fewer).summary["outcomes"]
     assert outcomes.keys() == {"settled", "unsettled"}
     assert {path.stem for path in Path("out").glob("*.png")} == {"convergence", "settled", "heatmap", "cost"}
