@@ -99,12 +99,16 @@ def make_sweep(
             storage.remove_results(folder)
         elif not storage.occupant(folder, ["sweep.json"]):
             storage.require_free(folder, storage.RESULT_FILES)
-        elif (stored := load_sweep(folder).summary)["fingerprint"] == fingerprint:
-            runner.resume(stored)
         else:
-            raise InputError(
-                f"{folder}: it holds a different sweep; choose another folder with --out, or add --overwrite"
-            )
+            stored = load_sweep(folder).summary
+            if stored["fingerprint"] != fingerprint and "duration" not in stored:
+                plan.take_literally()
+                runner = Runner(plan, oversight)
+            if stored["fingerprint"] != runner.summary["fingerprint"]:
+                raise InputError(
+                    f"{folder}: it holds a different sweep; choose another folder with --out, or add --overwrite"
+                )
+            runner.resume(stored)
         _announce(runner.summary["warnings"], oversight)
         _mention_compiling(oversight)
         with oversight.catching_signals():

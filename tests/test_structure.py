@@ -58,7 +58,7 @@ def test_two_senders_share_a_medium_and_each_pays_for_its_own_size():
 def test_a_misspelt_field_is_caught():
     with pytest.raises(ValidationError, match="timeuot_ns"):
         ActuatorSpec(limit=[1.0], timeout_ns=0, timeuot_ns=1)
-    with pytest.raises(KeyError, match="quue"):
+    with pytest.raises(ValueError, match="quue"):
         Workshop().record(layout(queue="i8"), quue=1)
 
 

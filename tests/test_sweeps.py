@@ -166,7 +166,7 @@ def test_the_search_runs_long_enough_to_know():
 
 def test_the_search_uses_many_seeds_on_a_random_link_and_says_when_it_meets_the_grids_edge():
     vary = {"quantizer.bits": [2, 8], "run.period": [0.0005, 0.001]}
-    found = sweep(LOSSY | {"run.duration": 8}, vary=vary, settle_within=4)
+    found = sweep(LOSSY | {"uplink.0.probability": 0.02, "run.duration": 8}, vary=vary, settle_within=4)
     best = found.summary["least_rate"]
     assert best["values"] == {"quantizer.bits": 8, "run.period": 0.001}
     assert (best["runs"], best["at_edge"]) == (20, ["run.period"])

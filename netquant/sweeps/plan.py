@@ -19,6 +19,7 @@ from netquant.reading.values import Interval, Probability, Whole
 from netquant.scenario.checked import Scenario
 from netquant.scenario.overrides import flatten
 from netquant.scenario.source import Source
+from netquant.sweeps.durations import long_enough
 from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.request import naming_the_scenario
@@ -94,9 +95,14 @@ class Plan:
         self.keys = list(dict.fromkeys(key for grid, points in axes for table in (*points, grid) for key in table))
         self._cell_count = sum(math.prod(map(len, grid.values())) * len(points) for grid, points in axes)
         self._check_size()
+        self.least_duration, self._asked_seeds = long_enough(settings.settle_within), settings.seeds
         if settings.settle_within and not settings.given("seeds") and "seed" not in self.keys and self._has_chance():
             settings.seeds = _SEARCH_SEEDS
             self._check_size()
+
+    def take_literally(self) -> None:
+        """No longer runs and no more seeds than were asked for, as in a search that has no `duration` stored."""
+        self.least_duration, self.settings.seeds = 0.0, self._asked_seeds
 
     @property
     def runs_per_cell(self) -> int:

@@ -15,7 +15,7 @@ from netquant.reading.section import canonical, plain_data
 from netquant.results.storage import write_json
 from netquant.scenario.checked import Scenario
 from netquant.scenario.source import FORMAT
-from netquant.sweeps.durations import Need, common_duration, long_enough
+from netquant.sweeps.durations import Need, common_duration
 from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan
 from netquant.sweeps.pools import Pool
@@ -43,7 +43,7 @@ class Runner:
         """Raises InputError if no cell can run, or if every cell of a variant has a mistake in it."""
         self._plan, self._oversight, settings = plan, oversight, plan.settings
         digest = hashlib.sha256(repr((plan.keys, settings.seeds, settings.initial_states)).encode())
-        self._least_duration, self._any_untimed = long_enough(settings.settle_within), False
+        self._least_duration, self._any_untimed = plan.least_duration, False
         self._designs: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}
         usable, warnings = set(), Counter[str]()
