@@ -9,7 +9,7 @@ from netquant.experiment import alarms
 from netquant.experiment.alarms import Cause
 from netquant.experiment.remedies import REMOVED, Remedy, find_remedy
 from netquant.experiment.suspects import find_causes, outcome_text
-from netquant.experiment.trials import Evidence, Trials, work
+from netquant.experiment.trials import Showing, Trials, work
 from netquant.loop.world import LoopSpec
 from netquant.parts.quantizers.base import StateQuantizer
 from netquant.parts.stages.base import Traffic
@@ -43,7 +43,7 @@ class Examiner:
         self._budget = min(max(_BUDGET, _RUNS_WORTH * work(loop)), _MOST_BUDGET) * scenario.run.advice
         self._alarms: list[Cause] = []
         self._certain = False  # the alarms need no trial to confirm them
-        self._rehearsal: Evidence | None = None
+        self._rehearsal: Showing | None = None
         self._remedies: dict[frozenset[str], Remedy | None] = {}
         self._foreseen: list[Json] = []
 
@@ -62,7 +62,7 @@ class Examiner:
         self._foreseen = self._with_fix(causes)
         return self._foreseen
 
-    def after(self, evidence: Evidence) -> list[Json]:
+    def after(self, evidence: Showing) -> list[Json]:
         ended = evidence.figures["outcome"] in ("settled", "unsettled", "diverged")
         if not ended or (self._rehearsal is not None and self._scenario.run.clock == "virtual"):
             return self._foreseen
@@ -80,7 +80,7 @@ class Examiner:
         )
         return Cause(max(lateness, key=lambda code: lateness[code]), text)
 
-    def _causes(self, evidence: Evidence) -> list[Cause]:
+    def _causes(self, evidence: Showing) -> list[Cause]:
         overloads = self._measured_overloads(evidence)
         certain = self._certain or any(traffic.piles_up for traffic in overloads.values())
         causes = [] if evidence.settles or certain else self._failure(evidence)
@@ -103,14 +103,14 @@ class Examiner:
             causes.append(Cause("chatter", text))
         return causes
 
-    def _measured_overloads(self, evidence: Evidence) -> dict[str, Traffic]:
+    def _measured_overloads(self, evidence: Showing) -> dict[str, Traffic]:
         if any(alarm.code == "overload" for alarm in self._alarms):
             return {}
         end_ns = evidence.figures["steps"] * self._loop.plant.period_ns
         loads = {name: link.traffic(evidence.figures[name]["sent"], end_ns) for name, link in self._loop.links.items()}
         return {name: traffic for name, traffic in loads.items() if traffic.overloaded}
 
-    def _failure(self, evidence: Evidence) -> list[Cause]:
+    def _failure(self, evidence: Showing) -> list[Cause]:
         scenario, trials = self._scenario, Trials(self._budget)
         opening = outcome_text(scenario, evidence)
         if (

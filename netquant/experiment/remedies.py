@@ -13,7 +13,7 @@ from netquant.core.limits import MAX_LEVEL_BITS
 from netquant.core.types import Json, round_up
 from netquant.experiment.alarms import overloads
 from netquant.experiment.suspects import longer_duration
-from netquant.experiment.trials import Evidence, Trials
+from netquant.experiment.trials import Showing, Trials
 from netquant.loop.inputs import DOUBLE
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
@@ -38,7 +38,7 @@ _MOST_CANDIDATES = 48
 @dataclass(frozen=True)
 class Remedy:
     changes: Json
-    evidence: Evidence
+    evidence: Showing
 
 
 def _removing(scenario: Scenario, *keys: str) -> Json:
@@ -167,7 +167,7 @@ class _Search:
             changes["actuator.timeout"] = round_up(_TIMEOUT_PERIODS * period)
         return changes
 
-    def attempt(self, changes: Json, smooth: bool) -> Evidence | None:
+    def attempt(self, changes: Json, smooth: bool) -> Showing | None:
         """What the run shows, if it settles, and does with other seeds too."""
         scenario, solution = self._prepare(changes)
         if overloads(scenario, solution):

@@ -15,7 +15,7 @@ from netquant.experiment.blueprint import blueprint
 from netquant.experiment.coverage import coverage
 from netquant.experiment.findings import Examiner
 from netquant.experiment.forecast import large_input_warnings, predict_residual
-from netquant.experiment.trials import Evidence
+from netquant.experiment.trials import Showing
 from netquant.loop.world import LoopSpec
 from netquant.reading.section import plain_data
 from netquant.results.recorder import Recorder
@@ -107,7 +107,7 @@ def _resolved(prepared: Prepared, design: Json, duration: float) -> Json:
 
 
 def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecord:
-    scenario, plant, design, evidence = prepared.scenario, prepared.loop.plant, outlook.design, Evidence.of(recorder)
+    scenario, plant, design, evidence = prepared.scenario, prepared.loop.plant, outlook.design, Showing.of(recorder)
     with np.errstate(all="ignore"):
         findings = outlook.examiner.after(evidence)
     summary = {

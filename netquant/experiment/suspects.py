@@ -9,7 +9,7 @@ from netquant.core.errors import InputError
 from netquant.core.limits import MAX_SECONDS
 from netquant.core.wording import time_text
 from netquant.experiment.alarms import Cause
-from netquant.experiment.trials import Evidence, Trials
+from netquant.experiment.trials import Showing, Trials
 from netquant.loop.inputs import DOUBLE
 from netquant.parts.quantizers.base import StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
@@ -51,7 +51,7 @@ def _spared(scenario: Scenario, harm: Harm, bits: int) -> Scenario:
     return replace(scenario, uplink=uplink, downlink=downlink)
 
 
-def _link_suspects(scenario: Scenario, bits: int, evidence: Evidence) -> Iterator[_Suspect]:
+def _link_suspects(scenario: Scenario, bits: int, evidence: Showing) -> Iterator[_Suspect]:
     links = {name: evidence.figures[name] for name in scenario.channels}
 
     def each(describe: Callable[[dict[str, float]], str], key: str, above: float = 0) -> str:
@@ -89,7 +89,7 @@ def _with_layer(scenario: Scenario, layer: float) -> Scenario:
     return replace(scenario, designed_law=scenario.designed_law.model_copy(update={"boundary_layer": layer}))
 
 
-def _suspects(scenario: Scenario, solution: Solution, evidence: Evidence) -> Iterator[_Suspect]:
+def _suspects(scenario: Scenario, solution: Solution, evidence: Showing) -> Iterator[_Suspect]:
     """The likelier and cheaper first."""
     actuator, bits, period = scenario.actuator, solution.code.bits, scenario.run.period
 
@@ -142,7 +142,7 @@ class _Inquiry:
         self._scenario, self._trials = scenario, trials
         self._gains = Gains(solution.feedback.P, solution.feedback.K)
 
-    def without(self, suspects: list[_Suspect]) -> Evidence | None:
+    def without(self, suspects: list[_Suspect]) -> Showing | None:
         scenario = self._scenario
         for suspect in suspects:
             scenario = suspect.remove(scenario)
@@ -168,14 +168,14 @@ class _Inquiry:
         return sorted(removed, key=lambda suspect: -harms.get(suspect.code, 0.0))
 
 
-def outcome_text(scenario: Scenario, evidence: Evidence) -> str:
+def outcome_text(scenario: Scenario, evidence: Showing) -> str:
     if evidence.figures["residual"] is None:
         return "The loop diverges"
     residual, tolerance = evidence.residual, scenario.tolerance
     return f"The loop does not settle: its residual is {residual:.3g}, for a tolerance of {tolerance:.3g}"
 
 
-def find_causes(scenario: Scenario, solution: Solution, evidence: Evidence, trials: Trials) -> list[Cause]:
+def find_causes(scenario: Scenario, solution: Solution, evidence: Showing, trials: Trials) -> list[Cause]:
     """`scenario` has its duration filled in. The gains stay as they are in every trial."""
     inquiry, opening = _Inquiry(scenario, solution, trials), outcome_text(scenario, evidence)
     removed: list[_Suspect] = []

@@ -27,14 +27,14 @@ def work(loop: LoopSpec) -> float:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Showing:
     """What a run showed."""
 
     figures: Json
     sampled_residual: float  # as if nothing happened between the samples
 
     @classmethod
-    def of(cls, recorder: Recorder) -> "Evidence":
+    def of(cls, recorder: Recorder) -> "Showing":
         return cls(figures(recorder), float(recorder.meter["sampled_residual"]))
 
     @property
@@ -55,7 +55,7 @@ class Trials:
     def __init__(self, budget: float) -> None:
         self._left = budget
 
-    def run(self, scenario: Scenario, solution: Solution) -> Evidence | None:
+    def run(self, scenario: Scenario, solution: Solution) -> Showing | None:
         """None if it would take too long, or would run a user's code."""
         if any(scenario.plugin_paths().values()):
             return None
@@ -71,4 +71,4 @@ class Trials:
         except RunError as error:
             recorder.failure = str(error)
         self._left -= _SETUP_WORK + planned * int(recorder.meter["steps"]) / recorder.loop.plant.steps
-        return Evidence.of(recorder)
+        return Showing.of(recorder)

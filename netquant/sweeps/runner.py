@@ -43,7 +43,7 @@ class Runner:
         """Raises InputError if no cell can run, or if every cell of a variant has a mistake in it."""
         self._plan, self._oversight, settings = plan, oversight, plan.settings
         digest = hashlib.sha256(repr((plan.keys, settings.seeds, settings.initial_states)).encode())
-        self._least_duration, self._any_untimed = plan.least_duration, False
+        self._any_untimed = False
         self._designs: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}
         usable, warnings = set(), Counter[str]()
@@ -64,8 +64,8 @@ class Runner:
         for variant, cause in refused.items():
             if not usable or (variant not in usable and not isinstance(cause, DesignError)):
                 raise cause
-        if settings.spread is not None or (self._any_untimed and self._least_duration):
-            digest.update(repr((settings.spread, self._any_untimed and self._least_duration)).encode())
+        if settings.spread is not None or (self._any_untimed and plan.least_duration):
+            digest.update(repr((settings.spread, self._any_untimed and plan.least_duration)).encode())
         self.summary: Json = {
             "format": FORMAT,
             "name": str(plan.source.get("name") or "scenario"),
@@ -80,7 +80,7 @@ class Runner:
         }
 
     def _checked(self, cell: Cell) -> tuple[Scenario, Hashable | None]:
-        scenario, least = cell.source.check(), self._least_duration
+        scenario, least = cell.source.check(), self._plan.least_duration
         if (scenario.run.duration or least) < least and "run.duration" not in map(canonical, cell.values):
             scenario = cell.source.changed({"run.duration": least}).check()
             scenario.origin.warnings.append(f"run.duration is raised to {least:g} s, twice the time to settle within.")
@@ -100,7 +100,7 @@ class Runner:
                         yield [(scenario, found)]
 
         needs = [need for _, need in pool.map(find_need, jobs(), self._oversight) if isinstance(need, Need)]
-        return common_duration(needs, self._least_duration) if needs else None
+        return common_duration(needs, self._plan.least_duration) if needs else None
 
     def _unfinished(self, table: RowFile) -> Iterator[tuple[Cell, list[int]]]:
         for cell in self._plan.cells():
