@@ -46,6 +46,11 @@ class Run:
     def u(self) -> Array:
         return self._record.arrays["u"]
 
+    @property
+    def y(self) -> Array:
+        """The outputs Cx, or without a C the state."""
+        return self._record.arrays.get("y", self.x)
+
     def packets(self, link: str = "uplink") -> dict[str, Array]:
         """The columns of packets.csv for one link. Times are seconds, and NaN if it never arrived."""
         rows = self._record.packets[link]
@@ -68,7 +73,8 @@ class Design:
 
     @property
     def K(self) -> Array:
-        return np.array(self.summary["K"])
+        """Empty for a PID or a dynamic controller."""
+        return np.array(self.summary["K"] or [])
 
     @property
     def P(self) -> Array | None:

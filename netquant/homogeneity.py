@@ -19,6 +19,7 @@ from netquant.core.workshop import Workshop
 
 NORM = layout(
     n="i8",
+    width="i8",  # of x; above n if some of its modes are left alone
     degree="f8",  # |mu|
     level=("i8", (MAX_STATES,)),
     weight=VECTOR,
@@ -48,13 +49,14 @@ class Norm(Spec):
     whiten: Matrix
 
     def configure(self, record: Record) -> None:
+        fill(record, width=self.basis.shape[1])
         fill(record, n=len(self.levels), degree=-self.mu, level=self.levels, fractional=self.mu != -1)
         fill(record, weight=1.0 - self.mu * self.levels, basis=self.basis, whiten=self.whiten)
 
     def project(self, states: Array) -> tuple[Array, Array]:
         """For each row x: the norm V, and P^(1/2) times the projection."""
         states = np.array(states, dtype=float, ndmin=2)
-        shop, norms, units = Workshop(), np.empty(len(states)), np.empty(states.shape)
+        shop, norms, units = Workshop(), np.empty(len(states)), np.empty((len(states), len(self.levels)))
         record = shop.record(NORM)
         self.configure(record)
         rows = shop.record(_ROWS, states=shop.keep(states), norms=shop.keep(norms), units=shop.keep(units))
@@ -136,7 +138,7 @@ def project(norm: Record, x: Array) -> float:
 
     Halley's method on the logarithm, which is nearly linear, kept inside a bracket.
     """
-    multiply(norm.basis, x, norm.n, norm.n, norm.z)
+    multiply(norm.basis, x, norm.n, norm.width, norm.z)
     inverse, low, high = norm.last_inverse, 0.0, np.inf
     for attempt in range(200):
         square, slope, bend = _evaluate(norm, inverse)
@@ -178,8 +180,8 @@ def project_within(norm: Record, radius: float) -> float:
 def _project_rows(norm: Record, rows: Record, count: int) -> int:
     states, units = pointer(rows.states, np.float64), pointer(rows.units, np.float64)
     for row in range(count):
-        for i in range(norm.n):
-            rows.x[i] = states[row * norm.n + i]
+        for i in range(norm.width):
+            rows.x[i] = states[row * norm.width + i]
         pointer(rows.norms, np.float64)[row] = project(norm, rows.x)
         for i in range(norm.n):
             units[row * norm.n + i] = norm.unit[i]

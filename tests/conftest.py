@@ -1,10 +1,16 @@
+import os
+
 import pytest
-from support import simulate
+
+# The tests already fill every core, and idle BLAS threads spin. This must come before NumPy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_configure(config):
     """Compile once, before the workers start, so that they do not all do it at the same time."""
     if not hasattr(config, "workerinput"):
+        from support import simulate
+
         simulate({"run.engine": "processes", "run.duration": 0.01})
 
 

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import signal
 from support import CALM, A, B, K, P, chain, design, plant, random_plant, simulate, started
 
-from netquant import DesignError, InputError
+from netquant import DesignError
 
 PENDULUM = np.array([[0, 1], [20.0, -0.1]]), np.array([[0], [2.0]])
 UNITS = np.diag([1e3, 1e-3])
@@ -174,8 +174,6 @@ def test_a_certificate_claims_no_more_than_it_shows():
 def test_state_space_objects(make):
     matrices = A, B, np.eye(3), np.zeros((3, 1))
     assert np.array_equal(simulate({"plant.system": make(*matrices)}).x, simulate().x)
-    with pytest.raises(InputError, match="discrete-time"):
-        simulate({"plant.system": make(*matrices, dt=0.1)})
 
 
 def test_design_returns_arrays():

@@ -5,7 +5,9 @@ from scipy.linalg import sqrtm
 from support import A, B, G, P, prepared, random_plant, textbook_norm
 
 from netquant import DesignError
+from netquant.parts.plants.model import Model
 from netquant.synthesis.homogenize import homogenize
+from netquant.synthesis.staircase import require_stabilizable
 
 
 def test_norm_matches_expm_and_brentq():
@@ -84,4 +86,4 @@ def test_hidden_uncontrollable_modes_are_named(seed):
     split = np.block([[rng.normal(size=(3, 5))], [np.zeros((2, 3)), np.array([[0.5, 2], [-2, 0.5]])]])
     mix = np.diag(10.0 ** rng.integers(-3, 4, 5)) @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
     with pytest.raises(DesignError, match=r"modes at 0\.5 \+/- 2j"):
-        homogenize(mix @ split @ np.linalg.inv(mix), mix[:, :3] @ rng.normal(size=(3, 1)))
+        require_stabilizable(Model(mix @ split @ np.linalg.inv(mix), mix[:, :3] @ rng.normal(size=(3, 1))))

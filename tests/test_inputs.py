@@ -96,7 +96,7 @@ def test_rates(typed, rate):
         ({"plant.A": np.zeros((65, 65))}, "plant.A: its shape (65, 65) is beyond the limit of 64"),
         ({"plant.x0": [1, float("nan"), 0]}, "plant.x0: nan is not a finite number"),
         ({"plant.x0": None}, "plant.x0: it is missing"),
-        ({"plant.B": [1, 0, 0]}, "plant.A, plant.B: the pair is uncontrollable"),
+        ({"plant.B": [1, 0, 0], "controller": None}, "plant.A, plant.B: the pair is uncontrollable"),
         ({"run.perod": 1}, 'run.perod: unknown key; did you mean "period"?'),
         ({"controller.bits": 8}, "controller.bits: unknown key; did you mean quantizer.bits?"),
         ({"quantizer.kind": "sperical"}, "quantizer.kind: 'sperical' is not known; did you mean \"spherical\"?"),
@@ -162,16 +162,13 @@ def test_plant_files():
 
 
 def test_bad_plant_files():
-    io.savemat("discrete.mat", {"A": A, "B": B, "Ts": 0.1})
+    io.savemat("discrete.mat", {"A": A, "B": B, "Ts": -1})
     np.savez("objects.npz", A=np.array([None]), B=B)
     np.savez("other.npz", F=A, G=B)
     Path("cut.mat").write_bytes(Path("discrete.mat").read_bytes()[:150])
-    causes = {
-        "discrete.mat": "discrete-time",
-        "objects.npz": "cannot read",
-        "other.npz": "holds F, G",
-        "cut.mat": "-v7",
-    }
+    causes = {"objects.npz": "A: ", "other.npz": "holds F, G", "cut.mat": "-v7"}
+    with pytest.raises(InputError, match=r"plant\.file: .* does not say its step; add plant\.dt"):
+        simulate({"plant.file": "discrete.mat"})
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"plant.file: .*{name}: .*{cause}"):
             checked({"plant.file": name})
@@ -294,5 +291,46 @@ def test_any_odd_value_runs_or_is_refused_by_name():
                 outcome = simulate({"run.duration": 0.01, key: value}).summary["outcome"]
             except InputError as error:
                 assert str(error).startswith("paper: "), (key, value)
+            else:
+                assert outcome in ("settled", "unsettled", "diverged"), (key, value)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "keys"),
+    [
+        (
+            "truetime-servo",
+            "plant.num plant.den plant.dt plant.names reference reference.value reference.omega "
+            "controller.Kp controller.Kd controller.N sensor.measures run.tolerance",
+        ),
+        (
+            "batch-reactor",
+            "plant.C plant.D plant.E plant.class plant.variables plant.system "
+            "controller.A controller.D controller.dt controller.system",
+        ),
+        ("paper", "controller.modes controller.levels"),
+    ],
+)
+def test_odd_values_for_other_plants_and_controllers(scenario, keys):
+    for key in keys.split():
+        for value in (
+            0,
+            -1,
+            1e-300,
+            1e300,
+            True,
+            "x",
+            [],
+            [0, 0],
+            [1e200, 1],
+            [0, 1, 2],
+            {},
+            np.eye(3),
+            np.zeros((4, 4)),
+        ):
+            try:
+                outcome = simulate({"run.duration": 0.1, key: value}, scenario).summary["outcome"]
+            except InputError as error:
+                assert str(error).startswith(f"{scenario}: "), (key, value)
             else:
                 assert outcome in ("settled", "unsettled", "diverged"), (key, value)

@@ -73,3 +73,31 @@ class Stage:
                 Path("running").touch()
                 self.at = np.inf
         return 0.0, payload
+
+
+class Pendulum:
+    def __init__(self, context, pull=9.81):
+        self.pull = pull
+
+    def derivative(self, time, x, u):
+        return [x[1], self.pull * np.sin(x[0]) + u[0]]
+
+
+class Proportional:
+    def __init__(self, context, gain):
+        self.reference, self.gain = context.reference, gain
+
+    def control(self, time, value):
+        return self.gain * (self.reference(time) - value)
+
+
+class StateFeedback:
+    def __init__(self, context):
+        self.K = context.K
+
+    def control(self, time, value):
+        return self.K @ value
+
+
+class OnTheSphere(StateFeedback):
+    takes_direction = True

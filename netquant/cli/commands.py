@@ -104,7 +104,9 @@ def design(scenario: ScenarioName, settings: Settings = None, out: Out = None, o
         destination = Destination(out, overwrite)
         with watching("designs") as oversight:
             found = make_design(source, destination, oversight)
-        gains = [("K" if i == 0 else "", "  ".join(f"{gain:.5g}" for gain in row)) for i, row in enumerate(found["K"])]
+        gains = [
+            ("K" if i == 0 else "", "  ".join(f"{gain:.5g}" for gain in row)) for i, row in enumerate(found["K"] or ())
+        ]
         show([*design_table(found).rows, *gains])
         assert destination.folder is not None
         say(f"\n{found['assumptions']}\nDesign: {destination.folder / 'design.json'}")

@@ -1,11 +1,13 @@
 """Users' classes: finding them by import path, and describing their failures."""
 
 import importlib
+import inspect
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,7 @@ class Context:
     bits: int | None = None
     K: Array | None = None
     P: Array | None = None
+    reference: Callable[[float], Array] | None = None
 
 
 def load_class(path: str, folders: Sequence[Path]) -> type:
@@ -40,6 +43,19 @@ def load_class(path: str, folders: Sequence[Path]) -> type:
     if not isinstance(found, type):
         raise InputError(f"the module {module} has no class {name}")
     return found
+
+
+def construct(kind: Callable[..., Any], context: Context, options: Mapping[str, Any]) -> Any:
+    """A class that takes nothing, or only its options, gets no context."""
+    try:
+        first = next(iter(inspect.signature(kind).parameters.values()), None)
+    except ValueError:  # a compiled class
+        return kind(context, **options)
+    is_option = first is not None and (first.name in options or first.kind in (first.KEYWORD_ONLY, first.VAR_KEYWORD))
+    is_setting = (
+        first is not None and first.default is not first.empty and first.default is not None and first.name != "context"
+    )
+    return kind(**options) if first is None or is_option or is_setting else kind(context, **options)
 
 
 def describe_failure(path: str, error: BaseException) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from netquant.core.compiled import SIGNATURE, Method
 from netquant.core.errors import RunError
-from netquant.core.plugins import Context, describe_failure
+from netquant.core.plugins import Context, construct, describe_failure
 from netquant.core.records import Handler, fill, locate
 from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, Array, Layout, Record
@@ -39,14 +39,14 @@ class Workshop:
     def call(self, handler: Handler, port: Record, argument: int) -> int:
         return int(SIGNATURE(handler.function)(handler.state, locate(port), argument))
 
-    def create(self, plugin: PluginSpec, bits: int | None) -> Any:
+    def create(self, plugin: PluginSpec, bits: int | None, reference: Callable[[float], Array] | None = None) -> Any:
         path = plugin.path
         if path not in self._classes:
             raise RunError(f"the scenario uses the plug-in {path}; start this node with --plugin {path}")
         K, P = (None if gain is None else np.array(gain) for gain in (plugin.K, plugin.P))
-        context = Context(np.random.default_rng(plugin.seed), plugin.period_ns / NS, bits, K, P)
+        context = Context(np.random.default_rng(plugin.seed), plugin.period_ns / NS, bits, K, P, reference)
         try:
-            return self._classes[path](context, **plugin.options)
+            return construct(self._classes[path], context, plugin.options)
         except Exception as error:
             raise RunError(describe_failure(path, error)) from error
 

@@ -1,13 +1,15 @@
 """What is wrong with a loop by arithmetic alone, before any run."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from netquant.core.types import nanoseconds
+from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import amount, time_text
 from netquant.parts.stages.base import Traffic
+from netquant.scenario.channel import Channel
 from netquant.scenario.checked import Scenario
+from netquant.synthesis.cycle import linear_loop, spectral_radius
 from netquant.synthesis.linear import response
-from netquant.synthesis.sampled import close_loop, spectral_radius
 from netquant.synthesis.solution import Solution
 
 _UNSTABLE = 1 + 1e-12
@@ -54,12 +56,41 @@ def instability(scenario: Scenario, solution: Solution, radius: float | None) ->
     """`radius` is the linear loop's, with its period and delay."""
     if radius is None or radius < _UNSTABLE:
         return []
-    A, B, K, period = scenario.A, scenario.B, solution.feedback.K, scenario.run.period
-    prompt, grows = close_loop(A, B, K, nanoseconds(period)), f"its spectral radius is 1 + {radius - 1:.3g}"
-    if prompt is not None and spectral_radius(prompt) < _UNSTABLE:
+    loop, period, grows = (
+        linear_loop(scenario, solution),
+        scenario.run.period,
+        f"its spectral radius is 1 + {radius - 1:.3g}",
+    )
+    assert loop is not None
+    prompt = replace(loop, delay_ns=0, first_tick_ns=0)
+    if (spectral_radius(prompt) or radius) < _UNSTABLE:
         delay = time_text(scenario.usual_delay(solution.code.bits))
         return [Cause("delay", f"The linear loop is unstable with {delay} of delay, though not without: {grows}.")]
-    if response(A, B, K, scenario.x0).decay_rate > 0:
-        sampled = f"The gains are stable in continuous time, but not at run.period = {time_text(period)}"
-        return [Cause("period", f"{sampled}: {grows}.")]
+    if scenario.law.acts_on_outputs:
+        quicker = replace(
+            scenario,
+            uplink=Channel(),
+            downlink=Channel(),
+            run=scenario.run.model_copy(update={"period": _quicker(scenario)}),
+        )
+        sooner = linear_loop(quicker, solution)
+        stable, ideal = (
+            sooner and (spectral_radius(sooner) or radius) < _UNSTABLE,
+            f"at {time_text(quicker.run.period)}",
+        )
+    else:
+        stable = response(scenario.plant, solution.feedback.K, scenario.x0).decay_rate > 0
+        ideal = "at plant.dt" if scenario.plant.step_ns else "in continuous time"
+    if stable:
+        return [Cause("period", f"The gains are stable {ideal}, but not at run.period = {time_text(period)}: {grows}.")]
     return [Cause("gains", f"The gains do not stabilize the plant, sampled or not: {grows}.")]
+
+
+def _quicker(scenario: Scenario) -> float:
+    """A period at which a controller with a state of its own is still the same controller."""
+    return (
+        scenario.law.period
+        or getattr(scenario.law, "dt", None)
+        or scenario.plant.step_ns / NS
+        or scenario.run.period / 100
+    )

@@ -6,10 +6,12 @@ import numpy as np
 
 from netquant.core.errors import InputError
 from netquant.core.limits import MAX_QUANTIZED_ROWS, MAX_SECONDS, MAX_TRAJECTORY_ROWS
+from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, length, nanoseconds, round_up
 from netquant.loop.actuator import ActuatorSpec
 from netquant.loop.controller import ControllerSpec
 from netquant.loop.encoder import EncoderSpec
+from netquant.loop.gauge import GaugeSpec
 from netquant.loop.link import LinkSpec, StageSpec
 from netquant.loop.meter import MeterSpec
 from netquant.loop.recording import Recording
@@ -17,18 +19,21 @@ from netquant.loop.rig import DisturbanceSpec, RigSpec
 from netquant.loop.sensor import SensorSpec
 from netquant.loop.world import LoopSpec
 from netquant.parts.kinds import Site
-from netquant.parts.laws.base import LawSite
-from netquant.parts.plants.base import Forcing
+from netquant.parts.plants.base import Forcing, Plant
 from netquant.parts.plants.linear import agility, linear_plant
+from netquant.parts.plants.nonlinear import NonlinearPlant, integrator_for
 from netquant.scenario.checked import Scenario
 from netquant.synthesis.estimation import actuator_dating, estimation, input_format
+from netquant.synthesis.rules import rule_of
 from netquant.synthesis.solution import Solution
 
 # Each random part has its own stream, so changing one leaves the others' draws as they were.
-_STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller")
+_STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller", "plant")
+_INTEGRATION_FLOOR = 1e-3  # of the size of x0
 _DEFAULT_SECONDS = 10.0
 _HORIZONS = 1.4  # so that the last quarter, in which the residual is measured, lies beyond the certified time
 _FEWEST_DEFAULT_STEPS, MOST_DEFAULT_STEPS = 1000, 10**8
+_SINE_CYCLES = 4  # so that the last quarter holds a whole one
 _DIVERGENCE = 1e6  # times as far as the state should go
 
 
@@ -46,7 +51,12 @@ def _horizon(scenario: Scenario, solution: Solution) -> float:
 
 def time_to_settle(scenario: Scenario, solution: Solution) -> float:
     """How long a run should last to show it."""
-    return round_up(min(_HORIZONS * _horizon(scenario, solution), MAX_SECONDS))
+    seconds, reference = _HORIZONS * _horizon(scenario, solution), scenario.reference
+    if reference is not None:
+        cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
+        cycles = 2 if reference.waveform == "square" else _SINE_CYCLES
+        seconds = reference.start_ns / NS + max(seconds * (reference.waveform != "square"), cycles * cycle)
+    return round_up(min(seconds, MAX_SECONDS))
 
 
 def steps_of(scenario: Scenario, solution: Solution) -> int:
@@ -89,9 +99,11 @@ def _link(scenario: Scenario, name: str, bits: int, most_sent: int, trailer_byte
 def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, steps: int, keep_rows: bool) -> MeterSpec:
     period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
     bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
-    looks, spread = agility(scenario.A, scenario.B, forcing, bounded, period_ns)
+    looks, spread = agility(scenario.plant, forcing, bounded, period_ns)
+    if scenario.nonlinear is not None:
+        spread = (math.inf, 0.0, math.inf)
     row_ns = min(period_ns, nanoseconds(scenario.law.period or scenario.run.period))
-    reach = max(length(scenario.x0), length(solution.extent), scenario.tolerance, 1.0)
+    reach = max(length(scenario.x0), length(solution.extent), length(scenario.design_state), scenario.tolerance, 1.0)
     return MeterSpec(
         tolerance=scenario.tolerance,
         divergence=scenario.run.divergence or min(_DIVERGENCE * reach, 1e300),
@@ -101,6 +113,38 @@ def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, step
         spread=spread,
         recording=Recording(total=-(-steps * period_ns // row_ns), dense=MAX_TRAJECTORY_ROWS * keep_rows),
     )
+
+
+def _gauge(scenario: Scenario, duration_ns: int) -> GaugeSpec | None:
+    reference, tolerances = scenario.reference, scenario.tolerances
+    if reference is None:
+        C = np.eye(len(scenario.x0))
+        return (
+            None if tolerances is None else GaugeSpec(C=C, reference=None, tolerances=tolerances, window_ns=duration_ns)
+        )
+    if (window_ns := duration_ns - reference.start_ns) < nanoseconds(scenario.run.period):
+        raise InputError(f"{scenario.origin.label}: reference.start: the run ends before it; lengthen run.duration")
+    window_ns = min(window_ns, reference.half_ns) if reference.waveform == "square" else window_ns
+    return GaugeSpec(C=scenario.outputs, reference=reference, tolerances=tolerances, window_ns=window_ns)
+
+
+def _plant(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> Plant:
+    (n, m), own = scenario.B.shape, scenario.nonlinear
+    if own is not None:
+        size = max(length(scenario.x0), length(scenario.design_state)) or 1.0
+        return NonlinearPlant(
+            states=n,
+            inputs=m,
+            plugin=PluginSpec(path=own.path, options=own.options, seed=_seed(scenario, "plant"), period_ns=period_ns),
+            integrator=integrator_for(scenario.plant.poles(), period_ns),
+            accuracy=own.accuracy,
+            floor=np.full(n, _INTEGRATION_FLOOR * size),
+            forcing=None if forcing is None else scenario.plant.joint(forcing.entry, forcing.dynamics)[:, n:],
+        )
+    plant = linear_plant(scenario.plant, forcing, period_ns)
+    if not np.isfinite(plant.whole[:, : n + m]).all():
+        raise InputError(f"{scenario.origin.label}: run.period: the state overflows within one period; shorten it")
+    return plant
 
 
 def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
@@ -114,14 +158,17 @@ def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
             norm=None if solution.dilation is None else solution.dilation.norm,
         )
         forcing = scenario.disturbance.forcing(disturbance.site(period_ns))
-    plant = linear_plant(scenario.A, scenario.B, forcing, period_ns)
-    if not np.isfinite(plant.whole[:, : plant.states + plant.inputs]).all():
-        raise InputError(f"{scenario.origin.label}: run.period: the state overflows within one period; shorten it")
+    plant = _plant(scenario, forcing, period_ns)
     return RigSpec(
         plant=plant,
         x0=scenario.x0,
         disturbance=disturbance,
-        sensor=SensorSpec(noise=sensor.noise, normal=sensor.distribution == "normal", seed=_seed(scenario, "sensor")),
+        sensor=SensorSpec(
+            C=scenario.measurement,
+            noise=sensor.noise,
+            normal=sensor.distribution == "normal",
+            seed=_seed(scenario, "sensor"),
+        ),
         actuator=ActuatorSpec(
             limit=np.full(plant.inputs, np.inf) if actuator.limit is None else actuator.limit,
             timeout_ns=nanoseconds(actuator.timeout or 0.0),
@@ -129,6 +176,7 @@ def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
             dating=actuator_dating(scenario),
         ),
         meter=_meter(scenario, solution, forcing, steps, keep_rows),
+        gauge=_gauge(scenario, steps * period_ns),
         period_ns=period_ns,
         steps=steps,
     )
@@ -138,7 +186,8 @@ def blueprint(scenario: Scenario, solution: Solution, keep_rows: bool = True) ->
     rig = _rig(scenario, solution, keep_rows)
     period_ns, steps, tick_ns = rig.period_ns, rig.steps, nanoseconds(scenario.law.period or 0.0)
     code = solution.code.at(Site(_seed(scenario, "quantizer"), period_ns))
-    rule = scenario.law.rule(solution.feedback, LawSite(_seed(scenario, "controller"), tick_ns or period_ns, code.bits))
+    lead_ns = 0 if scenario.estimator is None else scenario.downlink.declared_delay(scenario.input_bits).mean_ns
+    rule = rule_of(scenario, solution, scenario.law, _seed(scenario, "controller"), lead_ns)
     refresh_steps = 1
     if scenario.encoder.send == "on-change":
         refresh_steps = math.ceil(nanoseconds(scenario.encoder.refresh or MAX_SECONDS) / period_ns)
@@ -157,7 +206,12 @@ def blueprint(scenario: Scenario, solution: Solution, keep_rows: bool = True) ->
     return LoopSpec(
         plant=rig,
         encoder=EncoderSpec(
-            quantizer=code, period_ns=period_ns, refresh_steps=refresh_steps, recording=recording, innovation=innovation
+            quantizer=code,
+            period_ns=period_ns,
+            refresh_steps=refresh_steps,
+            recording=recording,
+            innovation=innovation,
+            view=solution.view,
         ),
         controller=controller,
         uplink=uplink,

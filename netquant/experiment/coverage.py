@@ -15,6 +15,8 @@ from netquant.synthesis.solution import Solution
 
 def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
     dilation = solution.dilation
+    if scenario.outside_the_proofs is not None:
+        return f"the proof leaves out {scenario.outside_the_proofs}"
     if scenario.estimator is not None:
         return "a loop with an estimator is only simulated"
     if scenario.actuator.bits != DOUBLE:
@@ -23,6 +25,10 @@ def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
         return "the proof is for the homogeneous law"
     if solution.certificate is None:
         return "the gains are not certified"
+    if dilation.part.modes is not None:
+        return "the proof leaves out modes that are left alone"
+    if dilation.chains.weak.any():
+        return "the proof leaves out weak couplings"
     if isinstance(scenario.quantizer, StateQuantizer) and (dilation.norm.mu != -1 or not dilation.chains.homogeneous):
         return "the proof leaves out Theorem 1's law, unless mu = -1 and K0 = 0"
     if scenario.sensor.noise.any():

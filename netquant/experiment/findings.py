@@ -127,9 +127,13 @@ class Examiner:
             age = time_text(evidence.figures["input_age"] or 0)
             late = f"It settles on the virtual clock; here inputs were up to {age} old"
             return [Cause("deadlines", f"{opening}. {late}.")]
-        timed = replace(
-            scenario, run=scenario.run.model_copy(update={"duration": self._duration, "tolerance": scenario.tolerance})
-        )
+        timed = replace(scenario, run=scenario.run.model_copy(update={"duration": self._duration}))
+        if scenario.nonlinear and (linear := trials.run(replace(timed, nonlinear=None), self._solution)):
+            if linear.settles:
+                cause = "The cause is that the plant is not linear: the same gains settle on its linear model"
+                return [Cause("nonlinearity", f"{opening}. {cause}.")]
+            first, *rest = find_causes(replace(timed, nonlinear=None), self._solution, linear, trials)
+            return [first._replace(text=f"{opening}. Its linear model fails too. {first.text}"), *rest]
         return find_causes(timed, self._solution, evidence, trials)
 
     def _with_fix(self, causes: list[Cause]) -> list[Json]:

@@ -15,13 +15,15 @@ from netquant.experiment.alarms import overloads
 from netquant.experiment.suspects import longer_duration
 from netquant.experiment.trials import Showing, Trials
 from netquant.loop.inputs import DOUBLE
+from netquant.parts.laws import LAWS
+from netquant.parts.laws.linear import Linear
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
 from netquant.scenario.source import Source
 from netquant.synthesis.designer import gains_key, solution_for
-from netquant.synthesis.solution import Solution
+from netquant.synthesis.solution import Gains, Solution
 
 REMOVED = ""  # as in --set KEY=
 
@@ -30,6 +32,7 @@ _TIMEOUT_PERIODS = 4
 _MAGNITUDE_BITS = 4
 _BITS_PER_STATE = 8
 _BUFFER = 8
+_GENTLER = 0.03  # of the peak input
 _MORE_SEEDS = 3
 _NEW_LMIS, _MOST_LMI_STATES = 2, 6  # each takes about a second at that size
 _MOST_CANDIDATES = 48
@@ -45,6 +48,11 @@ def _removing(scenario: Scenario, *keys: str) -> Json:
     """Only those that the scenario has."""
     written = overrides.flatten(scenario.written)
     return {key: REMOVED for key in keys if key in written}
+
+
+def _values(scenario: Scenario) -> int:
+    """In a packet."""
+    return scenario.measured if scenario.encoder.schedule == "all" else 1
 
 
 def _timeout_cures(scenario: Scenario) -> Iterator[Json]:
@@ -70,9 +78,10 @@ def _layers(scenario: Scenario, solution: Solution) -> Iterator[Json]:
 
 def _regulators(scenario: Scenario) -> Iterator[Json]:
     """LQR for the sampled loop, from gentle to harsh, on the same quantizer if that sends a state."""
-    keys = [f"controller.{key}" for key in ("P", "K", "basis", "mu", "settling_time", "delta", "tau", "boundary_layer")]
+    names = {name for law in LAWS.values() for name in law.key_names()} - set(Linear.key_names()) | {"K"}
+    keys = [f"controller.{key}" for key in sorted(names)]
     linear = _removing(scenario, *keys, "quantizer.magnitude_bits") | {"controller.kind": "linear"}
-    finer = {"quantizer.kind": "logarithmic", "quantizer.bits": _BITS_PER_STATE * len(scenario.A)}
+    finer = {"quantizer.kind": "logarithmic", "quantizer.bits": _BITS_PER_STATE * _values(scenario)}
     ranges = _removing(scenario, "quantizer.range", "quantizer.density", "quantizer.zoom_in", "quantizer.zoom_out")
     limit, weight = scenario.designed_law.max_input, float(f"{np.linalg.norm(scenario.B, 2) ** 2:.1g}")
     efforts: list[Json] = [{}]
@@ -122,14 +131,17 @@ def _candidates(scenario: Scenario, solution: Solution, codes: Collection[str], 
     yield from (base | layer for layer in layers)
     bits = solution.code.settings()["bits"]
     if scenario.quantizer.bits_are_free and ("bits" in codes or not solution.certified):
-        yield from (base | {"quantizer.bits": bits + more * len(scenario.A)} for more in (2, 6))
+        yield from (base | {"quantizer.bits": bits + more * _values(scenario)} for more in (2, 6))
+    if "period" in codes and solution.dilation is not None and solution.dilation.part.modes is not None:
+        # Such a plant is so quick that the actuator's whole input may be far too much for the period.
+        yield base | {"controller.max_input": round_up(_GENTLER * solution.peak_input)} | (layers[0] if layers else {})
     for factor in (2, 5, 10) if "period" in codes or "loss" in codes else ():
         shorter = {"run.period": float(f"{scenario.run.period / factor:.3g}")}
         yield base | shorter | (layers[0] if layers else {})
     if {"delay", "loss", "overload", "noise"} & set(codes):
         yield from (base | estimator for estimator in _estimators(scenario))
     if solution.dilation is not None and scenario.designed_law.K is not None:
-        redesigned = base | _removing(scenario, "controller.P", "controller.K", "controller.basis")
+        redesigned = base | _removing(scenario, *(f"controller.{key}" for key in Gains._fields))
         yield redesigned | (layers[0] if layers else {})
     for shorter in [{}, {"run.period": float(f"{scenario.run.period / 10:.3g}")}][: 1 + ("period" in codes)]:
         yield from (base | shorter | regulator for regulator in _regulators(scenario))
@@ -158,9 +170,9 @@ class _Search:
         period = scenario.run.period
         shortest = scenario.shortest_periods(solution.code.bits)
         if shortest.sampling > period and (scenario.encoder.send == "periodic" or self._overloaded):
-            changes["run.period"] = period = _two_digits_up(shortest.sampling / _LOAD)
+            changes["run.period"] = period = scenario.plant.whole_steps(_two_digits_up(shortest.sampling / _LOAD))
         if scenario.law.period and shortest.control > scenario.law.period:
-            changes["controller.period"] = _two_digits_up(shortest.control / _LOAD)
+            changes["controller.period"] = scenario.plant.whole_steps(_two_digits_up(shortest.control / _LOAD))
         if "run.period" in changes and self._source.get("run", "payload_rate") is not None:
             changes["run.payload_rate"] = REMOVED
         if (scenario.actuator.timeout or math.inf) < period:

@@ -7,7 +7,7 @@ import numpy as np
 
 from netquant.core.errors import InputError, RunError
 from netquant.core.plugins import load_class
-from netquant.core.types import NS, Json
+from netquant.core.types import NS, Array, Json
 from netquant.engines.inline import run_inline
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
@@ -17,6 +17,8 @@ from netquant.experiment.findings import Examiner
 from netquant.experiment.forecast import large_input_warnings, predict_residual
 from netquant.experiment.trials import Showing
 from netquant.loop.world import LoopSpec
+from netquant.parts.kinds import PluginKind
+from netquant.parts.quantizers.base import StateQuantizer
 from netquant.reading.section import plain_data
 from netquant.results.recorder import Recorder
 from netquant.results.run import RunRecord
@@ -42,7 +44,10 @@ class Prepared:
 def plugin_classes(scenario: Scenario) -> dict[str, type]:
     paths = {path for used in scenario.plugin_paths().values() for path in used}
     try:
-        return {path: load_class(path, [scenario.origin.folder, Path.cwd()]) for path in sorted(paths)}
+        return {
+            path: scenario.origin.objects.get(path) or load_class(path, [scenario.origin.folder, Path.cwd()])
+            for path in sorted(paths)
+        }
     except InputError as error:
         raise InputError(f"{scenario.origin.label}: class: {error}") from None
 
@@ -62,7 +67,9 @@ def execute(prepared: Prepared, oversight: Oversight, launch: Launch | None = No
             from netquant.engines.processes.launcher import Launcher
 
             timing = scenario.run.clock, scenario.run.timeout
-            Launcher(recorder, scenario.plugin_paths(), *timing, launch or Launch(), oversight).run()
+            Launcher(
+                recorder, scenario.plugin_paths(), *timing, launch or Launch(), oversight, scenario.origin.objects
+            ).run()
     except RunError as error:
         recorder.failure = str(error)
     except KeyboardInterrupt:
@@ -83,27 +90,57 @@ class Outlook:
         return [*(finding["text"] for finding in findings), *self.warnings]
 
 
+def _handed_a_direction(prepared: Prepared) -> list[str]:
+    scenario, law = prepared.scenario, prepared.scenario.law
+    if not isinstance(law, PluginKind) or isinstance(scenario.quantizer, StateQuantizer) or scenario.estimator:
+        return []
+    if getattr(prepared.classes[str(law.class_path)], "takes_direction", False):
+        return []
+    return [
+        f'The plug-in controller is handed a direction, not the state: the "{scenario.quantizer.kind}" quantizer '
+        'sends no size. For the state, set quantizer.kind to "polar" or "none"; if the class expects a direction, '
+        "give it takes_direction = True."
+    ]
+
+
 def foresee(source: Source, prepared: Prepared) -> Outlook:
     scenario, solution = prepared.scenario, prepared.solution
     examiner = Examiner(source, scenario, solution, prepared.loop)
     with naming_the_scenario(scenario):
         design, residual = describe(scenario, solution), predict_residual(scenario, solution)
         findings = examiner.before(residual, design["spectral_radius"])
-    warnings = design["warnings"] + ([] if findings else large_input_warnings(scenario, solution, residual))
+        warnings = design["warnings"] + large_input_warnings(scenario, solution, residual)
     design |= {"predicted_residual": residual, "warnings": [*(finding["text"] for finding in findings), *warnings]}
-    return Outlook(strict(design), [*scenario.origin.warnings, *warnings], findings, examiner)
+    return Outlook(
+        strict(design), [*scenario.origin.warnings, *_handed_a_direction(prepared), *warnings], findings, examiner
+    )
 
 
 def _resolved(prepared: Prepared, design: Json, duration: float) -> Json:
     """The scenario with every choice filled in, so that it runs the same again without a solver."""
     scenario = prepared.scenario
     chosen = overrides.flatten(design["settings"])
-    chosen |= {f"controller.{key}": design[key] for key in ("P", "K", "basis")}
+    chosen |= {f"controller.{key}": design[key] for key in Gains._fields}
     chosen |= {"controller.Q": None, "controller.R": None, "seed": scenario.seed, "run.period": scenario.run.period}
-    chosen |= {"run.duration": duration, "run.tolerance": scenario.tolerance or None}
+    chosen |= {
+        "run.duration": duration,
+        "run.tolerance": (scenario.tolerance or None) if scenario.tolerances is None else scenario.tolerances,
+    }
     chosen |= {"run.engine": prepared.engine, "run.clock": scenario.run.clock}
     resolved: Json = plain_data(overrides.apply(scenario.written, chosen))
     return resolved
+
+
+def _with_derived(arrays: dict[str, Array], scenario: Scenario, solution: Solution) -> dict[str, Array]:
+    x = arrays["x"]
+    if scenario.C is not None:
+        arrays["y"] = x @ scenario.C.T
+    if scenario.reference is not None and scenario.steady is not None:
+        signals = scenario.reference.signals(arrays["t"])
+        arrays["r"], x = signals[:, :1] * scenario.reference.value, x - signals @ scenario.steady.states.T
+    if solution.dilation is not None:
+        arrays["V"] = solution.dilation.norm.project(x)[0]
+    return arrays
 
 
 def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecord:
@@ -119,13 +156,15 @@ def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecor
         "period": plant.period_ns / NS,
         "duration": plant.steps * plant.period_ns / NS,
         "tolerance": scenario.tolerance,
+        "tolerances": scenario.tolerances,
+        "names": scenario.names,
+        "tracks": scenario.reference is not None,
+        "measures": "output" if scenario.measures_output else "state",
         **evidence.figures,
         **coverage(scenario, prepared.solution, recorder),
         "findings": findings,
         "design": design,
         "warnings": outlook.all_warnings(findings) + recorder.warnings(),
     }
-    arrays = recorder.arrays()
-    if prepared.solution.dilation is not None:
-        arrays["V"] = prepared.solution.dilation.norm.project(arrays["x"])[0]
+    arrays = _with_derived(recorder.arrays(), scenario, prepared.solution)
     return RunRecord(strict(summary), arrays, recorder.packets(), _resolved(prepared, design, summary["duration"]))

@@ -15,10 +15,10 @@ from netquant.parts.quantizers.base import StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.parts.quantizers.exact import Exact
 from netquant.parts.stages.base import Harm
-from netquant.scenario.checked import Model, Scenario
+from netquant.scenario.checked import Scenario
 from netquant.scenario.schema import SensorTable
 from netquant.synthesis.designer import solution_for
-from netquant.synthesis.solution import Gains, Solution
+from netquant.synthesis.solution import Solution
 
 _LONGER, _SHORTER, _THINNER = 4, 10, 4
 _HELPS = 0.5  # a residual that falls to this share has been helped
@@ -79,7 +79,7 @@ def _faster(scenario: Scenario, bits: int) -> Scenario:
 
 def _finer(scenario: Scenario, bits: int) -> Scenario:
     if isinstance(scenario.quantizer, StateQuantizer):
-        quantizer = Exact.model_construct()
+        quantizer = Exact.model_construct(kind="none")
     else:
         quantizer = scenario.quantizer.model_copy(update={"bits": bits + 4 * len(scenario.A)})  # type: ignore[assignment]
     return replace(_spared(scenario, "overload", bits), quantizer=quantizer)
@@ -106,7 +106,10 @@ def _suspects(scenario: Scenario, solution: Solution, evidence: Showing) -> Iter
     yield from _link_suspects(scenario, bits, evidence)
     if scenario.sensor.noise.any():
         yield _Suspect(
-            "noise", "the sensor's noise", "without the noise", lambda own: replace(own, sensor=SensorTable())
+            "noise",
+            "the sensor's noise",
+            "without the noise",
+            lambda own: replace(own, sensor=SensorTable(noise=0 * own.sensor.noise)),
         )
     if actuator.limit is not None and evidence.figures["peak_input"] >= actuator.limit.min():
         yield _Suspect(
@@ -116,7 +119,7 @@ def _suspects(scenario: Scenario, solution: Solution, evidence: Showing) -> Iter
             lambda own: _with_actuator(own, limit=None),
         )
     if not scenario.model_is_right:
-        right = Model(scenario.A, scenario.B)
+        right = scenario.plant
         yield _Suspect(
             "model", "the error in controller.model", "with the right model", lambda own: replace(own, model=right)
         )
@@ -132,7 +135,9 @@ def _suspects(scenario: Scenario, solution: Solution, evidence: Showing) -> Iter
     if coarse or (isinstance(scenario.quantizer, DirectionQuantizer) and not solution.certified):
         yield _Suspect("bits", f"quantization to {bits} bits", "with finer quantization", lambda own: _finer(own, bits))
     blame = f"the period of {time_text(period)}, at a peak input of {evidence.figures['peak_input']:.3g},"
-    yield _Suspect("period", blame, f"at {time_text(period / _SHORTER)}", lambda own: _faster(own, bits), costly=True)
+    if not (scenario.plant.step_ns or getattr(scenario.law, "dt", None)):  # those mean something else at another period
+        relief = f"at {time_text(period / _SHORTER)}"
+        yield _Suspect("period", blame, relief, lambda own: _faster(own, bits), costly=True)
     if scenario.disturbance is not None:
         yield _Suspect("disturbance", "the disturbance", "without it", lambda own: replace(own, disturbance=None))
 
@@ -140,7 +145,7 @@ def _suspects(scenario: Scenario, solution: Solution, evidence: Showing) -> Iter
 class _Inquiry:
     def __init__(self, scenario: Scenario, solution: Solution, trials: Trials) -> None:
         self._scenario, self._trials = scenario, trials
-        self._gains = Gains(solution.feedback.P, solution.feedback.K)
+        self._gains = solution.gains
 
     def without(self, suspects: list[_Suspect]) -> Showing | None:
         scenario = self._scenario
@@ -203,4 +208,4 @@ def find_causes(scenario: Scenario, solution: Solution, evidence: Showing, trial
         return [
             Cause("unexplained", f"{opening}. It is too long, or uses a plug-in, so no cause was looked for in full.")
         ]
-    return [Cause("gains", f"{opening}. These gains do no better on an ideal link at a tenth of the period.")]
+    return [Cause("gains", f"{opening}. These gains do no better with every trouble taken away.")]

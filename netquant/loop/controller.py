@@ -17,13 +17,14 @@ from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, EVENT, schedule, set_timer
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
 from netquant.loop.dating import DATING, Dating, date
-from netquant.loop.estimator import ESTIMATE, AnyRule, EstimatorSpec
+from netquant.loop.estimator import ESTIMATE, EstimatorSpec
 from netquant.loop.innovation import SHARED, InnovationSpec
 from netquant.loop.inputs import INPUTS, InputFormat, write_inputs
 from netquant.loop.node import Actor, NodeSpec
 from netquant.parts.laws.base import LAW
-from netquant.parts.quantizers import AnyCode
+from netquant.parts.laws.tracking import AnyRule
 from netquant.parts.quantizers.base import CODER
+from netquant.parts.quantizers.schedule import AnyCode
 
 _CONTROLLER = layout(
     timer=EVENT,
@@ -34,7 +35,7 @@ _CONTROLLER = layout(
     estimate=ADDRESS,
     shared=ADDRESS,
     dating=DATING,
-    step="i8",  # of the latest index, or -1; it is passed on for the instruments, and nothing here acts on it
+    step="i8",  # of the latest index, or -1; it is passed on for the instruments
     ignored="i8",
     inputs=INPUTS,
     law=LAW,
@@ -72,7 +73,8 @@ class ControllerSpec(NodeSpec):
     @property
     def abilities(self) -> Sequence[str]:
         needs = {"period": self.period_ns, "levels": self.downlink.range is not None, "estimator": self.estimation}
-        return [ability for ability, needed in needs.items() if needed]
+        own = [ability for ability, needed in needs.items() if needed]
+        return [*own, *self.quantizer.abilities, *self.law.abilities]
 
     def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor:
         coder = self.quantizer.build(shop, describing=self.estimation is not None)
@@ -130,7 +132,7 @@ def _receive(controller: Record, agenda: Record, address: int) -> int:
     sequence = read_integer(packet.payload, coder.size, coder.size + ((dating.sequence_bits + 7) >> 3))
     copy(packet.payload, coder.size, coder.index)
     give_back(packet)
-    if not call(coder.decode, coder, 0):
+    if not call(coder.decode, coder, step):
         controller.ignored += 1
         return 0
     if controller.estimate:

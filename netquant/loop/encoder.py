@@ -5,16 +5,18 @@ import numpy as np
 from netquant.core.compiled import kernel, method
 from netquant.core.logs import take_rows
 from netquant.core.packing import clear, compare, read_floats
-from netquant.core.records import ADDRESS, PAYLOAD, call, layout, locate, pointer, record_at
+from netquant.core.records import ADDRESS, MATRIX, PAYLOAD, VECTOR, call, fill, layout, locate, pointer, record_at
+from netquant.core.specs import Matrix
 from netquant.core.types import Record
+from netquant.core.vectors import multiply
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
 from netquant.loop.innovation import SHARED, InnovationSpec
 from netquant.loop.node import Actor, NodeSpec
 from netquant.loop.recording import ROWS, Recording, claim_row
-from netquant.parts.quantizers import AnyCode
 from netquant.parts.quantizers.base import CODER
+from netquant.parts.quantizers.schedule import AnyCode
 
 _ENCODER = layout(
     coder=ADDRESS,
@@ -25,6 +27,9 @@ _ENCODER = layout(
     last_sent="i8",
     rows=ROWS,
     last_index=PAYLOAD,
+    viewed="i8",  # the entries of a reading, if `modes` is in use
+    reading=VECTOR,
+    modes=MATRIX,
 )
 
 
@@ -34,10 +39,11 @@ class EncoderSpec(NodeSpec):
     refresh_steps: int  # 1 sends every sample
     recording: Recording
     innovation: InnovationSpec | None = None
+    view: Matrix | None = None  # takes a reading to the modes that are quantized, if that is not all of them
 
     @property
     def bits_in(self) -> int:
-        return 64 * self.quantizer.states
+        return 64 * (self.quantizer.states if self.view is None else self.view.shape[1])
 
     @property
     def bits_out(self) -> int:
@@ -58,6 +64,8 @@ class EncoderSpec(NodeSpec):
             refresh_steps=self.refresh_steps,
             last_sent=-self.refresh_steps,
         )
+        if self.view is not None:
+            fill(encoder, viewed=self.view.shape[1], modes=self.view)
         rows = self.recording.configure(shop, encoder["rows"], 1 + self.quantizer.width)
         return Actor(
             shop.handler(_encode, encoder), lambda _: {"quantized": take_rows(rows, encoder["rows"], len(rows))}
@@ -69,7 +77,7 @@ def _record(encoder: Record, coder: Record, step: int) -> None:
     """Take in what the index stands for. A row is the step, then that."""
     address, shared = claim_row(encoder.rows, step), record_at(encoder.shared, SHARED)
     if address or encoder.shared:
-        call(coder.decode, coder, 0)
+        call(coder.decode, coder, step)
     if encoder.shared:
         call(shared.learn, shared, step)
     if address:
@@ -83,7 +91,11 @@ def _record(encoder: Record, coder: Record, step: int) -> None:
 def _encode(encoder: Record, agenda: Record, address: int) -> int:
     reading, coder = record_at(address, PACKET), record_at(encoder.coder, CODER)
     step, now_ns = reading.step, reading.time
-    read_floats(reading.payload, coder.n, coder.value)
+    if encoder.viewed:
+        read_floats(reading.payload, encoder.viewed, encoder.reading)
+        multiply(encoder.modes, encoder.reading, coder.n, encoder.viewed, coder.value)
+    else:
+        read_floats(reading.payload, coder.n, coder.value)
     give_back(reading)
     if encoder.shared:
         shared = record_at(encoder.shared, SHARED)
@@ -91,7 +103,7 @@ def _encode(encoder: Record, agenda: Record, address: int) -> int:
         for i in range(coder.n):
             coder.value[i] -= shared.offset[i]
     clear(coder.index, coder.size)
-    if not call(coder.encode, coder, 0):
+    if not call(coder.encode, coder, step):
         return 0
     due = step - encoder.last_sent >= encoder.refresh_steps
     sending = due or compare(coder.index, coder.size, encoder.last_index) != 0

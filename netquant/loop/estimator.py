@@ -4,9 +4,6 @@ It knows the evidence that it is given, the inputs that it has issued, and what 
 caller holds a port, and calls the port's methods with a sample's number, or with the time for `plan`.
 """
 
-import math
-from typing import Annotated
-
 import numpy as np
 
 from netquant.core.compiled import kernel, method
@@ -19,28 +16,26 @@ from netquant.loop.inputs import INPUTS, InputFormat, as_sent
 from netquant.loop.kalman import (
     KALMAN,
     KalmanSpec,
+    expect_measurement,
     fuse,
     go_back,
     is_open,
     keep_evidence,
+    measurement_spread,
     predict,
     remember,
     restart,
     roll,
 )
-from netquant.parts.kinds import reader, tagged
-from netquant.parts.laws import LAWS
 from netquant.parts.laws.base import LAW, Rule
-from netquant.parts.plants.mover import JOINT, move
+from netquant.parts.plants.mover import JOINT, move, next_instant
 from netquant.parts.quantizers.base import CODER
 from netquant.parts.quantizers.evidence import EVIDENCE
 
-AnyRule = Annotated[Rule, reader(lambda table: tagged(LAWS.values(), table))]
-
 ESTIMATE = layout(
     forget=HANDLER,  # start again from zero
-    expect=HANDLER,  # leave the prior in `prior`; answers 0 if the sample is too old, or has been heard
-    hear=HANDLER,  # after `expect`: fuse the coder's value, which is that of x less `offset`
+    expect=HANDLER,  # leave the expected measurement in `prior`; answers 0 if the sample is too old, or heard
+    hear=HANDLER,  # after `expect`: fuse the coder's value, which is that of the measurement less `offset`
     plan=HANDLER,  # fill `inputs`; answers 0 if the law sends nothing
     inputs=INPUTS,
     prior=VECTOR,
@@ -77,7 +72,7 @@ class EstimatorSpec(Spec):
         state = shop.record(_STATE, coder=locate(coder), limit=self.limit, largest=self.largest)
         fill(state, uplink_delay_ns=self.uplink_delay_ns, downlink_delay_ns=self.downlink_delay_ns)
         fill(state["law"], width=n, m=m)
-        fill(state["evidence"], n=n)
+        fill(state["evidence"], n=coder["n"])
         state["control"] = rule.build(shop, state["law"])
         self.kalman.configure(shop, state["kalman"])
         methods = {"forget": _forget, "expect": _expect, "hear": _hear, "plan": _plan}
@@ -104,7 +99,7 @@ def _expect(state: Record, port: Record, step: int) -> int:
     state.newest = kalman.step
     if step < kalman.step:
         go_back(kalman, step)
-    copy(kalman.mean, kalman.n, port.prior)
+    expect_measurement(kalman, port.prior)
     return 1
 
 
@@ -112,8 +107,8 @@ def _expect(state: Record, port: Record, step: int) -> int:
 def _hear(state: Record, port: Record, _step: int) -> int:
     kalman, evidence, coder = state.kalman, state.evidence, record_at(state.coder, CODER)
     copy(coder.value, coder.width, evidence.value)
-    for i in range(kalman.n):
-        evidence.prior[i], evidence.spread[i] = kalman.mean[i] - port.offset[i], math.sqrt(abs(kalman.P[i, i]))
+    for i in range(evidence.n):
+        evidence.prior[i], evidence.spread[i] = port.prior[i] - port.offset[i], measurement_spread(kalman, i)
     call(coder.describe, evidence, 0)
     keep_evidence(kalman, evidence, port.offset)
     while True:
@@ -142,7 +137,11 @@ def _input_for(state: Record, inputs: Record, joint: Record, time_ns: int) -> bo
 
 @method(_STATE, ESTIMATE)
 def _plan(state: Record, port: Record, now_ns: int) -> int:
-    kalman, inputs, acts_ns = state.kalman, port.inputs, now_ns + state.downlink_delay_ns
+    kalman, inputs, acts_ns = (
+        state.kalman,
+        port.inputs,
+        next_instant(state.kalman.mover, now_ns + state.downlink_delay_ns),
+    )
     n, m, mover = kalman.n, kalman.m, kalman.mover
     # The filter keeps up through a silence, so that it never needs an input that it has forgotten.
     overdue = (now_ns - state.uplink_delay_ns) // kalman.period_ns - 1

@@ -10,8 +10,9 @@ from netquant.core.records import ADDRESS, HANDLER, VECTOR, call, copy, layout, 
 from netquant.core.specs import Spec
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
-from netquant.loop.estimator import ESTIMATE, AnyRule, EstimatorSpec
+from netquant.loop.estimator import ESTIMATE, EstimatorSpec
 from netquant.loop.inputs import InputFormat
+from netquant.parts.laws.tracking import AnyRule
 
 SHARED = layout(
     foresee=HANDLER,  # leave the estimate of that sample in `offset`; answers 0 if this end is out of step
@@ -34,7 +35,7 @@ class InnovationSpec(Spec):
         state = shop.record(
             _STATE,
             estimate=self.estimator.build(shop, self.law, coder, InputFormat()),
-            n=model.states,
+            n=coder["n"],
             period_ns=model.period_ns,
             tick_ns=self.tick_ns or model.period_ns,
             restart_steps=self.restart_steps,

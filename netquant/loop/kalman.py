@@ -25,6 +25,7 @@ KALMAN = layout(
     n="i8",
     m="i8",
     size="i8",  # of the covariance
+    outputs="i8",  # the rows of C, or 0 if the state is measured
     period_ns="i8",
     step="i8",  # the sample at which it stands
     slots=ADDRESS,
@@ -47,6 +48,7 @@ KALMAN = layout(
     Q=MATRIX,
     P=MATRIX,
     product=MATRIX,
+    C=MATRIX,
 )
 
 
@@ -55,6 +57,7 @@ class KalmanSpec(Spec):
     Phi: Matrix
     Q: Matrix
     start: Matrix  # the variances about zero at first
+    C: Matrix | None = None  # what is measured, if not the state
     noise: Matrix  # the sensor's variances
     coupling: Matrix  # |[A, B]|
     model_variance: float  # what a sample adds to a state's variance, for each square of its pace
@@ -64,12 +67,14 @@ class KalmanSpec(Spec):
 
     def configure(self, shop: Workshop, record: Record) -> None:
         n, m, size = self.model.states, self.model.inputs, len(self.Phi)
-        slots = np.zeros((self.late_samples + 1, _SLOT_HEAD + size + m + size**2 + n * (n + 3)))
+        slots = np.zeros((self.late_samples + 1, _SLOT_HEAD + size + m + size**2 + len(self.noise) * (n + 3)))
         fill(record, n=n, m=m, size=size, period_ns=self.model.period_ns, memory=self.memory)
         fill(record, slots=shop.keep(slots), slot_count=len(slots), slot_bytes=slots[0].nbytes)
         fill(record, times=shop.keep(np.zeros(self.memory, np.int64)), inputs=shop.keep(np.zeros((self.memory, m))))
         fill(record, Phi=self.Phi, Q=self.Q, start=self.start, noise=self.noise, coupling=self.coupling)
         fill(record, model_variance=self.model_variance, timing_variance=self.timing_variance)
+        if self.C is not None:
+            fill(record, outputs=len(self.C), C=self.C)
         self.model.configure_mover(shop, record["mover"])
 
 
@@ -188,17 +193,39 @@ def go_back(kalman: Record, step: int) -> None:
 
 
 @kernel
+def expect_measurement(kalman: Record, prior: Array) -> None:
+    for i in range(kalman.outputs or kalman.n):
+        prior[i] = 0.0 if kalman.outputs else kalman.mean[i]
+        for j in range(kalman.n if kalman.outputs else 0):
+            prior[i] += kalman.C[i, j] * kalman.mean[j]
+
+
+@kernel
+def measurement_spread(kalman: Record, i: int) -> float:
+    variance = 0.0 if kalman.outputs else kalman.P[i, i]
+    for j in range(kalman.n if kalman.outputs else 0):
+        for k in range(kalman.n):
+            variance += kalman.C[i, j] * kalman.P[j, k] * kalman.C[i, k]
+    return math.sqrt(abs(variance))
+
+
+@kernel
 def keep_evidence(kalman: Record, evidence: Record, offset: Array) -> None:
-    """For the present sample. The evidence is about x less the offset."""
+    """For the present sample, as rows on x. The evidence is about the measurement less the offset."""
     slot, n = _slot(kalman, kalman.step), kalman.n
     slot[1] = evidence.count
     measure_pace(kalman)
     for i in range(evidence.count):
         row, level, variance = _rows_start(kalman) + i * (n + 3), evidence.level[i], evidence.variance[i]
-        for j in range(n):
-            weight = slot[row + j] = evidence.weights[i, j]
+        for k in range(n):
+            slot[row + k] = 0.0 if kalman.outputs else evidence.weights[i, k]
+        for j in range(evidence.n):
+            weight, pace = evidence.weights[i, j], 0.0 if kalman.outputs else kalman.pace[j]
+            for k in range(n if kalman.outputs else 0):
+                slot[row + k] += weight * kalman.C[j, k]
+                pace += abs(kalman.C[j, k]) * kalman.pace[k]
             level += weight * offset[j]
-            variance += weight**2 * (kalman.noise[j] + kalman.timing_variance * kalman.pace[j] ** 2)
+            variance += weight**2 * (kalman.noise[j] + kalman.timing_variance * pace**2)
         slot[row + n], slot[row + n + 1], slot[row + n + 2] = level, variance, evidence.side[i]
 
 
@@ -208,7 +235,7 @@ def _doubt(kalman: Record, weights: Array, row: int, known: float, needed: float
     factor, square = min(needed / known, _MOST_DOUBT) if known > 0.0 else 1.0, 0.0
     for j in range(kalman.n):
         square += weights[row + j] ** 2
-    rest = (needed - factor * known) / square / square
+    rest = (needed - factor * known) / square / square if square > 0.0 else 0.0
     for i in range(kalman.size):
         for j in range(kalman.size):
             kalman.P[i, j] *= factor

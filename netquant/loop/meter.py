@@ -8,7 +8,7 @@ import numpy as np
 
 from netquant.core.compiled import kernel
 from netquant.core.logs import METER_TALLY
-from netquant.core.records import VECTOR, fill, layout, pointer
+from netquant.core.records import HANDLER, VECTOR, call, fill, layout, pointer
 from netquant.core.specs import Spec
 from netquant.core.types import NS, Array, Record
 from netquant.core.vectors import magnitude
@@ -18,6 +18,7 @@ from netquant.loop.recording import ROWS, Recording, claim_row
 METER = layout(
     tally=METER_TALLY,
     rows=ROWS,
+    gauge=HANDLER,  # if there is one, it judges the run in place of |x|
     row_ns="i8",
     next_row="i8",
     next_row_ns="i8",
@@ -69,8 +70,12 @@ def note_sample(meter: Record, plant: Record) -> bool:
     if not size <= meter.divergence:
         tally.diverged = 1
         return False
-    _judge(meter, size)
     tally.cost += size * size * meter.period
+    if meter.gauge.function:
+        tally.peak_state, meter.curious = max(tally.peak_state, size), True
+        call(meter.gauge, meter, 1)
+        return True
+    _judge(meter, size)
     meter.notable = tally.peak_state if size > meter.tolerance else min(tally.peak_state, meter.tolerance)
     if tally.steps >= meter.quarter_step:
         tally.sampled_residual = max(tally.sampled_residual, size)
@@ -90,7 +95,12 @@ def next_pause_ns(meter: Record, now_ns: int) -> int:
 
 @kernel
 def note_between_samples(meter: Record, plant: Record) -> None:
-    _judge(meter, min(magnitude(plant.x, plant.n), meter.divergence))
+    size = min(magnitude(plant.x, plant.n), meter.divergence)
+    if not meter.gauge.function:
+        _judge(meter, size)
+    elif size < meter.divergence:
+        meter.tally.peak_state = max(meter.tally.peak_state, size)
+        call(meter.gauge, meter, 0)
 
 
 @kernel

@@ -17,6 +17,7 @@ from netquant.events.agenda import AGENDA, EVENT, FINISHED, LAST_RANK, SAMPLE_RA
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
 from netquant.homogeneity import Norm
 from netquant.loop.actuator import ACTUATOR, ActuatorSpec, accept, is_due, play, release
+from netquant.loop.gauge import GaugeSpec
 from netquant.loop.meter import (
     METER,
     MeterSpec,
@@ -69,6 +70,7 @@ class RigSpec(NodeSpec):
     sensor: SensorSpec
     actuator: ActuatorSpec
     meter: MeterSpec
+    gauge: GaugeSpec | None = None
     period_ns: int
     steps: int
 
@@ -78,7 +80,7 @@ class RigSpec(NodeSpec):
 
     @property
     def bits_out(self) -> int:
-        return 64 * self.plant.states
+        return 64 * len(self.sensor.noise)
 
     def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor:
         n, m = self.plant.states, self.plant.inputs
@@ -95,6 +97,8 @@ class RigSpec(NodeSpec):
         if self.actuator.downlink.count > 1:
             set_timer(rig["actuator"]["playback"]["timer"], LAST_RANK - 1, shop.handler(_play_on, rig))
         rows = self.meter.configure(shop, meter, n + m, self.period_ns)
+        if self.gauge is not None:
+            meter["gauge"] = self.gauge.build(shop, locate(rig, "plant"), self.period_ns)
         set_timer(rig["clock"], SAMPLE_RANK, shop.handler(_sample, rig))
 
         def drain(_final: bool) -> Drained:

@@ -4,7 +4,7 @@ import codecs
 import json
 import unicodedata
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
 
@@ -28,6 +28,14 @@ class Origin:
     folder: Path
     warnings: list[str]
     files: dict[Any, Any]  # what has been read, shared by all points of a sweep
+    objects: dict[str, Any] = field(default_factory=dict)  # users' classes that another process could not import
+
+    def carry(self, kind: Any) -> str:
+        """The name by which the scenario knows a class that was given as an object."""
+        path = f"{getattr(kind, '__module__', '__main__')}:{getattr(kind, '__name__', type(kind).__name__)}"
+        while self.objects.setdefault(path, kind) is not kind:
+            path += "_"
+        return path
 
     def read(self, name: str, reader: Callable[..., Content], *options: Hashable) -> tuple[Path, Content]:
         """Each file is read once, so that editing it cannot change a sweep that is under way."""
@@ -109,7 +117,7 @@ def open_text(path: Path) -> TextIO:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
 
 
-def read_json(path: Path, limit: int) -> dict[str, Any]:
+def read_json(path: Path, limit: int, warnings: list[str] | None = None) -> dict[str, Any]:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         table: dict[str, Any] = {}
         for key, value in pairs:
@@ -117,7 +125,7 @@ def read_json(path: Path, limit: int) -> dict[str, Any]:
                 raise InputError(f"{path}: the key {key} appears twice; keep one")
         return table
 
-    notes: list[str] = []
+    notes = [] if warnings is None else warnings
     text = read_text(path, limit, notes)
     try:
         content = json.loads(text.replace("\xa0", " "), object_pairs_hook=without_repeats)

@@ -1,11 +1,12 @@
 """The base of every table in a scenario, and the wording of what is wrong with one."""
 
 import difflib
+import sys
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
 from netquant.core.errors import InputError
 
@@ -70,11 +71,20 @@ class Section(BaseModel):
         }
 
 
+def _class_path(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str) and value.startswith("__main__"):
+        value = getattr(sys.modules["__main__"], value[len("__main__:") :], value)
+    return info.context.carry(value) if callable(value) and info.context is not None else value
+
+
+ClassPath = Annotated[str | None, BeforeValidator(_class_path)]
+
+
 class Pluggable(Section):
     """A table whose `kind` may be "plugin"."""
 
     kind: Any
-    class_path: str | None = Field(default=None, alias="class")
+    class_path: ClassPath = Field(default=None, alias="class")
     options: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")

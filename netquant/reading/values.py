@@ -115,7 +115,13 @@ def shaped(array: Array, key: str, rows: int | None, columns: int | None, why: s
     for option in options:
         if rows in (None, option.shape[0]) and columns in (None, option.shape[1]):
             return option
-    wanted = f"{rows} rows" if columns is None else f"the shape {rows} by {columns}"
+    wanted = (
+        f"{rows} rows"
+        if columns is None
+        else f"{columns} columns"
+        if rows is None
+        else f"the shape {rows} by {columns}"
+    )
     given = " by ".join(map(str, array.shape)) if array.ndim == 2 else f"{array.size} long"
     raise ValueError(f"{key}: it is {given}, but needs {wanted}: {why}")
 

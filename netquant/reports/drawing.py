@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +39,7 @@ def colour(number: int) -> str:
 
 def literal(text: object) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
+    return re.sub(r"[\x00-\x1f]", " ", str(text)).replace("$", r"\$")
 
 
 def panels(

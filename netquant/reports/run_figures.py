@@ -8,20 +8,63 @@ from matplotlib.axes import Axes
 from netquant.core.limits import MAX_LOGGED_PACKETS
 from netquant.core.logs import DELIVERED, LOST, QUEUE_FULL
 from netquant.core.types import NS, Array
-from netquant.reports.drawing import MOST_SERIES, Picture, colour, legend, log_scale, panels, signal
-from netquant.reports.sphere import sphere_picture
+from netquant.reports.drawing import MOST_SERIES, Picture, colour, legend, literal, log_scale, panels, signal
+from netquant.reports.sphere import leading_states, sphere_picture
 from netquant.results.recorder import LINKS
 from netquant.results.run import RunRecord
 
 _TIME = "time (s)"
 _BANDS = "Where samples outnumber pixels, the line is the local mean and the band is the range."
 _CLOSE_UP = 80
+_MOST_POINTS = 4000
+
+
+def _symbols(letter: str, count: int) -> list[str]:
+    return [f"${letter}_{{{i + 1}}}$" for i in range(count)]
+
+
+def _state_names(run: RunRecord) -> list[str]:
+    """The space keeps a name that starts with an underscore in a legend."""
+    return [f" {literal(name)}" for name in run.summary.get("names") or ()] or _symbols("x", run.arrays["x"].shape[1])
+
+
+def _quantized_names(run: RunRecord) -> list[str]:
+    """A value that is a state, or that state's share of a direction, has the state's name."""
+    count, design = run.arrays["q"].shape[1], run.summary["design"]
+    of_states = design["settings"]["quantizer"]["kind"] != "sign" and run.summary.get("measures") != "output"
+    if not (of_states and run.summary.get("names")):
+        return _symbols("q", count)
+    names = _state_names(run)
+    return names if count == len(names) else [names[i] for i in leading_states(design)]
+
+
+def _outputs(run: RunRecord) -> Picture:
+    (figure, (axes,)), t, y = panels(), run.arrays["t"], run.arrays.get("y", run.arrays["x"])
+    names = _symbols("y", y.shape[1]) if "y" in run.arrays else _state_names(run)
+    for i, values in enumerate(y.T[:MOST_SERIES]):
+        signal(axes, t, values, i, names[i])
+        if "r" in run.arrays:
+            stride, label = len(t) // _MOST_POINTS + 1, "reference" if i == 0 else None
+            axes.step(t[::stride], run.arrays["r"][::stride, i], "k--", where="post", lw=0.9, label=label)
+    axes.set(xlabel=_TIME, ylabel="output")
+    legend(axes)
+    return Picture("outputs", "Outputs", "As they really are, without the sensor's noise.", figure)
+
+
+def _error(run: RunRecord) -> tuple[Array, str]:
+    """What the run is judged by, and its name."""
+    errors, name = run.arrays["x"], "x"
+    if "r" in run.arrays:
+        errors, name = run.arrays.get("y", errors) - run.arrays["r"], "y - r"
+    if tolerances := run.summary.get("tolerances"):
+        return np.abs(errors / tolerances).max(axis=1), f"${name}$, in tolerances"
+    return np.hypot.reduce(errors, axis=1, initial=0), f"$|{name}|$"
 
 
 def _states(run: RunRecord) -> Picture:
-    figure, (axes,) = panels()
+    (figure, (axes,)), names = panels(), _state_names(run)
     for i, values in enumerate(run.arrays["x"].T):
-        signal(axes, run.arrays["t"], values, i, f"$x_{{{i + 1}}}$" if i < MOST_SERIES else None)
+        signal(axes, run.arrays["t"], values, i, names[i] if i < MOST_SERIES else None)
     if run.summary["settling_time"] is not None:
         axes.axvline(run.summary["settling_time"], color="black", ls=":", lw=1, label="settled")
     axes.set(xlabel=_TIME, ylabel="state")
@@ -29,14 +72,14 @@ def _states(run: RunRecord) -> Picture:
     return Picture("states", "States", "The state at each sample.", figure)
 
 
-def _stacked(name: str, title: str, letter: str, t: Array, values: Array, caption: str) -> Picture:
+def _stacked(name: str, title: str, names: list[str], t: Array, values: Array, caption: str) -> Picture:
     """One row for each component: the whole run, and its last samples close up."""
     rows = min(values.shape[1], 6)
     figure, axes = panels(rows, 2, height=1.3 * rows + 1.2, sharex="col", width_ratios=(3, 1))
     for i in range(rows):
         signal(axes[2 * i], t, values[:, i], i, held=True)
         signal(axes[2 * i + 1], t[-_CLOSE_UP:], values[-_CLOSE_UP:, i], i, held=True)
-        axes[2 * i].set_ylabel(f"{name} ${letter}_{i + 1}$" if rows == 1 else f"${letter}_{i + 1}$")
+        axes[2 * i].set_ylabel(f"{name} {names[i]}" if rows == 1 else names[i])
     axes[1].set_title("the end, close up", fontsize=10)
     axes[-1].locator_params(axis="x", nbins=3)
     axes[-2].set_xlabel(_TIME)
@@ -48,11 +91,11 @@ def _stacked(name: str, title: str, letter: str, t: Array, values: Array, captio
 def _norms(run: RunRecord) -> Picture:
     design, norms = run.summary["design"], run.arrays.get("V")
     figure, (axes,) = panels()
-    sizes = np.hypot.reduce(run.arrays["x"], axis=1, initial=0)
+    sizes, judged = _error(run)
     if norms is not None:
         signal(axes, run.arrays["t"], norms, 0, r"$V = \|x\|_d$")
-    signal(axes, run.arrays["t"], sizes, 1, "$|x|$")
-    axes.axhline(run.summary["tolerance"], color=colour(1), ls=":", lw=1, label="tolerance on $|x|$")
+    signal(axes, run.arrays["t"], sizes, 1, judged)
+    axes.axhline(run.summary["tolerance"], color=colour(1), ls=":", lw=1, label="tolerance")
     log_scale(axes, sizes)
     caption = "On a logarithmic scale. Sampling and delay keep the state from reaching zero."
     axes.set_ylim(axes.get_ylim())
@@ -62,15 +105,21 @@ def _norms(run: RunRecord) -> Picture:
     if design["settling_bound"] and design["initial_norm"] > (layer or 0.0):
         degree = -design["settings"]["controller"]["mu"]
         start, goal = design["initial_norm"] ** degree, layer or 0.0
-        t = np.linspace(0, min((start - goal) / (degree * design["rho"]) * (1 - 1e-9), end), 400)
-        label = f"ideal bound on $V$,\nto the {'layer' if layer else 'origin'}"
+        t = np.linspace(
+            0, min((start - max(goal, design.get("floor") or 0.0)) / (degree * design["rho"]) * (1 - 1e-9), end), 400
+        )
+        label = f"ideal bound on $V$,\nto the {'layer' if layer else 'tolerance' if design.get('floor') else 'origin'}"
         axes.plot(t, (start - degree * design["rho"] * t) ** (1 / degree), color="black", ls="--", lw=1, label=label)
         caption += f" The dashed bound is the certificate's, not this run's. {design['assumptions']}"
-    if (proved := run.summary.get("guarantee")) and proved["time_bound"] < end:
+    if (proved := run.summary.get("guarantee")) and proved["time_bound"] < end and judged == "$|x|$":
         axes.hlines(proved["residual_bound"], proved["time_bound"], end, colour(2), lw=1.5, label="guarantee on $|x|$")
         axes.set_ylim(top=max(axes.get_ylim()[1], 1.5 * proved["residual_bound"]))
-    if run.summary["residual"] is not None and run.summary["residual"] > 1.1 * sizes[3 * len(sizes) // 4 :].max():
-        axes.hlines(run.summary["residual"], 0.75 * end, end, colour(3), lw=1.5, label="$|x|$ between samples")
+    if (
+        "r" not in run.arrays
+        and run.summary["residual"] is not None
+        and run.summary["residual"] > 1.1 * sizes[3 * len(sizes) // 4 :].max()
+    ):
+        axes.hlines(run.summary["residual"], 0.75 * end, end, colour(3), lw=1.5, label="between samples")
         axes.set_ylim(top=max(axes.get_ylim()[1], 1.5 * run.summary["residual"]))
     axes.set(xlabel=_TIME, ylabel="norm")
     legend(axes)
@@ -176,13 +225,22 @@ def run_pictures(run: RunRecord) -> Iterator[Picture]:
     t, u = run.arrays["t"], run.arrays["u"]
     if not len(t):
         return
+    if "y" in run.arrays or "r" in run.arrays:
+        yield _outputs(run)
     yield _states(run)
     yield _norms(run)
-    yield _stacked("input", "Input", "u", t, u, "The input in force just after each sample.")
+    yield _stacked("input", "Input", _symbols("u", u.shape[1]), t, u, "The input in force just after each sample.")
     if "q" in run.arrays:
         quantized = run.arrays["q"]
-        yield _stacked("quantized", "Quantized values", "q", run.arrays["q_t"], quantized, "What the index stands for.")
-        if sphere := sphere_picture(run.summary["design"], quantized):
+        yield _stacked(
+            "quantized",
+            "Quantized values",
+            _quantized_names(run),
+            run.arrays["q_t"],
+            quantized,
+            "What the index stands for.",
+        )
+        if sphere := sphere_picture(run.summary["design"], quantized, _state_names(run)):
             yield sphere
     yield _bits(run)
     yield _links(run)

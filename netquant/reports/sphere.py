@@ -40,12 +40,15 @@ def _nearest_seed_edges(seeds: Array) -> Array:
     return _arcs(corners[pairs[:, 0]], corners[pairs[:, 1]])
 
 
-def _draw_ellipsoid(root: Array, seeds: Array, edges: Array, used: Array) -> Figure:
+def _draw_ellipsoid(root: Array, seeds: Array, edges: Array, used: Array, names: list[str]) -> Figure:
     figure = Figure(figsize=(9, 4.8), layout="constrained")
     elevation, azimuth = np.radians([_VIEW["elev"], _VIEW["azim"]])
     eye = np.array([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)])
-    views = ((np.linalg.inv(root), "x", "In the plant's coordinates"), (np.eye(3), "y", "As $y = P^{1/2}x$"))
-    for place, (matrix, letter, title) in enumerate(views, 1):
+    views = (
+        (np.linalg.inv(root), names, "In the plant's coordinates"),
+        (np.eye(3), ["$y_1$", "$y_2$", "$y_3$"], "As $y = P^{1/2}x$"),
+    )
+    for place, (matrix, labels, title) in enumerate(views, 1):
         axes: Any = figure.add_subplot(1, 2, place, projection="3d", proj_type="ortho", computed_zorder=False, **_VIEW)
         reach = np.linalg.norm(matrix, axis=1)
         front = np.linalg.solve(matrix, reach * eye)  # only the side that faces the eye is drawn
@@ -54,7 +57,7 @@ def _draw_ellipsoid(root: Array, seeds: Array, edges: Array, used: Array) -> Fig
             shown = points[points @ front > 0] @ matrix.T
             axes.scatter(*shown.T, s=size, color=colour(number), depthshade=False, label=label if place == 1 else None)
         for i, name in enumerate("xyz"):
-            axes.set(**{f"{name}lim": (-reach[i], reach[i]), f"{name}label": f"${letter}_{i + 1}$"})
+            axes.set(**{f"{name}lim": (-reach[i], reach[i]), f"{name}label": labels[i]})
         axes.set_box_aspect((1, 1, 1), zoom=0.92)
         axes.locator_params(nbins=4, prune="both")
         axes.set_title(title)
@@ -62,7 +65,7 @@ def _draw_ellipsoid(root: Array, seeds: Array, edges: Array, used: Array) -> Fig
     return figure
 
 
-def _draw_plane(root: Array, seeds: Array | None, used: Array) -> Figure:
+def _draw_plane(root: Array, seeds: Array | None, used: Array, names: list[str]) -> Figure:
     figure, (axes,) = panels(height=4.2)
     angles, inverse = np.linspace(0, 2 * np.pi, 361), np.linalg.inv(root)
     outline = np.linalg.qr(inverse[:2].T)[1].T @ np.array([np.cos(angles), np.sin(angles)])
@@ -72,16 +75,25 @@ def _draw_plane(root: Array, seeds: Array | None, used: Array) -> Figure:
         axes.plot(*inverse @ [np.cos(borders), np.sin(borders)], "+", color="#555555", label="cell border")
         axes.plot(*inverse @ seeds.T, ".", color=colour(1), label="seed")
     axes.plot(*used[:, :2].T, "o", ms=3.5, color=colour(0), label="sent in this run")
-    axes.set(xlabel="$x_1$", ylabel="$x_2$")
+    axes.set(xlabel=names[0], ylabel=names[1])
     figure.legend(loc="outside right upper")
     return figure
 
 
-def sphere_picture(design: dict[str, Any], quantized: Array) -> Picture | None:
+def leading_states(design: dict[str, Any]) -> list[int]:
+    """For each mode that the design acts on, the state whose slow part it is."""
+    if design.get("modes") is None:
+        return list(range(len(design["P"])))
+    return [int(row.argmax()) for row in np.abs(np.linalg.pinv(design["modes"]).T * design["modes"])]
+
+
+def sphere_picture(design: dict[str, Any], quantized: Array, state_names: list[str]) -> Picture | None:
     kind, bits = QUANTIZERS[design["settings"]["quantizer"]["kind"]], design["bits"]
-    if not issubclass(kind, DirectionQuantizer) or (n := len(design["P"])) == 1:
+    if not issubclass(kind, DirectionQuantizer) or (n := quantized.shape[1]) == 1:
         return None
-    strengths, turn = np.linalg.eigh(design["P"])
+    back = np.eye(n) if design.get("modes") is None else np.linalg.pinv(design["modes"])
+    strengths, turn = np.linalg.eigh(back.T @ design["P"] @ back)
+    names = [state_names[i] for i in leading_states(design)]
     if strengths[0] <= 0:
         return None
     root = turn * np.sqrt(strengths) @ turn.T
@@ -96,7 +108,7 @@ def sphere_picture(design: dict[str, Any], quantized: Array) -> Picture | None:
         caption = f"{len(seeds)} seeds. The encoder sends the index of the cell into which the state projects."
     if n == 3 and seeds is not None:
         edges = _grid_edges(book.angle_cells) if book.angle_cells else _nearest_seed_edges(seeds)
-        figure = _draw_ellipsoid(root, seeds, edges, used)
+        figure = _draw_ellipsoid(root, seeds, edges, used, names)
     else:
-        figure = _draw_plane(root, seeds, used)
+        figure = _draw_plane(root, seeds, used, names)
     return Picture("sphere", "Seeds and cells on the weighted sphere", caption, figure)

@@ -42,8 +42,9 @@ def guarantee_text(summary: Summary) -> str:
     proved = summary.get("guarantee")
     if proved is None:
         return f"none for this run: {summary.get('no_guarantee') or 'it was stored without one'}"
-    remarks = ["above the tolerance"] * (proved["residual_bound"] > summary["tolerance"])
-    if proved["residual_bound"] > summary["peak_state"] > summary["tolerance"]:
+    tolerance = min(summary.get("tolerances") or [summary["tolerance"]])
+    remarks = ["above the tolerance"] * (proved["residual_bound"] > tolerance)
+    if proved["residual_bound"] > summary["peak_state"] > tolerance:
         remarks = ["too weak to show any convergence"]
     remarks += ["after this run's end"] * (proved["time_bound"] > summary["duration"])
     bound, time = (round_up(proved[key]) if proved[key] else 0 for key in ("residual_bound", "time_bound"))
@@ -57,11 +58,23 @@ def _stability(radius: float) -> str:
     return f"{verdict} without quantization or saturation: spectral radius {radius:.9g}"
 
 
+def _error_rows(summary: Summary) -> list[tuple[str, ...]]:
+    judged, residual = "y - r" if summary.get("tracks") else "x", amount(summary["residual"])
+    rows: list[tuple[str, ...]] = [(f"residual |{judged}|", f"{residual} (tolerance {amount(summary['tolerance'])})")]
+    if summary.get("tolerances"):
+        rows = [(f"residual of {judged}", f"{residual} of its tolerance, in the worst entry")]
+    if summary.get("overshoot") is not None:
+        rows.append(("overshoot", _percent(summary["overshoot"])))
+    if summary.get("integrated_error") is not None:
+        rows.append(("integrated |y - r|", amount(summary["integrated_error"])))
+    return rows
+
+
 def run_table(summary: Summary) -> Table:
     engine = f"{summary['engine']} engine, {summary['clock']} clock"
     chatter = f" (it chatters by up to {amount(summary['input_swing'])} each way)" if summary.get("chatters") else ""
     rows = [
-        ("residual |x|", f"{amount(summary['residual'])} (tolerance {amount(summary['tolerance'])})"),
+        *_error_rows(summary),
         ("peak input", amount(summary["peak_input"])),
         ("input variation", amount(summary["input_variation"], "per second") + chatter),
         ("steps", f"{amount(summary['steps'])} of {amount(summary['period'], 's')}"),
@@ -85,6 +98,10 @@ def design_table(design: Summary, brief: bool = False) -> Table:
         "encoder" in design["settings"]
     )
     region = "every state" if design["region"] is None else f"V <= {amount(design['region'])}"
+    if design.get("floor"):
+        region = f"{amount(design['floor'])} <= {region}"
+    if left := len(design.get("exponential_modes") or ()):
+        region += f" in {len(design['modes'])} of {len(design['modes']) + left} modes"
     rows: list[tuple[str, ...]] = [
         ("scheme", f"{design['settings']['controller']['kind']}, {quantizer['kind']} quantizer, {bits}{extras}"),
         (
@@ -94,8 +111,17 @@ def design_table(design: Summary, brief: bool = False) -> Table:
     ]
     if design.get("spectral_radius") is not None:
         rows.append(("sampled loop", _stability(design["spectral_radius"])))
-    goal = "the layer" if design["settings"]["controller"].get("boundary_layer") else "the origin"
-    figures = [("ideal rate rho", "rho", ""), (f"ideal time to {goal}", "settling_bound", "s at most")]
+    goal = (
+        "the layer"
+        if design["settings"]["controller"].get("boundary_layer")
+        else "the tolerance"
+        if design.get("floor")
+        else "the origin"
+    )
+    figures = [
+        ("ideal rate rho", "rho", ""),
+        (f"ideal time to {goal}", "settling_bound", "s at most" + ", for those modes" * bool(left)),
+    ]
     if not brief:
         figures += [
             ("V(x0)", "initial_norm", ""),

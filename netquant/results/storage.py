@@ -16,7 +16,7 @@ import numpy as np
 
 from netquant.core.errors import InputError, RunError
 
-_FIGURES = "states norm input quantized sphere bits links packets convergence settled heatmap cost"
+_FIGURES = "outputs states norm input quantized sphere bits links packets convergence settled heatmap cost"
 # All that a run or a sweep may write.
 RESULT_FILES = (
     *("summary.json", "trajectory.npz", "packets.csv", "scenario.resolved.toml", "sweep.json", "results.csv"),

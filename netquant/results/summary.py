@@ -57,7 +57,8 @@ def _outcome(recorder: Recorder) -> tuple[str, float | None]:
     if meter["steps"] < plant.steps:
         return "interrupted", None
     settled_from = int(meter["last_outside"]) + 1
-    if 10 * settled_from > 9 * plant.steps:
+    window_ns = plant.steps * plant.period_ns if plant.gauge is None else plant.gauge.window_ns
+    if 10 * settled_from * plant.period_ns > 9 * window_ns:
         return "unsettled", None
     return "settled", settled_from * plant.period_ns / NS
 
@@ -72,11 +73,14 @@ def figures(recorder: Recorder) -> Json:
     downlink = recorder.loop.downlink, end_ns, int(meter["invalid_inputs"]), at_plant.get("received", {})
     transit = {edge.name: sockets.get(edge.target, {}).get("transit") for edge in recorder.loop.edges}
     missed, step = at_plant.get("missed"), max(plant.period_ns, recorder.loop.controller.period_ns) / NS
+    reference = plant.gauge and plant.gauge.reference
     return {
         "outcome": outcome,
         "failure": recorder.failure,
         "settling_time": settling_time,
         "residual": float(meter["residual"]) if complete else None,
+        "overshoot": float(meter["overshoot"]) if reference and reference.waveform != "sine" else None,
+        "integrated_error": float(meter["integrated_error"]) if reference and complete else None,
         "peak_state": float(meter["peak_state"]),
         "peak_input": float(meter["peak_input"]),
         "input_variation": float(meter["variation"]) / quarter if complete else None,

@@ -1,7 +1,10 @@
 """A scenario that has been checked: every shape is settled, and every kind is chosen."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from netquant.core.limits import MAX_SECONDS
 from netquant.core.types import Array, Json, length, nanoseconds
@@ -9,16 +12,24 @@ from netquant.events.edges import EDGES, roles
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
+from netquant.parts.plants.model import Model
 from netquant.parts.quantizers.base import Quantizer
+from netquant.parts.quantizers.schedule import number_bits
+from netquant.parts.reference import Reference
 from netquant.parts.stages.base import Traffic
 from netquant.reading.files import Origin
 from netquant.scenario.channel import Channel
+from netquant.scenario.plant import Nonlinear
 from netquant.scenario.schema import ActuatorTable, EncoderTable, EstimatorTable, RunTable, SensorTable
+from netquant.scenario.steady import Steady, steady_motion
+
+_DEFAULT_TOLERANCE = 0.02
 
 
-class Model(NamedTuple):
-    A: Array
-    B: Array
+def payload_bits(quantizer: Quantizer, encoder: EncoderTable, measured: int, m: int) -> int | None:
+    """On the uplink. None if the design is to choose them."""
+    bits = quantizer.payload_bits(measured if encoder.schedule == "all" else 1, m)
+    return bits and bits + number_bits(encoder.schedule, measured)
 
 
 class Periods(NamedTuple):
@@ -30,9 +41,13 @@ class Periods(NamedTuple):
 class Scenario:
     name: str
     seed: int
-    A: Array
-    B: Array
+    plant: Model  # of a nonlinear one, its linear model
+    nonlinear: Nonlinear | None
     x0: Array
+    C: Array | None
+    measures_output: bool
+    names: list[str] | None
+    reference: Reference | None
     disturbance: Disturbance | None
     sensor: SensorTable
     quantizer: Quantizer
@@ -53,12 +68,82 @@ class Scenario:
         return {"uplink": self.uplink, "downlink": self.downlink}
 
     @property
-    def design_state(self) -> Array:
+    def A(self) -> Array:
+        return self.plant.A
+
+    @property
+    def B(self) -> Array:
+        return self.plant.B
+
+    @property
+    def outputs(self) -> Array:
+        """The matrix of what is to follow a reference."""
+        return np.eye(len(self.x0)) if self.C is None else self.C
+
+    @property
+    def measurement(self) -> Array | None:
+        """None if the state is measured."""
+        return self.C if self.measures_output else None
+
+    @property
+    def measured(self) -> int:
+        return len(self.outputs) if self.measures_output else len(self.x0)
+
+    @cached_property
+    def steady(self) -> Steady | None:
+        return steady_motion(self.model, self.outputs, self.reference) if self.reference else None
+
+    @property
+    def design_start(self) -> Array:
         return self.x0 if self.designed_law.x0 is None else self.designed_law.x0
 
     @property
+    def design_state(self) -> Array:
+        """What the design must bring to zero."""
+        if self.reference is None or self.steady is None:
+            return self.design_start
+        return self.steady.largest_error(self.reference, self.design_start)
+
+    @property
+    def tolerances(self) -> Array | None:
+        """If each state, or each output with a reference, has its own."""
+        own: object = self.run.tolerance
+        return own if isinstance(own, np.ndarray) else None
+
+    @property
     def tolerance(self) -> float:
-        return self.run.tolerance or 0.02 * length(self.design_state)
+        """With `tolerances`, errors are measured in those."""
+        if self.tolerances is not None:
+            return 1.0
+        size = (
+            0.0 if self.reference is None else length(self.reference.value) or length(self.outputs @ self.design_start)
+        )
+        return self.run.tolerance or _DEFAULT_TOLERANCE * (size or length(self.design_start))
+
+    @property
+    def units(self) -> Array | None:
+        """The states' sizes against each other, from 1 up, if their tolerances tell."""
+        if self.tolerances is None or (self.reference is not None and self.C is not None):
+            return None
+        return np.asarray(self.tolerances / self.tolerances.min())
+
+    @property
+    def state_tolerance(self) -> float:
+        """A |x / units| that is surely within the tolerance."""
+        least = self.tolerance if self.tolerances is None else float(self.tolerances.min())
+        return least if self.reference is None else least / (float(np.linalg.norm(self.outputs, 2)) or 1.0)
+
+    @property
+    def outside_the_proofs(self) -> str | None:
+        """What this loop has that no certificate covers."""
+        extras = {
+            "a nonlinear plant": self.nonlinear is not None,
+            "a discrete-time plant": self.plant.step_ns,
+            "a reference": self.reference is not None,
+            "encoder.schedule": self.encoder.schedule != "all",
+            f"a {self.law.kind} controller": self.law.acts_on_outputs,
+        }
+        return next(filter(extras.get, extras), None)
 
     @property
     def input_bits(self) -> int:
@@ -100,23 +185,20 @@ class Scenario:
         """From a sample to its input."""
         return self.uplink.usual_delay(bits) + self.downlink.usual_delay(self.input_bits)
 
+    def fixed_delays_ns(self, bits: int) -> tuple[int, int] | None:
+        """On the uplink and the downlink. None unless every packet arrives after the same time, and inputs are held."""
+        period_ns, timeout = nanoseconds(self.run.period), self.actuator.timeout
+        input_ns = nanoseconds(self.law.period or self.run.period)
+        up, down = self.uplink.fixed_delay_ns(bits, period_ns), self.downlink.fixed_delay_ns(self.input_bits, input_ns)
+        expires = timeout and (nanoseconds(timeout) < max(period_ns, input_ns) or self.encoder.send != "periodic")
+        return None if up is None or down is None or expires else (up, down)
+
     def fixed_delay_ns(self, bits: int) -> int | None:
         """None unless each sample gives one input, after the same time, which is held until the next."""
-        period_ns, timeout = nanoseconds(self.run.period), self.actuator.timeout
-        up, down = self.uplink.fixed_delay_ns(bits, period_ns), self.downlink.fixed_delay_ns(self.input_bits, period_ns)
-        if (
-            up is None
-            or down is None
-            or (timeout and (nanoseconds(timeout) < period_ns or self.encoder.send != "periodic"))
-        ):
+        delays, tick_ns = self.fixed_delays_ns(bits), nanoseconds(self.law.period or 0.0) or 1
+        if delays is None or nanoseconds(self.run.period) % tick_ns:
             return None
-        if tick_ns := nanoseconds(self.law.period or 0.0):
-            return (
-                None
-                if period_ns % tick_ns or self.downlink.fixed_delay_ns(self.input_bits, tick_ns) is None
-                else -(-up // tick_ns) * tick_ns + down
-            )
-        return up + down
+        return -(-delays[0] // tick_ns) * tick_ns + delays[1]
 
     def plugin_paths(self) -> dict[str, list[str]]:
         """The users' classes that each role needs."""
@@ -128,7 +210,9 @@ class Scenario:
         for edge in EDGES:
             if edge.host is not None:
                 parts[edge.host] += self.channels[edge.name].stages
-        return {
+        paths = {
             role: [part.class_path for part in parts[role] if isinstance(part, PluginKind) and part.class_path]
             for role in roles()
         }
+        paths["plant"] += [self.nonlinear.path] if self.nonlinear else []
+        return paths

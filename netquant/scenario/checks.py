@@ -3,17 +3,18 @@
 import numpy as np
 
 from netquant.core.limits import MAX_LEVEL_BITS, MAX_PACKET_BITS, MAX_STATES, MAX_STEPS, MAX_TICKS_PER_STEP
-from netquant.core.types import Array
+from netquant.core.types import NS, nanoseconds
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.disturbances.base import Disturbance
-from netquant.parts.laws import LAWS, implied_law
+from netquant.parts.kinds import PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
-from netquant.parts.quantizers import QUANTIZERS
+from netquant.parts.plants.model import Model
 from netquant.parts.quantizers.base import Quantizer, StateQuantizer
 from netquant.reading.files import Origin
 from netquant.reading.values import positive, shaped, vector
 from netquant.scenario.channel import Channel
-from netquant.scenario.checked import Model, Scenario
+from netquant.scenario.checked import Scenario, payload_bits
+from netquant.scenario.plant import PlantFacts, in_rates, settle_plant
 from netquant.scenario.schema import (
     NO_DISTURBANCE,
     ActuatorTable,
@@ -23,26 +24,33 @@ from netquant.scenario.schema import (
     RunTable,
     Tables,
 )
+from netquant.scenario.scheme import choose_scheme, fetch_controller
 
 
-def _settle_plant(tables: Tables) -> None:
-    plant = tables.plant
-    n = len(np.atleast_1d(plant.A))
-    plant.A = shaped(plant.A, "plant.A", n, n, "A is square")
-    plant.B = shaped(plant.B, "plant.B", n, None, "one for each state")
-    plant.x0 = vector(plant.x0, "plant.x0", n, "state")
-    if (tables.sensor.noise < 0).any():
+def _settle_shapes(tables: Tables, plant: PlantFacts) -> None:
+    (n, m), sensor = plant.model.B.shape, tables.sensor
+    outputs, output = (n, "state") if plant.C is None else (len(plant.C), "output")
+    measured, each = (outputs, output) if plant.measures_output else (n, "state")
+    if (sensor.noise < 0).any():
         raise ValueError("sensor.noise: it must be at least 0")
-    tables.sensor.noise = vector(tables.sensor.noise, "sensor.noise", n, "state", broadcast=True)
+    sensor.noise = vector(sensor.noise, "sensor.noise", measured, each, broadcast=True)
     if tables.actuator.limit is not None:
-        tables.actuator.limit = positive(tables.actuator.limit, "actuator.limit", plant.B.shape[1], "input")
+        tables.actuator.limit = positive(tables.actuator.limit, "actuator.limit", m, "input")
+    if tables.reference is not None:
+        why = output if plant.C is not None else "state, unless plant.C says what is to follow it"
+        tables.reference.value = vector(tables.reference.value, "reference.value", outputs, why, plant.C is not None)
+    if isinstance(tolerances := tables.run.tolerance, np.ndarray):
+        judged = (n, "state") if tables.reference is None else (outputs, output)
+        tables.run.tolerance = positive(tolerances, "run.tolerance", *judged)
+    tables.controller.settle_shapes("controller", n, m)
+    tables.quantizer.settle_shapes("quantizer", measured, m)
 
 
-def _disturbance(plant: PlantTable) -> Disturbance | None:
+def _disturbance(plant: PlantTable, facts: PlantFacts) -> Disturbance | None:
     if plant.disturbance is None or plant.disturbance.kind == NO_DISTURBANCE:
         plant.disturbance = None
         return None
-    table, entry = plant.disturbance, plant.B
+    table, entry = plant.disturbance, facts.model.B
     if table.matrix is not None:
         table.matrix = entry = shaped(table.matrix, "plant.disturbance.matrix", len(entry), None, "one for each state")
     if table.amplitude is not None:
@@ -50,28 +58,24 @@ def _disturbance(plant: PlantTable) -> Disturbance | None:
         table.amplitude = vector(table.amplitude, key, entry.shape[1], "column of its matrix", broadcast=True)
     elif DISTURBANCES[table.kind].bounded:
         raise ValueError("plant.disturbance.amplitude: it is missing; add it")
-    return table.choose(DISTURBANCES, table.kind)
+    chosen = table.choose(DISTURBANCES, table.kind)
+    chosen.matrix = None if table.matrix is None else facts.to_rates @ table.matrix
+    return chosen
 
 
-def _laws(tables: Tables, quantizer: Quantizer) -> tuple[Law, DesignedLaw]:
-    table = tables.controller
-    implied = implied_law(quantizer, table.model_fields_set)
-    law = table.choose(LAWS, table.kind or implied)
-    designed = law if isinstance(law, DesignedLaw) else table.choose(LAWS, implied)
-    assert isinstance(designed, DesignedLaw)
-    designed.check(quantizer)
-    return law, designed
-
-
-def _model(tables: Tables) -> Model:
-    plant, given, (n, m) = tables.plant, tables.controller.model, tables.plant.B.shape
+def _model(tables: Tables, plant: PlantFacts) -> Model:
+    """Its matrices are written like the plant's, with the same E and step."""
+    given, own, (n, m) = tables.controller.model, plant.model, plant.model.B.shape
     if given is None:
-        return Model(plant.A, plant.B)
+        return own
     if given.A is not None:
         given.A = shaped(given.A, "controller.model.A", n, n, "like plant.A")
     if given.B is not None:
         given.B = shaped(given.B, "controller.model.B", n, m, "like plant.B")
-    return Model(plant.A if given.A is None else given.A, plant.B if given.B is None else given.B)
+    written = in_rates(
+        own.A if given.A is None else given.A, own.B if given.B is None else given.B, plant.to_rates, own.step_ns
+    )
+    return Model(own.A if given.A is None else written.A, own.B if given.B is None else written.B, own.step_ns)
 
 
 def _check_downlink(actuator: ActuatorTable, m: int) -> None:
@@ -86,7 +90,15 @@ def _check_downlink(actuator: ActuatorTable, m: int) -> None:
         actuator.range = positive(actuator.range, "actuator.range", m, "input")
 
 
-def _check_innovation(encoder: EncoderTable, quantizer: Quantizer) -> None:
+def _check_encoder(encoder: EncoderTable, quantizer: Quantizer) -> None:
+    if encoder.schedule != "all":
+        clashes = {
+            "encoder.innovation": encoder.innovation,
+            'encoder.send = "on-change"': encoder.send != "periodic",
+            "a plug-in quantizer": isinstance(quantizer, PluginKind),
+        }
+        for clash in filter(clashes.get, clashes):
+            raise ValueError(f"encoder.schedule: {clash} needs all the values at each sample; remove one of the two")
     if encoder.innovation and not (isinstance(quantizer, StateQuantizer) and quantizer.is_static):
         raise ValueError(
             f'encoder.innovation: the "{quantizer.kind}" quantizer cannot send a difference; '
@@ -96,10 +108,14 @@ def _check_innovation(encoder: EncoderTable, quantizer: Quantizer) -> None:
         raise ValueError('encoder.innovation: both ends must take in every sample; remove encoder.send = "on-change"')
 
 
-def _estimator(tables: Tables) -> EstimatorTable | None:
-    """Innovations and a buffer need one, and turn it on."""
-    given, (n, m) = tables.controller.estimator, tables.plant.B.shape
+def _estimator(tables: Tables, plant: PlantFacts, law: Law) -> EstimatorTable | None:
+    """Innovations, a buffer, and a law on a state that is not measured need one, and turn it on."""
+    given, (n, m) = tables.controller.estimator, plant.model.B.shape
     user = "encoder.innovation" if tables.encoder.innovation else "actuator.buffer" * (tables.actuator.buffer > 1)
+    if user and law.has_memory:
+        raise ValueError(f'{user}: a {law.kind} controller cannot be run ahead of time; use controller.kind = "linear"')
+    if plant.measures_output and isinstance(law, DesignedLaw) and not law.acts_on_outputs:
+        user = user or f"a {law.kind} law acts on the state, and only y is measured, so it"
     if user and given is not None and not given:
         raise ValueError(f"controller.estimator: {user} needs it; set it to true")
     if not (given or user):
@@ -113,11 +129,27 @@ def _estimator(tables: Tables) -> EstimatorTable | None:
     return table
 
 
-def _settle_timing(run: RunTable, quantizer: Quantizer, law: Law, B: Array) -> None:
+def _check_steps(run: RunTable, law: Law, step_ns: int) -> None:
+    """A discrete plant has a state only at its steps."""
+    for key, period in (("run.period", run.period), ("controller.period", law.period or 0.0)):
+        if nanoseconds(period) % step_ns:
+            nearest = max(round(period * NS / step_ns), 1) * step_ns / NS
+            raise ValueError(f"{key}: it must be a multiple of plant.dt = {step_ns / NS:g}, such as {nearest:.9g}")
+
+
+def _settle_timing(
+    tables: Tables, quantizer: Quantizer, law: Law, designed_law: DesignedLaw, plant: PlantFacts
+) -> None:
+    run, (n, m), step_ns = tables.run, plant.model.B.shape, plant.model.step_ns
+    if not run.given("period", "payload_rate") and (own := step_ns / NS or getattr(law, "dt", None)):
+        run.period = own
     if run.payload_rate is not None:
-        if (bits := quantizer.payload_bits(*B.shape)) is None:
+        if (bits := payload_bits(quantizer, tables.encoder, len(tables.sensor.noise), m)) is None:
             raise ValueError("run.payload_rate: it sets the period from the bits, so give quantizer.bits too")
         run.period, run.payload_rate = max(bits / run.payload_rate, 1e-9), None
+    designed_law.fit(n, n if plant.C is None else len(plant.C), m, run.period)
+    if step_ns:
+        _check_steps(run, law, step_ns)
     if run.clock == "real" and run.engine == "inline":
         raise ValueError('run.clock: the real clock needs run.engine = "processes"')
     if run.duration is not None and run.duration < run.period:
@@ -154,30 +186,48 @@ def _unused_keys(tables: Tables, scenario: Scenario) -> list[str]:
         unused["encoder.restart"] = "without innovation = true"
     if tables.actuator.given("range") and tables.actuator.bits == 64:
         unused["actuator.range"] = "without actuator.bits"
+    if scenario.nonlinear is None:
+        unused |= {f"plant.{key}": "without plant.class" for key in tables.plant.given("options", "accuracy")}
+    if tables.reference is not None and tables.reference.kind == "step":
+        unused |= {f"reference.{key}": 'with a "step"' for key in tables.reference.given("period", "omega")}
     return [f"{key} is not used {when}." for key, when in unused.items()]
 
 
+def _check_reference(scenario: Scenario) -> None:
+    if scenario.steady is not None and not (scenario.steady.is_exact or scenario.law.acts_on_outputs):
+        raise ValueError(
+            "reference.value: no input keeps the plant on it; track no more outputs than there are inputs, "
+            "at a frequency at which the plant has no zero"
+        )
+
+
 def check(tables: Tables, origin: Origin) -> Scenario:
-    _settle_plant(tables)
-    plant, disturbance = tables.plant, _disturbance(tables.plant)
-    tables.controller.settle_shapes("controller", *plant.B.shape)
-    tables.quantizer.settle_shapes("quantizer", *plant.B.shape)
-    quantizer = tables.quantizer.choose(QUANTIZERS, tables.quantizer.kind)
-    law, designed_law = _laws(tables, quantizer)
+    plant = settle_plant(tables, origin)
+    fetch_controller(tables.controller)
+    _settle_shapes(tables, plant)
+    disturbance, (quantizer, law, designed_law) = _disturbance(tables.plant, plant), choose_scheme(tables, plant)
     quantizer.check()
-    _check_innovation(tables.encoder, quantizer)
-    _check_downlink(tables.actuator, plant.B.shape[1])
+    _check_encoder(tables.encoder, quantizer)
+    _check_downlink(tables.actuator, plant.model.B.shape[1])
     if disturbance is not None and disturbance.dilated and not designed_law.dilates:
         raise ValueError(
             f'plant.disturbance.kind: "{disturbance.kind}" is defined by the homogeneous controller; use that'
         )
-    _settle_timing(tables.run, quantizer, law, plant.B)
+    if disturbance is not None and disturbance.dilated and tables.controller.given("modes"):
+        raise ValueError(
+            f'controller.modes: the "{disturbance.kind}" disturbance needs a dilation of all the states; remove it'
+        )
+    _settle_timing(tables, quantizer, law, designed_law, plant)
     scenario = Scenario(
         name=tables.name,
         seed=tables.seed,
-        A=plant.A,
-        B=plant.B,
+        plant=plant.model,
+        nonlinear=plant.nonlinear,
         x0=plant.x0,
+        C=plant.C,
+        measures_output=plant.measures_output,
+        names=plant.names,
+        reference=tables.reference.spec() if tables.reference else None,
         disturbance=disturbance,
         sensor=tables.sensor,
         quantizer=quantizer,
@@ -185,13 +235,14 @@ def check(tables: Tables, origin: Origin) -> Scenario:
         uplink=Channel(tuple(tables.uplink), tables.header.uplink),
         law=law,
         designed_law=designed_law,
-        estimator=_estimator(tables),
-        model=_model(tables),
+        estimator=_estimator(tables, plant, law),
+        model=_model(tables, plant),
         downlink=Channel(tuple(tables.downlink), tables.header.downlink),
         actuator=tables.actuator,
         run=tables.run,
         origin=origin,
         written=tables.as_table(),
     )
+    _check_reference(scenario)
     origin.warnings += _unused_keys(tables, scenario)
     return scenario

@@ -8,7 +8,9 @@ from netquant.core.errors import InputError
 from netquant.reading.section import canonical
 
 # Setting one source of the plant replaces the others.
-_REPLACES = {"file": ("a", "b", "system"), "system": ("a", "b", "file")}
+_MATRICES, _TRANSFER = ("a", "b", "e", "file", "variables", "system"), ("num", "den")
+_REPLACES = {"file": ("a", "b", "system", *_TRANSFER), "system": ("a", "b", "file", "variables", "class", *_TRANSFER)}
+_REPLACES |= dict.fromkeys(_TRANSFER, (*_MATRICES, "c", "d"))
 
 
 def parse_value(text: str) -> Any:

@@ -4,23 +4,26 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    Field,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator
 
-from netquant.core.errors import InputError
 from netquant.core.limits import MAX_BUFFER
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.laws import LAWS
 from netquant.parts.quantizers import QUANTIZERS
-from netquant.reading.plants import from_system, read_plant
-from netquant.reading.section import KeyProblem, Section, canonical
-from netquant.reading.values import BitRate, Interval, Numbers, Positive, Probability, Real, Seconds, Whole, Word
+from netquant.parts.reference import ReferenceTable
+from netquant.reading.section import ClassPath, Section, canonical
+from netquant.reading.values import (
+    BitRate,
+    Interval,
+    Numbers,
+    Positive,
+    Probability,
+    Real,
+    Seconds,
+    Whole,
+    Word,
+    numeric_array,
+)
 from netquant.scenario.families import Chain, FamilyTable, family_table
 
 NO_DISTURBANCE = "none"
@@ -66,40 +69,36 @@ if not TYPE_CHECKING:  # the kinds' own keys are typed in the kinds
     QuantizerTable = family_table(QuantizerTable, QUANTIZERS, next(iter(QUANTIZERS)))
 
 
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        raise ValueError("two states have the same name; rename one")
+    return names
+
+
 class PlantTable(Section):
-    A: Numbers
-    B: Numbers
-    x0: Numbers
+    A: Numbers | None = None
+    B: Numbers | None = None
+    x0: Numbers | None = None
     disturbance: DisturbanceTable | None = None
     file: Any = None
     system: Any = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _fetch_matrices(cls, table: Any, info: ValidationInfo) -> Any:
-        if not isinstance(table, Mapping):
-            return table
-        given = {canonical(key): value for key, value in table.items() if value is not None}
-        source = next((key for key in ("file", "system") if key in given), None)
-        if source is None:
-            return table
-        if len(given.keys() & {"a", "b", "file", "system"}) > 1:
-            raise KeyProblem(source, "the plant is given twice; keep this, or A and B")
-        try:
-            if source == "system":
-                fetched = from_system(given[source])
-            else:
-                assert info.context is not None
-                _, fetched = info.context.read(str(given[source]), read_plant)
-        except InputError as error:
-            raise KeyProblem(source, str(error)) from None
-        kept = {key: value for key, value in table.items() if canonical(key) != source and value is not None}
-        return {key: value for key, value in fetched.items() if canonical(key) not in given} | kept
+    variables: dict[str, str] | None = None
+    C: Numbers | None = None
+    D: Numbers | None = None
+    E: Numbers | None = None
+    num: Numbers | None = None
+    den: Numbers | None = None
+    dt: Seconds | None = None
+    names: Annotated[list[Annotated[str, Field(min_length=1, max_length=80)]], AfterValidator(_distinct)] | None = None
+    class_path: ClassPath = Field(default=None, alias="class")
+    options: dict[str, Any] = Field(default_factory=dict)
+    accuracy: Annotated[Real, Field(ge=1e-13, le=1e-2)] = 1e-9
 
 
 class SensorTable(Section):
     noise: Numbers = np.zeros(1)
     distribution: Annotated[Literal["normal", "uniform"], Word] = "normal"
+    measures: Annotated[Literal["state", "output"], Word] | None = None
 
 
 class EncoderTable(Section):
@@ -107,6 +106,7 @@ class EncoderTable(Section):
     refresh: Interval | None = None
     innovation: bool = False
     restart: Interval | None = None
+    schedule: Annotated[Literal["all", "round-robin", "try-once-discard"], Word] = "all"
 
 
 class ActuatorTable(Section):
@@ -127,11 +127,19 @@ class HeadersTable(Section):
     downlink: HeaderTable = Field(default_factory=HeaderTable)
 
 
+def _number_or_list(value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
+    listed = isinstance(value, list | tuple | np.ndarray) or (isinstance(value, str) and value.strip().startswith("["))
+    if not listed:
+        return parse(value)
+    array = numeric_array(value)
+    return parse(array.item()) if array.size == 1 else array
+
+
 class RunTable(Section):
     period: Interval = 0.001
     payload_rate: BitRate | None = None
     duration: Interval | None = None
-    tolerance: Positive | None = None
+    tolerance: Annotated[Positive, WrapValidator(_number_or_list)] | None = None  # or an array
     divergence: Annotated[Positive, Field(le=1e300)] | None = None
     engine: Annotated[Literal["processes", "inline"], Word] | None = None
     clock: Annotated[Literal["virtual", "real"], Word] = "virtual"
@@ -153,6 +161,7 @@ class Tables(Section):
     downlink: Chain = Field(default_factory=list)
     header: HeadersTable = Field(default_factory=HeadersTable)
     run: RunTable = Field(default_factory=RunTable)
+    reference: ReferenceTable | None = None
 
 
 for _name, _table in (

@@ -110,6 +110,7 @@ class Source:
             require_known_format(stored, path)
             design = stored.get("design", stored)
             gains = {f"controller.{key}": design[key] for key in ("P", "K", "basis")}
+            gains |= {f"controller.{key}": design.get(key) for key in ("modes", "levels")}
             settings = overrides.flatten(design["settings"])
         except InputError as error:
             raise InputError(f"{self.label}: controller.design: {error}") from None

@@ -22,7 +22,9 @@ from netquant.scenario.source import Source
 from netquant.sweeps.durations import long_enough
 from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.homogenize import homogenize
+from netquant.synthesis.modes import widest_part
 from netquant.synthesis.request import naming_the_scenario
+from netquant.synthesis.staircase import require_stabilizable
 
 _INITIAL_STATE_STREAM = 100
 _SEARCH_SEEDS = 20  # if all settle, at least 86% of runs would, with 95% confidence
@@ -141,13 +143,15 @@ class Plan:
 
 def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]] = {"run.period": [float(f"{scenario.run.period * k:.9g}") for k in _SEARCH_PERIODS]}
-    quantizer, n = scenario.quantizer, len(scenario.A)
+    quantizer, n = scenario.quantizer, scenario.measured if scenario.encoder.schedule == "all" else 1
     if not quantizer.bits_are_free:
         return grid
     least, stride = n, n
     if isinstance(quantizer, DirectionQuantizer):
         with naming_the_scenario(scenario):
-            least, stride = fewest_bits(quantizer, homogenize(scenario.A, scenario.B)) or n, max(n // 2, 1)
+            require_stabilizable(scenario.plant)
+            part = widest_part(scenario.A, scenario.B, None)
+            least, stride = fewest_bits(quantizer, homogenize(part.A, part.B)) or n, max(n // 2, 1)
     return {"quantizer.bits": [least + k * stride for k in range(_SEARCH_BITS)]} | grid
 
 
@@ -164,5 +168,5 @@ def repetition(scenario: Scenario, seed: int, state: int | None, spread: float |
         x0 = direction * (length(scenario.x0) / length(direction))
     else:
         x0 = scenario.x0 * (1 + spread * rng.uniform(-1, 1, n))
-    law = scenario.designed_law.model_copy(update={"x0": scenario.design_state})
+    law = scenario.designed_law.model_copy(update={"x0": scenario.design_start})
     return replace(scenario, seed=scenario.seed + seed, x0=x0, designed_law=law)

@@ -55,7 +55,7 @@ def find_need(job: tuple[Scenario, Gains | None], _oversight: Oversight) -> Need
 
 def _rate_floor(scenario: Scenario) -> float:
     """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
-    growth = np.linalg.eigvals(scenario.A).real
+    growth = scenario.plant.poles().real
     return float(growth[growth > 0].sum() / np.log(2))
 
 
@@ -76,9 +76,10 @@ def _measure(scenario: Scenario, task: Task, oversight: Oversight) -> Row:
     proved = coverage(scenario, solution, recorder)["guarantee"]
     row |= {"duration": prepared.loop.plant.steps * prepared.loop.plant.period_ns / NS, "guaranteed": bool(proved)}
     row |= proved or {}
+    judged = "|y - r|" if scenario.reference else "|x|"
     reasons = {
         "diverged": f"|x| passed {prepared.loop.plant.meter.divergence:.3g} at step {summary['steps']}",
-        "unsettled": f"|x| was above the tolerance {scenario.tolerance:.3g} in the last tenth of the run",
+        "unsettled": f"{judged} was above the tolerance {scenario.tolerance:.3g} in the last tenth of the run",
     }
     return row | {"reason": summary["failure"] or reasons.get(summary["outcome"])}
 

@@ -1,1 +1,1 @@
-"""From a request to gains and a verdict. `designer` is the way in, and only `lmi` imports the solver."""
+"""From a request to gains and a verdict. `designer` is the way in, and only `semidefinite` imports the solver."""

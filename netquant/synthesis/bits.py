@@ -1,7 +1,6 @@
 """How many bits a direction takes."""
 
 from netquant.core.errors import DesignError
-from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
 from netquant.synthesis.certificate import largest_delta
 from netquant.synthesis.homogenize import Chains
@@ -19,8 +18,11 @@ def fewest_bits(quantizer: DirectionQuantizer, chains: Chains) -> int | None:
     return quantizer.least_bits(len(chains.levels), lambda delta: delta < largest)
 
 
-def choose_codebook(quantizer: DirectionQuantizer, law: Homogeneous, chains: Chains) -> tuple[int, Codebook]:
-    bits, wanted, largest, n = quantizer.bits, law.delta, largest_delta(chains), len(chains.levels)
+def choose_codebook(
+    quantizer: DirectionQuantizer, wanted: float | None, chains: Chains, designing: bool
+) -> tuple[int, Codebook]:
+    """`wanted` is controller.delta."""
+    bits, largest, n = quantizer.bits, largest_delta(chains), len(chains.levels)
     if wanted is not None and wanted >= largest:
         raise DesignError(f"controller.delta: no gains tolerate {wanted:g} on this plant; keep it below {largest:.3g}")
     aim = wanted or default_delta(chains)
@@ -31,7 +33,7 @@ def choose_codebook(quantizer: DirectionQuantizer, law: Homogeneous, chains: Cha
     if bits < needed:
         raise DesignError(f"quantizer.bits: {bits} bits are too few for controller.delta = {aim:g}; use {needed}")
     book = quantizer.codebook(n, bits)
-    if book is None or (law.K is None and book.delta >= largest):
+    if book is None or (designing and book.delta >= largest):
         raise DesignError(
             f"quantizer.bits: {bits} is too few bits for a {quantizer.kind} quantizer on this plant; use at least "
             f'{fewest_bits(quantizer, chains)}, or quantizer.kind = "sign"'

@@ -55,8 +55,16 @@ class Decay:
     tau: float | None = None
 
 
+@dataclass(init=False, eq=False)
 class Inequality:
-    """The inequality above for fixed gains. `vertices` are in the coordinates z."""
+    """The inequality above for fixed gains. Its matrices are in the coordinates where P = I; those given are in z."""
+
+    whiten: Array
+    feedback: Array
+    vertices: Array
+    generator: Array
+    beta: float
+    gain: float
 
     def __init__(self, chains: Chains, sphere: Sphere, K: Array, vertices: Array, mu: float = -1.0) -> None:
         self.whiten = whiten = sphere.whiten

@@ -8,9 +8,10 @@ import numpy as np
 
 from netquant.core.caching import cached, content_key
 from netquant.scenario.checked import Scenario
-from netquant.synthesis import homogeneous, linear
+from netquant.synthesis import given, homogeneous, linear
 from netquant.synthesis.request import Request, naming_the_scenario, request_of
 from netquant.synthesis.solution import Gains, Solution
+from netquant.synthesis.staircase import require_detectable
 
 
 class _Method(NamedTuple):
@@ -22,6 +23,7 @@ class _Method(NamedTuple):
 _METHODS = {
     "lmi": _Method(homogeneous.pose, cached(homogeneous.solve), homogeneous.assess),
     "riccati": _Method(linear.pose, cached(linear.solve), linear.assess),
+    "given": _Method(given.pose, lambda gains: gains, given.assess),
 }
 
 
@@ -46,15 +48,17 @@ def solution_for(scenario: Scenario, gains: Gains | None = None) -> Solution:
 
 @cached
 def _solution(request: Request[Any], gains: Gains | None) -> Solution:
+    if request.estimating and request.measurement is not None:
+        require_detectable(request.model, request.measurement)
     found = _METHODS[request.law.method].assess(request, gains or gains_for(request))
     objection, warnings = found.objection, list(found.warnings)
     if objection is None and request.saturation is not None and np.any(found.input_peaks > request.saturation):
         objection = f"their peak input {found.peak_input:.4g} is above actuator.limit"
     if objection is None and not request.model_is_right:
         objection = "they are checked for controller.model, which is not the plant"
-    provable = request.quantizer.provable and request.runs_that_law
+    provable = request.quantizer.provable and request.runs_that_law and request.is_provable
     certified = provable and objection is None
-    if objection is not None and request.runs_that_law and (provable or found.horizon is None):
+    if objection is not None and request.runs_that_law and (provable or (found.objection and found.horizon is None)):
         warnings.append(f"The gains are not certified: {objection}.")
     if request.quantizer.bits not in (None, found.code.settings()["bits"]):
         warnings.append(f'quantizer.bits is not used: "{request.quantizer.kind}" sends {found.code.bits} a sample.')

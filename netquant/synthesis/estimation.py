@@ -19,11 +19,11 @@ from netquant.loop.estimator import EstimatorSpec
 from netquant.loop.innovation import InnovationSpec
 from netquant.loop.inputs import DOUBLE, InputFormat
 from netquant.loop.kalman import KalmanSpec
-from netquant.parts.laws.base import LawSite
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.linear import linear_plant
+from netquant.parts.plants.model import Model, gramian
 from netquant.scenario.checked import Scenario
-from netquant.synthesis.sampled import gramian
+from netquant.synthesis.rules import rule_of
 from netquant.synthesis.solution import Solution
 
 _MODEL_ERROR = 0.02
@@ -63,8 +63,10 @@ def beliefs(scenario: Scenario, solution: Solution) -> Beliefs:
     given = scenario.estimator
     assert given is not None
     bound = np.array([_rounded(size) for size in np.abs(_pushes(scenario)[0]).sum(axis=1)])
+    units = 1.0 if scenario.units is None else scenario.units
     return Beliefs(
-        size=given.size or _rounded(length(scenario.design_state) or 1.0),
+        size=given.size
+        or _rounded(max(length(x / units) for x in (scenario.design_state, scenario.design_start)) or 1.0),
         disturbance=bound if given.disturbance is None else given.disturbance,
         bandwidth=given.bandwidth or _rounded(min(_BANDWIDTH * solution.pace, 1 / scenario.run.period)),
         omega=given.omega,
@@ -76,7 +78,7 @@ def restart_interval(scenario: Scenario, solution: Solution) -> float:
     """After a gap the controller is blind for up to this long."""
     if scenario.encoder.restart is not None:
         return scenario.encoder.restart
-    growth, period = float(np.linalg.eigvals(scenario.model.A).real.max()), scenario.run.period
+    growth, period = float(scenario.model.poles().real.max()), scenario.run.period
     limits = [_RESTART_PACES / solution.pace, 1 / growth if growth > 0 else MAX_SECONDS]
     limits.append(_RESTART_LOSSES * period / (scenario.uplink.loss_share or 1e-9))
     return _rounded(max(min(limits), 2 * period))
@@ -95,21 +97,24 @@ def input_format(scenario: Scenario, solution: Solution) -> InputFormat:
 
 
 @cached
-def _filter(A: Array, B: Array, believed: Beliefs, unmatched: Array, noise: Array, period_ns: int) -> KalmanSpec:
+def _filter(
+    model: Model, believed: Beliefs, unmatched: Array, units: Array, noise: Array, period_ns: int
+) -> KalmanSpec:
     """With no delay to allow for. d'' = -omega^2 d - damping d' + white noise."""
+    A, B = model.A, model.B
     (n, m), seconds, bandwidth = B.shape, period_ns / NS, believed.bandwidth
     dynamics = np.kron([[0, 1], [-(believed.omega**2), -_DAMPING * bandwidth]], np.eye(m))
     entry, variance = np.hstack([B, 0 * B]), believed.disturbance**2
-    joint = np.block([[A, entry], [np.zeros((2 * m, n)), dynamics]])
     # A disturbance may also be as quick as the samples, or lie outside the inputs' reach.
     direct = B * variance @ B.T * min(seconds, 1e-3 / bandwidth) + unmatched @ unmatched.T / bandwidth
-    Phi, Q = gramian(joint.T, block_diag(direct, np.zeros((m, m)), np.diag(variance * bandwidth**3)), seconds)
-    Q[:n, :n] += (_FLOOR * believed.size) ** 2 * np.eye(n)
+    weights = block_diag(direct, np.zeros((m, m)), np.diag(variance * bandwidth**3))
+    Phi, Q = gramian(model.joint(entry, dynamics).T, weights, period_ns, model.step_ns)
+    Q[:n, :n] += np.diag((_FLOOR * believed.size * units) ** 2)
     return KalmanSpec(
-        model=linear_plant(A, B, Forcing(entry, dynamics), period_ns),
+        model=linear_plant(model, Forcing(entry, dynamics), period_ns),
         Phi=Phi.T,
         Q=Q,
-        start=np.concatenate([np.full(n, believed.size**2), variance, variance * max(bandwidth, believed.omega) ** 2]),
+        start=np.concatenate([(believed.size * units) ** 2, variance, variance * max(bandwidth, believed.omega) ** 2]),
         noise=noise**2,
         coupling=np.abs(np.hstack([A, B])),
         model_variance=believed.model_error**2 * seconds * max(seconds, 1 / bandwidth),
@@ -128,8 +133,12 @@ def estimation(scenario: Scenario, solution: Solution) -> Estimation | None:
         solution.code.bits,
     )
     model, believed = scenario.model, beliefs(scenario, solution)
+    C, noise, units = scenario.measurement, scenario.sensor.noise, scenario.units
+    if solution.view is not None:
+        C, noise = solution.view, np.linalg.norm(solution.view * noise, axis=1)
     with np.errstate(all="ignore"):
-        kalman = _filter(model.A, model.B, believed, _pushes(scenario)[1], scenario.sensor.noise, period_ns)
+        units = np.ones(len(model.A)) if units is None else units
+        kalman = _filter(model, believed, _pushes(scenario)[1], units, noise, period_ns)
     if not (np.isfinite(kalman.Q).all() and np.isfinite(kalman.start).all()):
         raise InputError(
             f"{scenario.origin.label}: controller.estimator: its variances overflow; "
@@ -143,7 +152,7 @@ def estimation(scenario: Scenario, solution: Solution) -> Estimation | None:
         span_ns = (late_samples + 3) * period_ns + up_ns + down_ns
         kept = {"late_samples": late_samples, "memory": min(2 * span_ns // (tick_ns or period_ns) + 16, _MOST_MEMORY)}
         return EstimatorSpec(
-            kalman=kalman.model_copy(update=kept | {"timing_variance": timing_variance}),
+            kalman=kalman.model_copy(update=kept | {"timing_variance": timing_variance, "C": C}),
             uplink_delay_ns=up_ns,
             downlink_delay_ns=down_ns,
             limit=limit,
@@ -154,7 +163,7 @@ def estimation(scenario: Scenario, solution: Solution) -> Estimation | None:
     if scenario.encoder.innovation:
         innovation = InnovationSpec(
             estimator=estimator(0, 0, 0, 0.0),
-            law=scenario.designed_law.rule(solution.feedback, LawSite(0, tick_ns or period_ns, bits)),
+            law=rule_of(scenario, solution, scenario.designed_law),
             tick_ns=tick_ns,
             restart_steps=max(round(restart_interval(scenario, solution) / scenario.run.period), 1),
         )

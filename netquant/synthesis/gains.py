@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import Array, length, round_up
+from netquant.synthesis.bits import choose_codebook, default_delta
 from netquant.synthesis.certificate import Inequality, weighted_sphere
-from netquant.synthesis.homogenize import Chains, homogenize
+from netquant.synthesis.homogenize import Chains, scaled_inverse
+from netquant.synthesis.lmi import peak_input
 from netquant.synthesis.problem import Candidate, Demand, Problem
 from netquant.synthesis.search import Search, Unsolvable
 
@@ -22,6 +25,20 @@ _KEPT_SHARE = 0.9  # of the solver's rate that must survive the recheck, when no
 _ROUNDNESS = (0.0, 1e-9, 1e-12)
 
 
+class TooLittleInput(DesignError):
+    def __init__(self, message: str, least: float = math.inf) -> None:
+        super().__init__(message)
+        self.least = least
+
+
+class Solved(NamedTuple):
+    P: Array
+    K: Array
+    rho: float
+    peak: float
+    whiten: Array
+
+
 def _core(chains: Chains, x0: Array) -> Array:
     """A state that x0 leaves at zero gets a size in proportion to how far the inputs reach into it."""
     sizes = np.abs(x0)
@@ -32,7 +49,7 @@ def _core(chains: Chains, x0: Array) -> Array:
 def _modest(search: Search, demand: Demand) -> Candidate:
     """At least enough input to move the state by |x0| a second, and otherwise not much above the least."""
     weight = 1.0 if search.problem.effort is None else np.linalg.norm(search.problem.effort, 2)
-    brisk = length(demand.x0) * weight / np.linalg.norm(demand.B, 2)
+    brisk = weight * (demand.brisk or length(demand.x0) / np.linalg.norm(demand.B, 2))
     return search.fastest(max(_MODEST * search.slowest().peak, float(brisk)), slack=_MODEST_SLACK)
 
 
@@ -44,28 +61,25 @@ def _effort(B: Array) -> Array:
 
 
 def _within_limits(search: Search, demand: Demand) -> Candidate:
-    (limit, key), wanted = demand.limit or (None, None), demand.settling_time
+    limit, wanted = demand.limit, demand.settling_time
     if wanted is None:
         assert limit is not None
-        found = search.fastest(limit, slack=_LIMIT_SLACK)
-        if found.peak > limit:
-            # A fresh start does not depend on the limit, so the limit that is suggested below will work.
-            search = Search(search.problem)
-            found = search.slowest()
-            if found.peak <= limit:
-                return search.fastest(limit, slack=_LIMIT_SLACK)
-            raise DesignError(
-                f"{key}: no design was found within {limit:g}; raise it to {round_up(_ADVICE_MARGIN * found.peak):g} "
-                "or more, or use more bits, a smaller x0 or a smaller disturbance"
-            )
-        return found
+        found = search.descend(limit.size) if demand.patient else search.fastest(limit.size, slack=_LIMIT_SLACK)
+        if found.peak <= limit.size:
+            return search.fastest(limit.size, slack=_LIMIT_SLACK) if demand.patient else found
+        least = round_up(limit.value_for(_PEAK_MARGIN * found.peak))
+        raise TooLittleInput(f"{limit.key}: no design was found within {limit.value_for(limit.size):g}", least)
     found = search.least_peak(_RATE_MARGIN / (-demand.mu * wanted))
-    if limit is not None and found.peak > limit:
-        slower = search.fastest(limit, slack=_LIMIT_SLACK)
-        fix = f"raise {key} to {round_up(_PEAK_MARGIN * found.peak):g}"
-        if slower.peak <= limit:
+    if limit is not None and found.peak > limit.size:
+        slower, least = (
+            search.fastest(limit.size, slack=_LIMIT_SLACK),
+            round_up(limit.value_for(_PEAK_MARGIN * found.peak)),
+        )
+        fix = f"raise {limit.key} to {least:g}"
+        if slower.peak <= limit.size:
             fix += f", or controller.settling_time to {round_up(_ADVICE_MARGIN / (-demand.mu * slower.rho)):g}"
-        raise DesignError(f"controller.settling_time: {wanted:g} s needs an input above {limit:g}; {fix}")
+        problem = f"{wanted:g} s needs an input above {limit.value_for(limit.size):g}"
+        raise TooLittleInput(f"controller.settling_time: {problem}; {fix}", least)
     return found
 
 
@@ -77,23 +91,35 @@ def _rechecked_rate(problem: Problem, P: Array, K: Array) -> float:
     return inequality.best_decay(problem.delta, problem.disturbance).rho
 
 
-def meet(demand: Demand) -> tuple[Array, Array]:
-    """P and K. Raises DesignError, saying what to relax, if none can be certified."""
-    chains = homogenize(demand.A, demand.B, demand.basis)
-    modest = demand.limit is None and demand.settling_time is None
-    problem = Problem(
+def _true_peak(problem: Problem, found: Candidate) -> float:
+    """Of u itself, whatever the search weighed."""
+    return peak_input(problem, np.eye(len(found.K)), found.K, scaled_inverse(found.whiten.T).T)
+
+
+def problem_for(demand: Demand, chains: Chains) -> Problem:
+    modest, delta, D = demand.limit is None and demand.settling_time is None, 0.0, demand.disturbance
+    if demand.quantizer is not None:
+        delta = choose_codebook(demand.quantizer, None, chains, designing=True)[1].delta
+    elif demand.theorem == "quantized":
+        delta = demand.delta or default_delta(chains)
+    return Problem(
         chains,
         demand.theorem,
         chains.basis @ demand.x0,
         _core(chains, demand.x0),
-        demand.delta,
+        delta,
         demand.mu,
-        None if demand.disturbance is None else chains.basis @ demand.disturbance,
+        chains.basis @ D if D is not None and (demand.vanishing or chains.is_matched(D)) else None,
         _effort(demand.B) if modest and demand.theorem != "sign" else None,  # relays all have one level
-        demand.tau,
+        demand.tau if delta else None,
     )
+
+
+def solve(demand: Demand, problem: Problem) -> Solved:
+    """Raises DesignError, saying what to relax, if nothing can be certified."""
+    chains, modest = problem.chains, demand.limit is None and demand.settling_time is None
     best, best_share, found = None, 0.0, None
-    for roundness in _ROUNDNESS:
+    for roundness in _ROUNDNESS if chains.is_exact else _ROUNDNESS[:1]:
         try:
             with np.errstate(all="ignore"):
                 search = Search(replace(problem, roundness=roundness), start=found)
@@ -109,7 +135,7 @@ def meet(demand: Demand) -> tuple[Array, Array]:
                 raise
             continue
         if share > best_share:
-            best, best_share = (P / 2 + P.T / 2, K), share
+            best, best_share = Solved(P / 2 + P.T / 2, K, found.rho, _true_peak(problem, found), found.whiten), share
         if share > (_KEPT_SHARE if modest else 1 / _RATE_MARGIN):
             break
     if best is not None:
@@ -119,5 +145,5 @@ def meet(demand: Demand) -> tuple[Array, Array]:
     raise DesignError(
         "plant.A, plant.B: no design could be certified in double precision: the plant is nearly "
         f"uncontrollable, or its longest chain from an input ({chains.depth} states) is too long for this "
-        "quantizer and these limits; use more bits, relax the limits, add an input or reduce the model"
+        'quantizer and these limits; use more bits, relax the limits, or use controller.kind = "linear"'
     )

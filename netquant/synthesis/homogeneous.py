@@ -1,7 +1,8 @@
 """The homogeneous law's design: what to ask of the LMI, and what its gains give with each family of quantizers."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,20 @@ import numpy as np
 from netquant.core.errors import DesignError
 from netquant.core.limits import MAX_DESIGNED_STATES
 from netquant.core.types import Array, length
-from netquant.homogeneity import Norm
 from netquant.parts.laws.base import Feedback
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.quantizers.base import Code, Reach, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
-from netquant.synthesis.bits import choose_codebook, default_delta
-from netquant.synthesis.certificate import Inequality, Sphere, weighted_sphere
-from netquant.synthesis.homogenize import Chains, homogenize
+from netquant.synthesis.bits import choose_codebook
+from netquant.synthesis.certificate import Inequality
+from netquant.synthesis.coding import fit_code
+from netquant.synthesis.homogenize import homogenize
+from netquant.synthesis.modes import Split, widest_part
 from netquant.synthesis.problem import Demand, Theorem
 from netquant.synthesis.request import Request
-from netquant.synthesis.solution import Certificate, Dilation, Gains, Solution, ball, time_to_origin
+from netquant.synthesis.shape import Shape, shape_of
+from netquant.synthesis.solution import Certificate, Dilation, Gains, Solution, time_to_origin
+from netquant.synthesis.staircase import describe_modes, require_stabilizable, staircase
 
 _REGION_HALVINGS = 12
 _UNCERTIFIED_SLOWDOWN = 4  # a guess at the settling time, against that of the unquantized law
@@ -29,15 +33,14 @@ _LAYER_OFFSET = 0.5  # the share of the tolerance that the disturbance may take
 _LAYER_TOLERANCES = 4.0  # how far the layer reaches, if the period allows one that thin
 
 
-def _covered_disturbance(request: Request[Homogeneous], chains: Chains) -> tuple[Array | None, str | None]:
+def _disturbance(request: Request[Homogeneous]) -> tuple[Array | None, str | None]:
     """D for the LMI; or else the reason why no certificate covers the disturbance."""
-    D, reason = request.disturbance_bound, request.why_a_disturbance_is_not_covered(request.law.mu == -1)
-    if D is None or reason is not None or request.disturbance is None:
-        return None, reason
-    stray = np.abs(chains.basis @ D) > 1e-9 * (np.abs(chains.basis) @ np.abs(D))
-    if not request.disturbance.dilated and stray[chains.levels > 0].any():
-        return None, "the disturbance neither enters through B nor vanishes at the origin"
-    return D, None
+    reason = request.why_a_disturbance_is_not_covered(request.law.mu == -1)
+    return None if reason else request.disturbance_bound, reason
+
+
+def _vanishing(request: Request[Homogeneous]) -> bool:
+    return request.disturbance is not None and request.disturbance.dilated
 
 
 def _on_a_rough_estimate(request: Request[Homogeneous]) -> bool:
@@ -45,11 +48,21 @@ def _on_a_rough_estimate(request: Request[Homogeneous]) -> bool:
     return request.estimating and isinstance(request.quantizer, StateQuantizer) and not request.quantizer.is_exact
 
 
+def _in_continuous_time(request: Request[Homogeneous]) -> Request[Homogeneous]:
+    if (model := request.model.in_continuous_time()) is None:
+        raise DesignError(
+            "controller.kind: the homogeneous law is for continuous time, and no continuous model has this plant's "
+            'poles at or below zero; use "linear", with quantizer.kind = "polar" or "none"'
+        )
+    return replace(request, model=model)
+
+
 def pose(request: Request[Homogeneous]) -> Gains | Demand:
-    law, quantizer = request.law, request.quantizer
-    chains = homogenize(request.A, request.B, law.basis)  # refuses an uncontrollable plant
+    law, quantizer, model = request.law, request.quantizer, request.model
     if law.P is not None:
-        return Gains(law.P, np.zeros(request.B.T.shape) if law.K is None else law.K)
+        return Gains(law.P, np.zeros(model.B.T.shape) if law.K is None else law.K, law.basis, law.modes, law.levels)
+    require_stabilizable(model)
+    request = _in_continuous_time(request)
     if len(request.A) > MAX_DESIGNED_STATES:
         raise DesignError(f"plant.A: gains are designed for up to {MAX_DESIGNED_STATES} states; give P and K")
     if not request.x0.any():
@@ -57,70 +70,42 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
             "plant.x0: a design takes its scale from x0, which is zero; set controller.x0 to a typical state"
         )
     theorem: Theorem = "sign" if isinstance(quantizer, RelayQuantizer) else "exact"
-    delta = 0.0
-    if isinstance(quantizer, DirectionQuantizer):
-        theorem, delta = "quantized", law.delta or choose_codebook(quantizer, law, chains)[1].delta
-    elif _on_a_rough_estimate(request):
-        theorem, delta = "quantized", default_delta(chains)
-    return Demand(
+    directions = None
+    if isinstance(quantizer, DirectionQuantizer) and law.delta is None:
+        directions = quantizer.model_copy(update={"magnitude_bits": 0})
+    if isinstance(quantizer, DirectionQuantizer) or _on_a_rough_estimate(request):
+        theorem = "quantized"
+    if _vanishing(request) and widest_part(request.A, request.B, None).modes is not None:
+        raise DesignError(
+            "plant.disturbance.kind: it is defined by a dilation, which needs every mode to be controllable"
+        )
+    demand = Demand(
         A=request.A,
         B=request.B,
         basis=law.basis,
+        modes=law.modes,
+        levels=law.levels,
         x0=request.x0,
         theorem=theorem,
-        delta=delta,
+        quantizer=directions,
+        delta=law.delta if isinstance(quantizer, DirectionQuantizer) else None,
         mu=law.mu,
-        disturbance=_covered_disturbance(request, chains)[0],
+        disturbance=_disturbance(request)[0],
+        vanishing=_vanishing(request),
         limit=request.input_limit,
         settling_time=law.settling_time,
-        tau=law.tau if delta else None,
+        tau=law.tau if theorem == "quantized" else None,
     )
+    if isinstance(quantizer, DirectionQuantizer):  # too few bits are refused without a solver
+        part = widest_part(request.A, request.B, law.modes)
+        choose_codebook(quantizer, law.delta, homogenize(part.A, part.B, law.basis), designing=True)
+    return demand
 
 
 def solve(demand: Demand) -> Gains:
-    from netquant.synthesis.gains import meet  # cvxpy takes a second to import
+    from netquant.synthesis.structure import meet  # cvxpy takes a second to import
 
-    return Gains(*meet(demand))
-
-
-@dataclass(frozen=True)
-class _Shape:
-    """The level sets of V."""
-
-    chains: Chains
-    P: Array
-    sphere: Sphere
-    norm: Norm
-    size: float  # V at the state that the design is for
-
-    def ball(self, radius: float) -> Array:
-        return ball(self.chains, self.sphere, self.norm.mu, radius)
-
-    def extent(self, radius: float) -> Array:
-        """How far each state goes in that set."""
-        return np.asarray(np.hypot.reduce(self.ball(radius), axis=1, initial=0))
-
-    def radius_within(self, reach: float, points: Array | None = None) -> float:
-        """The largest V, up to `size`, whose set stays within |x| <= reach.
-
-        `points` are matrices that stand for parts of the unit ball, in place of all of it.
-        """
-        high = self.size or 1.0
-        low = 1e-12 * high
-        for _ in range(20):
-            middle = math.sqrt(low) * math.sqrt(high)
-            spans = self.ball(middle)[None] if points is None else np.abs(self.ball(middle) @ points)
-            low, high = (middle, high) if max(length(span.ravel()) for span in spans) <= reach else (low, middle)
-        return low
-
-    def largest_size(self, distance: float) -> float:
-        """About the largest V at this |x|."""
-        return float(self.norm.project(distance * np.eye(len(self.P)))[0].max()) or 1.0
-
-    def inequality(self, K: Array, region: float | None = None) -> Inequality:
-        """For the chains alone, or with the plant's own dynamics up to V = region."""
-        vertices = self.chains.chain[None] if region is None else self.chains.vertices(region)
-        return Inequality(self.chains, self.sphere, K, vertices, self.norm.mu)
+    return meet(demand)
 
 
 class _Fit(NamedTuple):
@@ -134,30 +119,30 @@ class _Fit(NamedTuple):
     layer: float = 0.0
 
 
-def _automatic_layer(request: Request[Homogeneous], shape: _Shape, K: Array) -> float:
+def _automatic_layer(request: Request[Homogeneous], shape: Shape, K: Array) -> float:
     """A few tolerances thick, or thinner if the disturbance's offset needs that; but thick enough for the lag."""
     inequality, D = shape.inequality(K), request.disturbance_bound
     layer = shape.radius_within(_LAYER_TOLERANCES * request.tolerance)
     if D is not None and request.disturbance is not None and not (request.disturbance.dilated or request.estimating):
         # Inside the layer the loop is linear, so it has a response at each frequency.
-        closed, push = inequality.vertices[0] + inequality.feedback, inequality.whiten @ shape.chains.basis @ D
+        closed, push = inequality.vertices[0] + inequality.feedback, inequality.whiten @ shape.norm.basis @ D
         frequencies = 1j * np.append(0.0, np.abs(np.linalg.eigvals(closed)))
         responses = np.linalg.pinv(np.multiply.outer(frequencies, np.eye(len(closed))) - closed) @ push
         layer = min(layer, shape.radius_within(_LAYER_OFFSET * request.tolerance, responses))
     return float(f"{max(layer, (request.lag * inequality.gain) ** (-1 / request.law.mu)):.3g}")
 
 
-def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer, shape: _Shape, K: Array) -> _Fit:
-    (bits, book), layer = choose_codebook(quantizer, request.law, shape.chains), 0.0
+def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer, shape: Shape, K: Array) -> _Fit:
+    (bits, book), layer = choose_codebook(quantizer, request.law.delta, shape.chains, request.law.K is None), 0.0
     if quantizer.magnitude_bits:
         layer = request.law.boundary_layer or _automatic_layer(request, shape, K)
     code = DirectionCode(
-        states=len(request.A),
+        states=len(shape.P),
         bits=bits + quantizer.magnitude_bits,
         book=book,
         magnitude_bits=quantizer.magnitude_bits,
         boundary_layer=layer,
-        norm=shape.norm,
+        norm=shape.own_norm,
         unwhiten=shape.sphere.unwhiten,
     )
     unit_gain = K @ shape.sphere.unwhiten
@@ -165,50 +150,60 @@ def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer
     return _Fit(Feedback(shape.P, K, K), code, *peaks, book.delta, layer)
 
 
-def _for_relays(request: Request[Homogeneous], quantizer: RelayQuantizer, shape: _Shape, K: Array) -> _Fit:
+def _for_relays(request: Request[Homogeneous], quantizer: RelayQuantizer, shape: Shape, K: Array) -> _Fit:
     """K becomes -Gamma B'P, scaled so that no row of K pi exceeds its relay's level."""
-    unwhiten, limit, direction = shape.sphere.unwhiten, request.law.max_input, -request.B.T @ shape.P
+    unwhiten, limit, direction = shape.sphere.unwhiten, request.law.max_input, -shape.part.B.T @ shape.P
     sizes = np.linalg.norm(direction @ unwhiten, axis=1)
     # A hair below the limit, so that rounding cannot take |u| above it.
     level = np.linalg.norm(K @ unwhiten, axis=1).max() if limit is None else limit / math.sqrt(len(K)) * (1 - 1e-12)
     relay = direction * np.divide(level, sizes, out=np.zeros_like(sizes), where=sizes > 0)[:, None]
     K = K if np.allclose(K, relay, rtol=1e-9, atol=0) else relay
     levels = np.linalg.norm(K @ unwhiten, axis=1)
-    return _Fit(Feedback(shape.P, K, np.diag(levels)), quantizer.code(shape.norm, K @ unwhiten), length(levels), levels)
-
-
-def _for_states(request: Request[Homogeneous], quantizer: StateQuantizer, shape: _Shape, K: Array) -> _Fit:
-    chains, size, mu = shape.chains, shape.size, request.law.mu
-    K0, unit_gain = chains.K0 @ chains.basis * (not _on_a_rough_estimate(request)), K @ shape.sphere.unwhiten
-    peak = float(np.linalg.norm(unit_gain, 2)) * size ** (1 + mu) + length((K0 @ shape.ball(size)).ravel())
-    speed, finest = shape.inequality(K).gain * (size or 1.0) ** mu, shape.extent(shape.radius_within(request.tolerance))
-    distance = length(request.x0)
-    farthest = max(length(shape.extent(min(shape.largest_size(distance), 1.0))), 2 * distance)
-    code = quantizer.code(
-        Reach(
-            shape.extent(size or 1.0), finest, speed / chains.depth, speed, request.period, farthest, request.tolerance
-        )
+    return _Fit(
+        Feedback(shape.P, K, np.diag(levels)), quantizer.code(shape.own_norm, K @ unwhiten), length(levels), levels
     )
-    return _Fit(Feedback(shape.P, K, K0, shape.norm, unit_gain), code, peak, peak)
 
 
-def _fit(request: Request[Homogeneous], shape: _Shape, K: Array) -> _Fit:
+def _left_alone(request: Request[Homogeneous], part: Split, peak_input: float, rows: Array | None = None) -> Array:
+    """About how far the modes that are left alone move each state, or each of these rows on it."""
+    start, gain = request.x0 - part.embed @ part.reduce(request.x0), part.left_gain
+    start, gain = (start, gain) if rows is None else (rows @ start, rows @ gain)
+    return np.asarray(np.abs(start) + (np.linalg.norm(gain, axis=1) * peak_input if gain.any() else 0.0))
+
+
+def _for_states(request: Request[Homogeneous], shape: Shape, K: Array) -> _Fit:
+    chains, part, size, mu = shape.chains, shape.part, shape.size, request.law.mu
+    K0 = part.lift(chains.K0 @ chains.basis) * (not _on_a_rough_estimate(request))
+    unit_gain, distance = K @ shape.sphere.unwhiten, length(request.x0 / shape.units)
+    peak = float(np.linalg.norm(unit_gain, 2)) * size ** (1 + mu) + length((K0 @ shape.ball(size)).ravel())
+
+    def extent(rows: Array | None = None, radius: float = size or 1.0) -> Array:
+        return np.asarray(shape.extent(radius, rows) + _left_alone(request, part, peak, rows))
+
+    speed, finest = shape.inequality(K).gain * (size or 1.0) ** mu, shape.extent(shape.radius_within(request.tolerance))
+    finest = finest if part.modes is None else np.maximum(finest, request.tolerance * shape.units / len(finest) ** 2)
+    farthest = max(length(extent(radius=min(shape.largest_size(distance), 1.0)) / shape.units), 2 * distance)
+    reach = Reach(extent(), finest, speed / chains.depth, speed, request.period, farthest, request.tolerance)
+    peak += request.feedforward
+    return _Fit(Feedback(shape.P, K, K0, shape.norm, unit_gain), fit_code(request, reach, extent), peak, peak)
+
+
+def _fit(request: Request[Homogeneous], shape: Shape, K: Array) -> _Fit:
     quantizer = request.quantizer
     if isinstance(quantizer, DirectionQuantizer):
         return _for_directions(request, quantizer, shape, K)
     if isinstance(quantizer, RelayQuantizer):
         return _for_relays(request, quantizer, shape, K)
-    assert isinstance(quantizer, StateQuantizer)
-    return _for_states(request, quantizer, shape, K)
+    return _for_states(request, shape, K)
 
 
-def _on_an_estimate(request: Request[Homogeneous], shape: _Shape, fit: _Fit) -> _Fit:
+def _on_an_estimate(request: Request[Homogeneous], shape: Shape, fit: _Fit) -> _Fit:
     """The controller projects for itself, with a layer of its own. Gains for a direction need no K0."""
     feedback, K = fit.feedback, fit.feedback.K
     layer = request.law.boundary_layer or _automatic_layer(request, shape, K)
     if not (request.law.boundary_layer or shape.chains.homogeneous or request.quantizer.is_exact):
         layer = _REGIONAL_LAYER
-    gain = np.zeros_like(K) if feedback.unit_gain is None else feedback.gain
+    gain = np.zeros_like(request.B.T) if feedback.unit_gain is None else feedback.gain
     unit_gain, levels = K @ shape.sphere.unwhiten, None
     if isinstance(request.quantizer, RelayQuantizer):  # its signs tell something only while it keeps switching
         unit_gain, levels = _RELAY_STEEPNESS * unit_gain, np.diag(feedback.gain)
@@ -222,7 +217,7 @@ class _Verdict(NamedTuple):
     certificate: Certificate | None = None
 
 
-def _certify(request: Request[Homogeneous], shape: _Shape, fit: _Fit, D: Array | None) -> _Verdict:
+def _certify(request: Request[Homogeneous], shape: Shape, fit: _Fit, D: Array | None) -> _Verdict:
     whole = shape.inequality(fit.feedback.K)
     if whole.beta <= 0:
         return _Verdict(whole, None, "the dilation is not monotone for this P (G'P + PG is not positive definite)")
@@ -235,6 +230,10 @@ def _certify(request: Request[Homogeneous], shape: _Shape, fit: _Fit, D: Array |
         return _Verdict(whole, horizon, reason)
     if decay.rho <= 0:
         return _Verdict(whole, horizon, "the disturbance is too large for them")
+    if shape.chains.weak.any():
+        return _certify_above_a_floor(request, shape, fit, D) or _Verdict(
+            whole, horizon, _weak_objection(request, shape, fit, D)
+        )
     if isinstance(request.quantizer, StateQuantizer):
         # The law cancels the plant's own dynamics, but farther out its input grows and may saturate.
         grows = request.saturation is not None and (request.law.mu != -1 or not shape.chains.homogeneous)
@@ -246,7 +245,29 @@ def _certify(request: Request[Homogeneous], shape: _Shape, fit: _Fit, D: Array |
     )
 
 
-def _certify_locally(shape: _Shape, fit: _Fit, D: Array | None) -> _Verdict | None:
+def _with_weak_couplings(request: Request[Homogeneous], shape: Shape, fit: _Fit, floor: float) -> Inequality:
+    cancels = isinstance(request.quantizer, StateQuantizer) and not _on_a_rough_estimate(request)
+    return shape.inequality(fit.feedback.K, max(shape.size, 1.0), floor, closed=not cancels)
+
+
+def _certify_above_a_floor(request: Request[Homogeneous], shape: Shape, fit: _Fit, D: Array | None) -> _Verdict | None:
+    """Weak couplings grow against the chains as V falls, so the certificate ends where x is within the tolerance."""
+    floor = shape.radius_within(request.tolerance)
+    inequality = _with_weak_couplings(request, shape, fit, floor)
+    if not (decay := inequality.best_decay(fit.delta, D)).rho > 0:
+        return None
+    return _Verdict(inequality, shape.size / decay.rho, None, Certificate(decay, max(shape.size, 1.0), floor))
+
+
+def _weak_objection(request: Request[Homogeneous], shape: Shape, fit: _Fit, D: Array | None) -> str:
+    for floor in np.geomspace(shape.radius_within(request.tolerance), shape.size or 1.0, _REGION_HALVINGS)[:-1]:
+        if _with_weak_couplings(request, shape, fit, floor).best_decay(fit.delta, D).rho > 0:
+            reach = length(shape.extent(floor))
+            return f"they are proved only down to |x| = {reach:.3g}, where weak couplings may take hold"
+    return "the couplings that their chains pass over may outweigh them"
+
+
+def _certify_locally(shape: Shape, fit: _Fit, D: Array | None) -> _Verdict | None:
     for region in [shape.size] * (shape.size > 1) + [0.5**k for k in range(_REGION_HALVINGS)]:
         inequality = shape.inequality(fit.feedback.K, region)
         if (decay := inequality.best_decay(fit.delta, D)).rho > 0:
@@ -256,29 +277,45 @@ def _certify_locally(shape: _Shape, fit: _Fit, D: Array | None) -> _Verdict | No
     return None
 
 
+def _warnings(request: Request[Homogeneous], gains: Gains, shape: Shape) -> Iterator[str]:
+    if gains.basis is not None and not np.array_equal(shape.chains.basis, gains.basis):
+        yield "The design's basis was made for another plant, so this plant's own is used."
+    if shape.part.modes is not None and shape.misfit is None:
+        modes = describe_modes(shape.part.left, request.model)
+        yield f"The modes at {modes} are stable and are left alone, so they converge only exponentially."
+
+
 def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
-    law, chains = request.law, homogenize(request.A, request.B, request.law.basis)
-    if gains.P is None or (sphere := weighted_sphere(chains, gains.P)) is None:
-        raise DesignError(
-            "controller.P: it is not positive definite; check it, or remove P and K to have them designed"
-        )
-    norm = Norm(levels=chains.levels, mu=law.mu, basis=chains.basis, whiten=sphere.whiten)
-    shape = _Shape(chains, gains.P, sphere, norm, norm.of(request.x0))
-    fit, (D, uncovered) = _fit(request, shape, gains.K), _covered_disturbance(request, chains)
+    request = _in_continuous_time(request)
+    law, shape, (D, uncovered) = request.law, shape_of(request, gains), _disturbance(request)
+    part, chains, fit = shape.part, shape.chains, _fit(request, shape, shape.part.restrict(gains.K))
     fit = _on_an_estimate(request, shape, fit) if request.estimating else fit
-    D = None if D is None else chains.basis @ D
-    verdict = _certify(request, shape, fit, D)
-    refitted = law.basis is not None and not np.array_equal(chains.basis, law.basis)
+    if D is not None and not (_vanishing(request) or chains.is_matched(part.reduce(D))):
+        D, uncovered = None, "the disturbance neither enters through B nor vanishes at the origin"
+    D = None if D is None else shape.norm.basis @ D
+    verdict, K = _certify(request, shape, fit, D), fit.feedback.K
+    if staircase(part.A, part.B).reached < len(part.A):
+        verdict = _Verdict(verdict.inequality, None, "no input reaches some of the plant's modes")
+    horizon, distance, left = (
+        verdict.horizon,
+        length(request.x0 / shape.units),
+        _left_alone(request, part, fit.peak_input),
+    )
+    if horizon is not None and 0 < part.slowest_decay < math.inf:
+        horizon += math.log(max(length(left / shape.units) / (request.tolerance or 1.0), math.e)) / part.slowest_decay
     return Solution(
-        feedback=fit.feedback,
+        feedback=replace(
+            fit.feedback, P=gains.P, K=part.lift(K) if isinstance(request.quantizer, RelayQuantizer) else gains.K
+        ),
         code=fit.code,
         peak_input=fit.peak_input,
         input_peaks=fit.input_peaks,
-        extent=shape.extent(shape.size or 1.0),
-        horizon=verdict.horizon,
-        pace=verdict.inequality.gain / chains.depth * min(shape.largest_size(length(request.x0)), 1.0) ** law.mu or 1.0,
-        objection=verdict.objection or uncovered,
-        dilation=Dilation(chains, sphere, norm, verdict.inequality, D, fit.delta, fit.layer),
+        extent=shape.extent(shape.size or 1.0) + left,
+        horizon=horizon,
+        pace=verdict.inequality.gain / chains.depth * min(shape.largest_size(distance), 1.0) ** law.mu or 1.0,
+        objection=shape.misfit or verdict.objection or uncovered,
+        dilation=Dilation(part, chains, shape.sphere, shape.norm, verdict.inequality, D, fit.delta, fit.layer),
         certificate=verdict.certificate,
-        warnings=("The design's basis was made for another plant, so this plant's own is used.",) * refitted,
+        warnings=tuple(_warnings(request, gains, shape)),
+        view=None if isinstance(request.quantizer, StateQuantizer) else part.modes,
     )

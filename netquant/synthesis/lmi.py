@@ -5,37 +5,24 @@ The program is posed in coordinates where an earlier candidate has X = I, and wi
 scaled to order one. Nothing here is trusted: `certificate` checks the result.
 """
 
-import warnings
-from typing import Any
-
-import cvxpy as cp
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from netquant.core.types import Array
 from netquant.synthesis.homogenize import right_inverse, scaled_inverse
 from netquant.synthesis.problem import Candidate, Problem
+from netquant.synthesis.semidefinite import minimize, symmetric_basis, variables
 
 _MONOTONE_MARGIN = 0.1  # beta; a smaller one makes V steep and the chatter worse
 _INSIDE = 0.998  # x0'Px0, so that rounding leaves x0 in the region
 
 
-def _symmetric(matrix: Any) -> Any:
-    return matrix + matrix.T
+def _symmetric(matrix: Array) -> Array:
+    return np.asarray(matrix + matrix.mT)
 
 
-def _solved(program: Any) -> bool:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an inaccurate solution fails the recheck, or is good enough
-        try:
-            program.solve(solver=cp.CLARABEL, tol_gap_rel=1e-6, tol_gap_abs=1e-7, max_iter=60, max_threads=1)
-        except cp.SolverError:
-            return False
-        except BaseException as error:  # Clarabel reports a numerical breakdown as a Rust panic
-            if type(error).__name__ != "PanicException":
-                raise
-            return False
-    return bool(program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))
+def _diagonal(matrix: Array) -> Array:
+    return np.asarray(matrix * np.eye(matrix.shape[-1]))
 
 
 def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Candidate | None:
@@ -47,48 +34,52 @@ def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array)
     rate = np.linalg.norm(vertices[0], 2) + rho * chains.depth + problem.delta**2 * tau + a
     B = near @ chains.B / rate
     effort = np.eye(B.shape[1]) if problem.effort is None else problem.effort
-    X, square = cp.Variable((n, n), symmetric=True), cp.Variable()
-
     # The variable input is v, and u = inputs @ v.
     if problem.theorem == "sign":
         sizes = np.linalg.norm(B, axis=0)
         inputs = np.diag(np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0))
-        gammas = cp.Variable(len(sizes), nonneg=True)
-        Y = -cp.diag(gammas) @ (B @ inputs).T
+        gain_basis = np.array([np.diag(row) for row in np.eye(len(sizes))])
     else:
         inputs = right_inverse(chains.B[chains.levels == 0])
         inputs = inputs @ np.linalg.inv(np.linalg.qr(B @ inputs)[1])
-        Y = cp.Variable((inputs.shape[1], n))
-    S = cp.Variable((inputs.shape[1],) * 2, symmetric=True)
+        gain_basis = np.eye(inputs.shape[1] * n).reshape(-1, inputs.shape[1], n)
+    one, X, square, S, Y = variables(
+        symmetric_basis(n), symmetric_basis(1), symmetric_basis(inputs.shape[1]), gain_basis
+    )
+    constraints = []
+    if problem.theorem == "sign":  # Y = -Gamma B', for a diagonal Gamma >= 0
+        constraints, Y = [Y], -Y @ (B @ inputs).T
     drive, cost = B @ inputs, effort @ inputs
     cost = cost / np.linalg.norm(cost, 2)
     spent = cost @ S @ cost.T
     start, core = (near @ problem.z0)[:, None], near @ problem.core
-    constraints = [
-        cp.bmat([[X, Y.T], [Y, S]]) >> 0,
-        cp.diag(spent) <= square if problem.theorem == "sign" else spent << square * np.eye(len(cost)),
-        start @ start.T / _INSIDE + core @ core.T << X,
-        _symmetric(G @ X) >> 2 * _MONOTONE_MARGIN * X,
+    constraints += [
+        np.block([[X, Y.mT], [Y, S]]),
+        square * np.eye(len(cost)) - (_diagonal(spent) if problem.theorem == "sign" else spent),
+        X - one * (start @ start.T / _INSIDE + core @ core.T),
+        _symmetric(G @ X) - 2 * _MONOTONE_MARGIN * X,
     ]
     if problem.roundness:
         axes, reach = near @ chains.basis, chains.inverse @ back
         sizes = np.linalg.norm(reach, axis=1)
         axes, reach = axes * sizes * np.sqrt(problem.roundness), reach / sizes[:, None]
-        constraints.append(axes @ cp.diag(cp.diag(reach @ X @ reach.T)) @ axes.T << X)
+        constraints.append(X - axes @ _diagonal(reach @ X @ reach.T) @ axes.T)
 
     common = _symmetric(drive @ Y + rho / rate * G @ X) + (problem.delta**2 * tau + a) / rate * X
     if problem.delta > 0:
         common += rate / tau * drive @ S @ drive.T
     D = np.zeros((n, 0)) if problem.disturbance is None else near @ problem.disturbance
     if D.size:
-        common += D @ D.T / (a * rate)
-    equality = problem.theorem == "exact" and not D.size
+        common += one * (D @ D.T) / (a * rate)
+    equality = problem.theorem == "exact" and not D.size and len(vertices) == 1
     sides = [_symmetric(A / rate @ X) + common for A in vertices]
-    decays = [sides[0][np.triu_indices(n)] == 0] if equality else [side << 0 for side in sides]
-    if not _solved(cp.Problem(cp.Minimize(square), constraints + decays)):
+    if equality:
+        optimum = minimize(square, constraints, [sides[0][:, *np.triu_indices(n)]])
+    else:
+        optimum = minimize(square, constraints + [-side for side in sides])
+    if optimum is None:
         return None
-
-    shape, gains = X.value, Y.value
+    shape, gains, least = optimum.of(X), optimum.of(Y), optimum.of(square).item()
     if equality:  # make Theorem 1's equation hold to rounding, not to the solver's tolerance
         shape = solve_continuous_lyapunov((vertices[0] + rho * G) / rate, -_symmetric(drive @ gains))
     try:
@@ -96,21 +87,21 @@ def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array)
     except np.linalg.LinAlgError:
         return None
     whiten, K = np.linalg.solve(factor, near), inputs @ np.linalg.solve(factor, gains.T).T
-    peak = _peak(problem, effort, K, back @ factor)
-    if equality or not square.value > 0:
+    peak = peak_input(problem, effort, K, back @ factor)
+    if equality or not least > 0:
         return Candidate(whiten, K, rho, tau, a, peak)
-    dual = sum(decay.dual_value for decay in decays) / (2 * square.value)
+    dual = np.sum(optimum.duals[-len(sides) :], axis=0) / (2 * least)
     by_shape, by_disturbance = np.sum(dual * shape) / rate, np.sum(dual * (D @ D.T)) / rate
     tau_slope = problem.delta**2 * tau * by_shape
     if problem.delta > 0:
-        tau_slope -= rate / tau * np.sum(dual * (drive @ S.value @ drive.T))
+        tau_slope -= rate / tau * np.sum(dual * (drive @ optimum.of(S) @ drive.T))
     if not (by_disturbance > 0 and by_shape > 0):
         return Candidate(whiten, K, rho, tau, a, peak, tau_slope, 0.0, a)
     a_slope, better_a = a * by_shape - by_disturbance / a, np.sqrt(by_disturbance / by_shape)
     return Candidate(whiten, K, rho, tau, a, peak, tau_slope, a_slope, better_a)
 
 
-def _peak(problem: Problem, effort: Array, K: Array, unwhiten: Array) -> float:
+def peak_input(problem: Problem, effort: Array, K: Array, unwhiten: Array) -> float:
     """A bound on the size of the input while V <= 1."""
     if problem.theorem == "sign":
         return float(np.linalg.norm(effort @ K, axis=1).max() * np.sqrt(len(K)))

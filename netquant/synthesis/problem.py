@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from netquant.core.types import Array
+from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.synthesis.homogenize import Chains
 from netquant.synthesis.request import InputLimit
 
@@ -18,14 +21,20 @@ class Demand:
     A: Array
     B: Array
     basis: Array | None
+    modes: Array | None
+    levels: Array | None
     x0: Array
     theorem: Theorem
-    delta: float
+    quantizer: DirectionQuantizer | None  # whose delta it is, unless that is given
+    delta: float | None
     mu: float
     disturbance: Array | None  # D, with |w| <= 1
+    vanishing: bool
     limit: InputLimit | None
     settling_time: float | None
     tau: float | None
+    brisk: float = 0.0  # the least input of a modest design, if not that which moves the state by |x0| a second
+    patient: bool = False  # look for the least input with care, which takes long
 
 
 @dataclass(frozen=True)
@@ -42,10 +51,13 @@ class Problem:
     effort: Array | None = None  # the size of an input is |effort @ u|; by default |u|
     tau: float | None = None  # fixed by the user
     roundness: float = 0.0  # the least eigenvalue of P^-1 scaled to a unit diagonal
+    floor: float = 0.0  # the least V at which weak couplings are allowed for
 
     @property
     def vertices(self) -> Array:
-        return self.chains.chain[None] if self.theorem == "exact" else self.chains.vertices()
+        """With weak couplings the bare chains are among them, so that the gains go on working below the floor."""
+        vertices = self.chains.vertices(1.0, self.floor, closed=self.theorem != "exact")
+        return np.array([self.chains.chain, *vertices]) if self.chains.weak.any() else vertices
 
 
 @dataclass(frozen=True)

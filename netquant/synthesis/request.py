@@ -13,9 +13,12 @@ from netquant.core.types import Array
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.laws.base import DesignedLaw
 from netquant.parts.plants.base import Forcing
+from netquant.parts.plants.model import Model
 from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
-from netquant.scenario.checked import Scenario
+from netquant.parts.reference import Reference
+from netquant.scenario.checked import Scenario, payload_bits
+from netquant.scenario.steady import Steady
 
 RequestedLaw = TypeVar("RequestedLaw", bound=DesignedLaw)
 
@@ -29,12 +32,25 @@ _DELAY_WEIGHT = 1.5  # a held input is late by half a period, and a delayed one 
 class InputLimit(NamedTuple):
     size: float  # of |u|
     key: str  # the scenario key that sets it
+    per_unit: float = 1.0  # size = per_unit * the key's value - reserved
+    reserved: float = 0.0
+
+    def value_for(self, size: float) -> float:
+        return (size + self.reserved) / self.per_unit
+
+    def set_to(self, value: float) -> "InputLimit":
+        return self._replace(size=value * self.per_unit - self.reserved)
+
+
+class Tracking(NamedTuple):
+    reference: Reference
+    steady: Steady
+    start: Array  # the state that the design is for; `x0` is its distance from the steady motion
 
 
 @dataclass(frozen=True)
 class Request(Generic[RequestedLaw]):
-    A: Array
-    B: Array
+    model: Model
     x0: Array
     law: RequestedLaw
     runs_that_law: bool  # or else it acts on an estimate, or a plug-in is only offered the gains
@@ -45,16 +61,42 @@ class Request(Generic[RequestedLaw]):
     saturation: Array | None
     period: float
     lag: float  # of the input behind the state, as a layer must allow for it; 0 if none is to be chosen
-    tolerance: float
+    tolerance: float  # on |x / units|
+    units: Array | None
+    measurement: Array | None  # None is the state
+    outputs: Array
+    schedule: str
+    tracking: Tracking | None
+    is_provable: bool
+
+    @property
+    def A(self) -> Array:
+        return self.model.A
+
+    @property
+    def B(self) -> Array:
+        return self.model.B
+
+    @property
+    def feedforward(self) -> float:
+        """The most that following the reference adds to |u|."""
+        return 0.0 if self.tracking is None else float(np.linalg.norm(self.tracking.steady.inputs, 2))
 
     @property
     def input_limit(self) -> InputLimit | None:
+        """What is left for feedback."""
         if self.law.max_input is not None:
-            return InputLimit(self.law.max_input, "controller.max_input")
-        if self.saturation is None:
+            size, key, share = self.law.max_input, "controller.max_input", 1.0
+        elif self.saturation is not None:
+            share = math.sqrt(len(self.saturation)) if isinstance(self.quantizer, RelayQuantizer) else 1.0
+            size, key = float(self.saturation.min()) * share, "actuator.limit"
+        else:
             return None
-        relays = math.sqrt(len(self.saturation)) if isinstance(self.quantizer, RelayQuantizer) else 1.0
-        return InputLimit(float(self.saturation.min()) * relays, "actuator.limit")
+        if self.feedforward >= size:
+            raise DesignError(
+                f"{key}: following the reference takes an input of {self.feedforward:.3g}; raise it above that"
+            )
+        return InputLimit(size - self.feedforward, key, share, self.feedforward)
 
     @property
     def disturbance_bound(self) -> Array | None:
@@ -85,8 +127,11 @@ def _lag(scenario: Scenario) -> float:
     layered = isinstance(quantizer, DirectionQuantizer) and quantizer.magnitude_bits
     if not (layered or (scenario.estimator is not None and scenario.designed_law.dilates)):
         return 0.0
-    bits = quantizer.payload_bits(*scenario.B.shape) or _LIKELY_BITS_PER_STATE * (len(scenario.A) + 1)
+    bits = payload_bits(
+        quantizer, scenario.encoder, scenario.measured, scenario.B.shape[1]
+    ) or _LIKELY_BITS_PER_STATE * (len(scenario.A) + 1)
     loss, period = min(scenario.loss_share, _MOST_LOSS), max(scenario.run.period, scenario.law.period or 0.0)
+    period *= 1 if scenario.encoder.schedule == "all" else scenario.measured
     held, delay = period * (1 + loss) / (1 - loss), scenario.usual_delay(bits)
     if scenario.estimator is None:
         return held + _DELAY_WEIGHT * delay
@@ -97,9 +142,9 @@ def _lag(scenario: Scenario) -> float:
 
 
 def request_of(scenario: Scenario) -> Request[Any]:
+    reference, steady = scenario.reference, scenario.steady
     return Request(
-        A=scenario.model.A,
-        B=scenario.model.B,
+        model=scenario.model,
         x0=scenario.design_state,
         law=scenario.designed_law,
         runs_that_law=scenario.runs_the_designed_law,
@@ -110,7 +155,13 @@ def request_of(scenario: Scenario) -> Request[Any]:
         saturation=scenario.actuator.limit,
         period=scenario.run.period,
         lag=_lag(scenario),
-        tolerance=scenario.tolerance,
+        tolerance=scenario.state_tolerance,
+        units=scenario.units,
+        measurement=scenario.measurement,
+        outputs=scenario.outputs,
+        schedule=scenario.encoder.schedule,
+        tracking=Tracking(reference, steady, scenario.design_start) if reference and steady else None,
+        is_provable=scenario.outside_the_proofs is None,
     )
 
 

@@ -1,19 +1,17 @@
-"""The unquantized linear loop as it really runs: sampled, with a held input and a constant delay."""
+"""u = Kx as it really runs, with a held input and a constant delay: its best gain, and a bound on its input."""
 
-import math
 import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
-from netquant.core.types import NS, Array
+from netquant.core.types import Array
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.linear import transition
+from netquant.parts.plants.model import Model, gramian
 
-MOST_ORDER = 1200  # states and inputs under way; eigenvalues take seconds beyond it
-_MOST_BOUNDED_ORDER = 150
+_MOST_ORDER = 150  # states and inputs under way
 _BLOCK_DOUBLINGS, _MOST_BLOCKS = 8, 100
 _PRECISION, _TAIL = 1e-4, 0.01
 _WELL_CONDITIONED = 1e7
@@ -26,13 +24,13 @@ class SampledLoop(NamedTuple):
     gain: Array  # from that state to the input that is computed
 
 
-def close_loop(A: Array, B: Array, K: Array, period_ns: int, delay_ns: int = 0) -> SampledLoop | None:
+def close_loop(model: Model, K: Array, period_ns: int, delay_ns: int = 0) -> SampledLoop | None:
     """None if the delay is too many periods long, or the state overflows within one."""
-    (n, m), (whole, part) = B.shape, divmod(delay_ns, period_ns)
+    (n, m), (whole, part) = model.B.shape, divmod(delay_ns, period_ns)
     order = n + m * (whole + (part > 0))
-    if order > MOST_ORDER:
+    if order > _MOST_ORDER:
         return None
-    period, late = transition(A, B, np.array([period_ns, period_ns - part]) / NS)[:, :n]
+    period, late = model.transition(np.array([period_ns, period_ns - part]))[:, :n]
     inputs = np.vstack([np.hstack([K, np.zeros((m, order - n))]), np.eye(order)[n:]])  # u(k), u(k - 1) ...
     step = np.vstack([period[:, :n] @ np.eye(n, order), inputs[: order - n]])
     step[:n] += late[:, n:] @ inputs[m * whole : m * (whole + 1)]
@@ -41,30 +39,10 @@ def close_loop(A: Array, B: Array, K: Array, period_ns: int, delay_ns: int = 0) 
     return SampledLoop(step, inputs[:m]) if np.isfinite(step).all() else None
 
 
-def spectral_radius(loop: SampledLoop) -> float:
-    return float(np.abs(np.linalg.eigvals(loop.step)).max())
-
-
-def gramian(A: Array, weights: Array, seconds: float) -> tuple[Array, Array]:
-    """exp(A t) at that time, and the integral of exp(A' t) weights exp(A t) up to it.
-
-    Van Loan's method, over a time so short that a fast mode cannot overflow it, and then doubled.
-    """
-    size, scale = len(A), np.abs(weights).max() or 1.0
-    halvings = max(math.ceil(math.log2(max(np.linalg.norm(A, 1) * seconds, 1e-300))), 0)
-    step = seconds / 2**halvings
-    both = expm(np.block([[-A.T * step, weights / scale], [0 * A, A * step]]))
-    move = both[size:, size:]
-    total = move.T @ both[:size, size:] * scale * step
-    for _ in range(halvings):
-        total, move = total + move.T @ total @ move, move @ move
-    return move, (total + total.T) / 2
-
-
-def sampled_lqr(A: Array, B: Array, Q: Array, R: Array, period_ns: int) -> Array | None:
+def sampled_lqr(model: Model, Q: Array, R: Array, period_ns: int) -> Array | None:
     """The held input that minimises the integral of x'Qx + u'Ru. None if the period hides a mode."""
-    n, m = B.shape
-    move, cost = gramian(np.block([[A, B], [np.zeros((m, n + m))]]), block_diag(Q, R), period_ns / NS)
+    n = len(model.A)
+    move, cost = gramian(model.joint(), block_diag(Q, R), period_ns, model.step_ns)
     cost, Phi, Gamma = cost / np.abs(cost).max(), move[:n, :n], move[:n, n:]
     try:
         S = solve_discrete_are(Phi, Gamma, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
@@ -134,15 +112,13 @@ def _response_bounds(loop: SampledLoop, starts: Array) -> tuple[float, Array] | 
     return float(max(peak[0], beyond(x)[0])), (total + beyond(x, summed=True))[1:]
 
 
-def input_bound(loop: SampledLoop, x0: Array, A: Array, forcing: Forcing | None, period_ns: int) -> float | None:
+def input_bound(loop: SampledLoop, x0: Array, model: Model, forcing: Forcing | None, period_ns: int) -> float | None:
     """A bound on |u| from x0, under any disturbance whose signals are at most 1 in size. None if none is known."""
-    n, order = len(A), len(loop.step)
-    if order > _MOST_BOUNDED_ORDER:
-        return None
+    n, order = len(x0), len(loop.step)
     if not loop.gain.any():
         return 0.0
     pushes = (
-        np.zeros((n, 0)) if forcing is None else transition(A, forcing.entry, period_ns / NS, forcing.dynamics)[:n, n:]
+        np.zeros((n, 0)) if forcing is None else model.transition(period_ns, forcing.entry, forcing.dynamics)[:n, n:]
     )
     bounds = _response_bounds(loop, np.eye(order, n) @ np.column_stack([x0, pushes]))
     return None if bounds is None else float((bounds[0] + bounds[1].sum()) * (1 + 1e-12))

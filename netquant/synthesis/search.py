@@ -1,6 +1,7 @@
 """The search around the semidefinite program: over its multipliers, and over the rate rho."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from netquant.synthesis.homogenize import right_inverse, scaled_inverse
 from netquant.synthesis.problem import Candidate, Problem
 
 _FLAT = 0.05  # a multiplier is good enough once the peak input depends on it this little
-_MULTIPLIER_TRIES, _RATE_TRIES = 14, 30
+_MULTIPLIER_TRIES, _WEAK_TRIES, _RATE_TRIES, _DESCENT_STEPS = 14, 1, 30, 14
 _NARROW_TAU, _NARROW_RATE = 1.15, 1.01  # brackets this tight end a search
 _LONGEST_STRIDE, _STRIDE_PER_SLOPE = 3.0, 1.5  # tau changes by 1 + 1.5 |slope| at a time, up to threefold
 _SLOWEST, _FIRST_TRY = 0.01, 0.3  # rates, as shares of the typical one
@@ -58,12 +59,14 @@ class Search:
     def _find_natural_rate(self) -> float:
         """About the rho at which a design starts to outrun the plant's own dynamics; 0 if it has none."""
         chains = self.problem.chains
-        if chains.homogeneous:
+        if not chains.closure.any():
             return 0.0
         speed = max(np.abs(np.linalg.eigvals(chains.chain + chains.closure)).max(), 1e-9) * _FIRST_SPEED
         for _ in range(_SPEED_DOUBLINGS):
             whiten = _reference_shape(self.problem, speed)
-            pull = whiten @ (chains.vertices() - chains.chain) @ scaled_inverse(whiten.T).T
+            pull = (
+                whiten @ (replace(chains, weak=0 * chains.weak).vertices() - chains.chain) @ scaled_inverse(whiten.T).T
+            )
             if np.linalg.norm(pull, 2, axis=(1, 2)).max() < speed * chains.depth:
                 break
             speed *= 2
@@ -94,7 +97,9 @@ class Search:
         tunable = problem.delta > 0 and problem.tau is None
         low, high = 0.0, math.inf
         best: Candidate | None = None
-        for _ in range(_MULTIPLIER_TRIES):
+        # A larger tau always helps exact chains in the end, but makes weak couplings worse.
+        patience = _MULTIPLIER_TRIES if problem.chains.is_exact else _WEAK_TRIES
+        for attempt in range(_MULTIPLIER_TRIES):
             found = lmi.least_input(problem, rho, tau, a, near)
             if found is not None:
                 near = found.whiten
@@ -110,7 +115,7 @@ class Search:
                 a = found.better_a
                 if abs(found.tau_slope) < _FLAT:
                     continue
-            elif not tunable or high < _NARROW_TAU * low:
+            elif not tunable or high < _NARROW_TAU * low or (best is None and attempt == patience):
                 break
             if tunable:
                 low, high = (tau, high) if found is None or found.tau_slope < 0 else (low, tau)
@@ -127,6 +132,37 @@ class Search:
     def slowest(self) -> Candidate:
         """A design so slow that going slower saves little input."""
         return self.least_peak(_SLOWEST * self._typical_rate)
+
+    def descend(self, limit: float) -> Candidate:
+        """Ever slower designs, until one is within the limit or two in a row gain nothing. Returns the cheapest.
+
+        The input can level off and then fall again, as the design comes down past each of the plant's own modes.
+        """
+        best, idle = None, 0
+        for step in range(_DESCENT_STEPS):
+            rho, found = _FIRST_TRY * self._typical_rate / _BLIND_STEP**step, []
+            for start in [self._latest, *[self._slowed(self._latest, rho)] * (self._latest is not None)]:
+                with suppress(Unsolvable):
+                    self._latest = start
+                    found.append(self.least_peak(rho))
+            cheapest = min(found, key=lambda own: own.peak, default=None)
+            idle = 0 if cheapest and (best is None or cheapest.peak < _LEVELLED_OFF * best.peak) else idle + 1
+            best = min(filter(None, [best, cheapest]), key=lambda own: own.peak, default=None)
+            self._latest = best and replace(best, a=best.better_a)
+            if idle == 2 or (best is not None and best.peak <= limit):
+                break
+        if best is None:
+            raise Unsolvable
+        return best
+
+    def _slowed(self, latest: Candidate | None, rho: float) -> Candidate | None:
+        """A start whose whole time scale has fallen with rho, to get past a stretch where tau hardly matters."""
+        if latest is None:
+            return None
+        share = max(rho / latest.rho, _BLIND_STEP**-2)
+        return replace(
+            latest, whiten=self._sped_up(latest.whiten, share), rho=rho, tau=share * latest.tau, a=share * latest.a
+        )
 
     def fastest(self, limit: float, slack: float) -> Candidate:
         """The design of largest rho within the input limit; failing that, the one of least input.

@@ -11,23 +11,29 @@ from netquant.parts.laws.base import Feedback
 from netquant.parts.quantizers.base import Code
 from netquant.synthesis.certificate import Decay, Inequality, Sphere
 from netquant.synthesis.homogenize import Chains
+from netquant.synthesis.modes import Split
 
 
 class Gains(NamedTuple):
     P: Array | None
     K: Array
+    basis: Array | None = None  # these three are as in a scenario
+    modes: Array | None = None
+    levels: Array | None = None
 
 
 @dataclass(frozen=True)
 class Certificate:
     decay: Decay
     region: float | None  # it holds for V up to this; None is everywhere
+    floor: float = 0.0  # and from this on; below it, weak couplings may outweigh the gains
 
 
 @dataclass(frozen=True)
 class Dilation:
-    """The part of a solution that only a homogeneous law has."""
+    """The part of a solution that only a homogeneous law has. It is about the modes of `part`, but `norm` takes x."""
 
+    part: Split
     chains: Chains
     sphere: Sphere
     norm: Norm
@@ -66,12 +72,20 @@ class Solution:
     certificate: Certificate | None = None
     certified: bool = False
     warnings: tuple[str, ...] = ()
+    view: Array | None = None  # takes the state to what the code quantizes, if that is only some of its modes
+
+    @property
+    def gains(self) -> Gains:
+        if (dilation := self.dilation) is None:
+            return Gains(self.feedback.P, self.feedback.K)
+        levels = None if dilation.chains.is_exact else dilation.chains.levels
+        return Gains(self.feedback.P, self.feedback.K, dilation.chains.basis, dilation.part.modes, levels)
 
     def settling_bound(self, x0: Array) -> float | None:
-        """The certified time to the origin, or to the boundary layer if there is one."""
+        """The certified time to the origin, or to the boundary layer or the floor if there is one."""
         if self.certificate is None or self.dilation is None:
             return None
         if self.certificate.region is not None and self.dilation.norm.of(x0) > self.certificate.region:
             return None
         rho = self.certificate.decay.rho
-        return max(self.dilation.time_from(x0, rho) - self.dilation.layer / rho, 0.0)
+        return max(self.dilation.time_from(x0, rho) - max(self.dilation.layer, self.certificate.floor) / rho, 0.0)

@@ -1,9 +1,10 @@
 """Starts the nodes, introduces them to each other, watches them, and gathers their reports."""
 
+import pickle
 import secrets
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import zmq
@@ -36,7 +37,9 @@ class Launcher:
         timeout: float,
         launch: Launch,
         oversight: Oversight,
+        objects: Mapping[str, Any],
     ) -> None:
+        self._objects = objects
         self._loop, self._plugins, self._clock, self._timeout = recorder.loop, plugins, clock, timeout
         self._launch, self._recorder, self._oversight = launch, recorder, oversight
         edges = self._loop.edges
@@ -70,8 +73,8 @@ class Launcher:
         for role in self._members:
             if role not in self._launch.external:
                 try:
-                    process = spawn(role, arguments | {"plugins": self._plugins[role]})
-                except OSError as error:
+                    process = spawn(role, arguments, self._plugins[role], self._objects)
+                except (OSError, pickle.PicklingError, TypeError) as error:
                     raise RunError(f"the {role} could not be started: {error}") from None
                 self._members[role].process, self._recorder.processes[role] = process, process.pid
 

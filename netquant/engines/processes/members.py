@@ -4,8 +4,12 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import cloudpickle
 
 from netquant.engines.processes.node import LAUNCH_VARIABLE
 
@@ -30,20 +34,30 @@ class Member:
     exited_at: float | None = None
 
 
-def spawn(role: str, arguments: dict[str, Any]) -> subprocess.Popen[bytes]:
-    """In its own group, so that Ctrl-C reaches only the launcher, which then stops it in order."""
+def spawn(
+    role: str, arguments: dict[str, Any], plugins: list[str], objects: Mapping[str, Any]
+) -> subprocess.Popen[bytes]:
+    """In its own group, so that Ctrl-C reaches only the launcher, which then stops it in order.
+
+    Classes that it could not import reach it on its standard input, from a file that only these two can open.
+    """
+    carried = {path: objects[path] for path in plugins if path in objects}
     environment = os.environ | {
-        LAUNCH_VARIABLE: json.dumps(arguments),
+        LAUNCH_VARIABLE: json.dumps(arguments | {"plugins": [path for path in plugins if path not in carried]}),
         "PYTHONPATH": os.pathsep.join(path or "." for path in sys.path),
         "OPENBLAS_NUM_THREADS": "1",
     }
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "netquant.engines.processes.node", role],
-        env=environment,
-        stdin=subprocess.DEVNULL,
-        start_new_session=True,
-        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-    )
+    with tempfile.TemporaryFile() as parcel:
+        if carried:
+            cloudpickle.dump(carried, parcel)
+            parcel.seek(0)
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "netquant.engines.processes.node", role],
+            env=environment,
+            stdin=parcel,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
 
 
 def _death(member: Member, now: float) -> str | None:

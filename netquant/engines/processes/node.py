@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import pickle
 import sys
 import time
 import traceback
@@ -71,8 +72,9 @@ def serve(
     wait: float,
     advertise: str | None = None,
     token: str | None = None,
+    parcel: bytes = b"",
 ) -> None:
-    """Play one role in one run. Raises RunError if the run fails."""
+    """Play one role in one run. Raises RunError if the run fails. `parcel` has classes from the parent process."""
     with Sockets(role, security) as sockets:
         inbox = sockets.bind(zmq.PULL, bind, [edge_into(role).source], MAX_RING_FRAME_BYTES)
         line = Lifeline(sockets.connect(zmq.DEALER, join, LAUNCHER, MAX_CONTROL_MESSAGE_BYTES))
@@ -84,6 +86,7 @@ def serve(
             from netquant.core.plugins import load_class
 
             classes = {path: load_class(path, [Path.cwd()]) for path in plugins}
+            classes |= pickle.loads(parcel) if parcel else {}
             outbox = sockets.connect(zmq.PUSH, setup["outbox"], edge_from(role).target, MAX_RING_FRAME_BYTES)
             ring = Ring(inbox, outbox, setup, security.keys is not None, line.stop)
             line.status = lambda: {"passed": ring.passed, "rejected": ring.rejected, "why": ring.last_rejection}
@@ -101,9 +104,9 @@ def serve(
 
 def _main() -> int:
     given = json.loads(os.environ.pop(LAUNCH_VARIABLE))
-    keys = given.pop("keys")
+    keys, parcel = given.pop("keys"), sys.stdin.buffer.read()
     try:
-        serve(sys.argv[1], security=Security(keys and Path(keys), given.pop("insecure")), **given)
+        serve(sys.argv[1], security=Security(keys and Path(keys), given.pop("insecure")), parcel=parcel, **given)
     except (InputError, RunError):  # the launcher tells the user
         return 1
     return 0

@@ -9,7 +9,7 @@ from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 
 VERSION = 1
 PROGRAM = "netquant"
-ABILITIES = ("period", "levels", "estimator")  # what our own nodes can do beyond it
+ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule")  # what our own nodes can do beyond it
 _pack = msgpack.Packer().pack  # only for the ring, which one thread drives
 
 # The fields that each control message must have. Others are allowed, and ignored.

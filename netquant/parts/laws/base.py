@@ -2,11 +2,12 @@
 
 A `Law` is what the scenario asks for, and a `Rule` is that with its gains. The rule's method gets the
 time, and turns `port.value`, which is what the latest index stood for, into `port.u`. It answers 0 to send nothing.
+With a reference, `value` is the difference from `aim`; see `tracking`.
 """
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 from netquant.core.records import VECTOR, Handler, layout
 from netquant.core.specs import Spec
@@ -14,13 +15,32 @@ from netquant.core.types import Array, Json, Record
 from netquant.core.workshop import Workshop
 from netquant.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
-from netquant.parts.quantizers.base import Quantizer
+from netquant.parts.quantizers.base import Quantizer, StateQuantizer
+from netquant.parts.reference import Reference
 from netquant.reading.values import Interval, Numbers, Positive, Shape, shaped, vector
 
-LAW = layout(width="i8", m="i8", value=VECTOR, u=VECTOR)
+LAW = layout(width="i8", m="i8", value=VECTOR, aim=VECTOR, u=VECTOR)
+
+
+class LinearForm(NamedTuple):
+    """At each step u = Cz + D value, and then z becomes Az + B value."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
 
 
 class Rule(Spec):
+    @property
+    def abilities(self) -> list[str]:
+        """What a controller must know beyond protocol version 1 to follow it."""
+        return []
+
+    def linear_form(self) -> LinearForm | None:
+        """Without saturation and with the reference at zero. None if it is not linear."""
+        return None
+
     @abstractmethod
     def build(self, shop: Workshop, port: Record) -> Handler: ...
 
@@ -41,10 +61,16 @@ class Feedback:
 @dataclass(frozen=True)
 class LawSite(Site):
     bits: int  # in an uplink payload
+    limit: Array | None = None  # the actuator's
+    reference: Reference | None = None
 
 
 class Law(Kind):
     period: Interval | None = None
+
+    acts_on_outputs: ClassVar[bool] = False  # or else on the state
+    has_memory: ClassVar[bool] = False
+    sees_the_reference: ClassVar[bool] = False  # or else it is handed its distance from it
 
     @abstractmethod
     def rule(self, feedback: Feedback, site: LawSite) -> Rule: ...
@@ -66,6 +92,14 @@ class DesignedLaw(Law):
 
     def check(self, quantizer: Quantizer) -> None:
         """Raises ValueError("key: problem; fix")."""
+        if not isinstance(quantizer, StateQuantizer):
+            raise ValueError(
+                f'controller.kind: the "{quantizer.kind}" quantizer sends no state for a {self.kind} law to act on; '
+                'use quantizer.kind = "polar", "uniform", "logarithmic", "zoom" or "none"'
+            )
+
+    def fit(self, states: int, outputs: int, inputs: int, run_period: float) -> None:
+        """Settle the shapes that depend on the outputs. Raises ValueError like `check`."""
 
     def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         """Its own keys that have no effect here, each with the end of a sentence that says when."""

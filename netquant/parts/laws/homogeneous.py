@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 from netquant.core.compiled import method
@@ -15,7 +16,7 @@ from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
 from netquant.parts.laws.linear import GainRule
 from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
-from netquant.reading.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric
+from netquant.reading.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric, vector
 
 _STATE = layout(layer="f8", gain=MATRIX, unit_gain=MATRIX, norm=NORM)
 
@@ -42,7 +43,9 @@ class Homogeneous(DesignedLaw):
     """The paper's finite-time law: Theorem 3 on a direction, Theorem 1 on a state."""
 
     P: Annotated[Numbers | None, Shape(_sphere_shape)] = None
-    basis: Annotated[Numbers | None, Shape(lambda array, key, n, _m: shaped(array, key, n, n, "like A"))] = None
+    basis: Numbers | None = None
+    modes: Annotated[Numbers | None, Shape(lambda array, key, n, _m: shaped(array, key, None, n, "like A"))] = None
+    levels: Numbers | None = None
     mu: Annotated[Real, Field(ge=-1, lt=0)] = -1.0
     settling_time: Interval | None = None
     delta: Positive | None = None
@@ -64,6 +67,24 @@ class Homogeneous(DesignedLaw):
             raise ValueError(
                 f'controller.mu: the "{quantizer.kind}" quantizer needs -1; for others use quantizer.kind = "none"'
             )
+
+    def fit(self, states: int, outputs: int, inputs: int, run_period: float) -> None:
+        size = states if self.modes is None else len(self.modes)
+        if (
+            self.modes is not None
+            and np.linalg.matrix_rank(self.modes / np.abs(self.modes).max(axis=0, initial=1e-300)) < size
+        ):
+            raise ValueError("controller.modes: its rows are not independent; remove it")
+        if self.basis is not None:
+            self.basis = shaped(
+                self.basis, "controller.basis", size, size, "like A, or a row and a column for each mode"
+            )
+        if self.levels is not None:
+            self.levels = levels = vector(self.levels, "controller.levels", size, "row of controller.basis")
+            if self.basis is None or levels[0] != 0 or not np.isin(np.diff(levels), (0, 1)).all() or self.mu != -1:
+                raise ValueError(
+                    "controller.levels: they count up from 0, for controller.basis and mu = -1; remove them"
+                )
 
     def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         unlayered = (

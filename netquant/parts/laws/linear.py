@@ -2,14 +2,16 @@
 
 from typing import Annotated
 
+import numpy as np
+
 from netquant.core.compiled import method
 from netquant.core.records import MATRIX, Handler, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Record
 from netquant.core.vectors import multiply
 from netquant.core.workshop import Workshop
-from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
-from netquant.parts.quantizers.base import Quantizer, StateQuantizer
+from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
+from netquant.parts.quantizers.base import Quantizer
 from netquant.reading.values import Numbers, Shape, weight
 
 _STATE = layout(gain=MATRIX)
@@ -23,6 +25,10 @@ class GainRule(Rule):
     def build(self, shop: Workshop, port: Record) -> Handler:
         return shop.handler(_control, shop.record(_STATE, gain=self.gain))
 
+    def linear_form(self) -> LinearForm:
+        m, width = self.gain.shape
+        return LinearForm(np.zeros((0, 0)), np.zeros((0, width)), np.zeros((m, 0)), self.gain)
+
 
 class Linear(DesignedLaw):
     """u = Kx, with K given or from LQR."""
@@ -32,13 +38,6 @@ class Linear(DesignedLaw):
 
     specs = (GainRule,)
     method = "riccati"
-
-    def check(self, quantizer: Quantizer) -> None:
-        if not isinstance(quantizer, StateQuantizer):
-            raise ValueError(
-                f'controller.kind: the "{quantizer.kind}" quantizer sends no state for a linear law to act on; '
-                'use quantizer.kind = "polar", "uniform", "logarithmic", "zoom" or "none"'
-            )
 
     def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         return {} if self.K is None else dict.fromkeys(("Q", "R"), "when controller.K is given")

@@ -6,15 +6,18 @@ from netquant.core.types import NS, Record
 from netquant.core.workshop import Workshop, returned_vector
 from netquant.parts.kinds import PluginKind
 from netquant.parts.laws.base import Feedback, Law, LawSite, Rule
+from netquant.parts.reference import Reference
 
 
 class PluginRule(Rule, PluginSpec):
     tag = "plugin"
 
     bits: int
+    reference: Reference | None = None
 
     def build(self, shop: Workshop, port: Record) -> Handler:
-        user, value, u = shop.create(self, self.bits), port["value"][: port["width"]], port["u"][: port["m"]]
+        user = shop.create(self, self.bits, self.reference.at if self.reference else None)
+        value, u = port["value"][: port["width"]], port["u"][: port["m"]]
 
         def control(time_ns: int) -> bool:
             u[:] = returned_vector(user.control(time_ns / NS, value.copy()), len(u), "control")
@@ -27,6 +30,7 @@ class PluginLaw(PluginKind, Law):
     """Your own Python class."""
 
     specs = (PluginRule,)
+    sees_the_reference = True
 
     def rule(self, feedback: Feedback, site: LawSite) -> Rule:
         assert self.class_path is not None
@@ -38,4 +42,5 @@ class PluginLaw(PluginKind, Law):
             bits=site.bits,
             K=feedback.K,
             P=feedback.P,
+            reference=site.reference,
         )

@@ -2,7 +2,7 @@
 
 From one sample to the next the state takes one whole step. By superposition, an input that changes by du
 with s to go adds Gamma(s) du to it. So the samples do not depend, even in their rounding, on how often
-anyone looks in between.
+anyone looks in between. A discrete model takes a new input at its next step.
 """
 
 import math
@@ -14,10 +14,11 @@ from netquant.core.caching import cached
 from netquant.core.compiled import kernel, method
 from netquant.core.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.core.specs import Matrix
-from netquant.core.types import NS, Array, Record
+from netquant.core.types import NS, Record
 from netquant.core.workshop import Workshop
 from netquant.parts.plants.base import PLANT, Forcing, Plant
-from netquant.parts.plants.mover import JOINT, MOVER, digit_spans, move, pack_tables
+from netquant.parts.plants.model import Model
+from netquant.parts.plants.mover import JOINT, MOVER, digit_spans, move, next_instant, pack_tables
 
 _TURN, _MOST_LOOKS = 0.2, 4096  # radians between looks
 _BEND, _MOST_LOOKS_FOR_BENDS = 0.02, 16  # |A| times the period, over the square of the looks
@@ -43,6 +44,7 @@ class LinearPlant(Plant):
     tag: ClassVar[str] = "linear"
 
     period_ns: int
+    unit_ns: int = 1  # a discrete model's step
     whole: Matrix  # takes [x, u, w] to x a period later
     tables: Matrix  # for a mover
     rows: int
@@ -58,30 +60,27 @@ class LinearPlant(Plant):
     def configure_mover(self, shop: Workshop, mover: Record) -> None:
         tables = shop.keep(self.tables.astype(float, copy=False))
         fill(mover, n=self.states, m=self.inputs, rows=self.rows, columns=self.whole.shape[1], tables=tables)
-
-
-def transition(A: Array, B: Array, seconds: Array | float, dynamics: Array | None = None) -> Array:
-    """For each time, the matrix that moves [x, u] on, where u' = `dynamics` @ u, or u is held."""
-    from scipy.linalg import expm, matrix_balance  # not needed in a node
-
-    n, m = B.shape
-    joint = np.block([[A, B], [np.zeros((m, n)), np.zeros((m, m)) if dynamics is None else dynamics]])
-    balanced, (scale, _) = matrix_balance(joint, permute=False, separate=True)
-    with np.errstate(all="ignore"):
-        return np.asarray(expm(np.multiply.outer(seconds, balanced)) * scale[:, None] / scale)
+        fill(mover, unit_ns=self.unit_ns)
 
 
 @cached
-def linear_plant(A: Array, B: Array, forcing: Forcing | None, period_ns: int) -> LinearPlant:
-    n, m = B.shape
-    seconds = np.append(digit_spans(period_ns), period_ns) / NS
-    moves = transition(A, B, seconds)[:, :n]
+def linear_plant(model: Model, forcing: Forcing | None, period_ns: int) -> LinearPlant:
+    (n, m), unit_ns = model.B.shape, model.step_ns or 1
+    spans_ns = np.append(digit_spans(period_ns // unit_ns) * unit_ns, period_ns)
+    moves = model.transition(spans_ns)[:, :n]
     if forcing is not None:
         rows = n if forcing.dynamics is None else n + len(forcing.dynamics)
-        forced = transition(A, forcing.entry, seconds, forcing.dynamics)[:, :rows, n:]
+        forced = model.transition(spans_ns, forcing.entry, forcing.dynamics)[:, :rows, n:]
         moves = np.concatenate([np.pad(moves, [(0, 0), (0, rows - n), (0, 0)]), forced], axis=2)
-    tables, rows = pack_tables(moves[:-1]), moves.shape[1]
-    return LinearPlant(states=n, inputs=m, period_ns=period_ns, whole=moves[-1, :n], tables=tables, rows=rows)
+    return LinearPlant(
+        states=n,
+        inputs=m,
+        period_ns=period_ns,
+        unit_ns=unit_ns,
+        whole=moves[-1, :n],
+        tables=pack_tables(moves[:-1]),
+        rows=moves.shape[1],
+    )
 
 
 class Agility(NamedTuple):
@@ -93,8 +92,11 @@ class Agility(NamedTuple):
 
 @cached
 @np.errstate(all="ignore")
-def agility(A: Array, B: Array, forcing: Forcing | None, bounded: bool, period_ns: int) -> Agility:
+def agility(model: Model, forcing: Forcing | None, bounded: bool, period_ns: int) -> Agility:
     """`bounded` says that each of the forcing's signals is at most 1 in size."""
+    A, B = model.A, model.B
+    if model.step_ns:
+        return Agility(min(period_ns // model.step_ns, _MOST_LOOKS), (math.inf, 0.0, math.inf))
     seconds, turning = period_ns / NS, float(np.abs(np.linalg.eigvals(A).imag).max())
     if forcing is not None and forcing.dynamics is not None:
         turning = max(turning, float(np.linalg.norm(forcing.dynamics, 2)))
@@ -154,7 +156,8 @@ def _flow(state: Record, port: Record, until_ns: int) -> int:
         _end_period(state, port)
         return 0
     # `joint` catches up under the input before this one, and goes on only if somebody is looking.
-    for stop_ns in (port.now, until_ns if port.watched else port.now):
+    for time_ns in (port.now, until_ns if port.watched else port.now):
+        stop_ns = next_instant(state.mover, time_ns)
         if stop_ns > state.joint_ns:
             move(state.mover, state.joint, stop_ns - state.joint_ns, state.mover.rows, state.mover.columns)
             copy(state.joint, n, port.x)

@@ -13,13 +13,13 @@ _LANES = 4  # rows of a table that are interleaved, so that the processor sums t
 
 JOINT = ("f8", (3 * MAX_STATES,))
 # A table has `columns` for x, u and w, and `rows` for x, and for w unless that is held.
-MOVER = layout(n="i8", m="i8", rows="i8", columns="i8", tables=ADDRESS, moved=JOINT)
+MOVER = layout(n="i8", m="i8", rows="i8", columns="i8", unit_ns="i8", tables=ADDRESS, moved=JOINT)
 
 
-def digit_spans(period_ns: int) -> Array:
-    """The nanoseconds for which `pack_tables` needs a matrix."""
-    places = float(_RADIX) ** np.arange(-(-period_ns.bit_length() // _DIGIT_BITS))
-    return np.asarray(np.minimum(np.outer(places, np.arange(_RADIX)), period_ns).ravel())
+def digit_spans(period: int) -> Array:
+    """The times for which `pack_tables` needs a matrix, in the mover's unit: a nanosecond, or a discrete step."""
+    places = float(_RADIX) ** np.arange(-(-period.bit_length() // _DIGIT_BITS))
+    return np.asarray(np.minimum(np.outer(places, np.arange(_RADIX)), period).ravel())
 
 
 def pack_tables(moves: Array) -> Array:
@@ -28,12 +28,19 @@ def pack_tables(moves: Array) -> Array:
 
 
 @kernel
+def next_instant(mover: Record, time_ns: int) -> int:
+    """The first time from this one on at which the model can take a new input."""
+    return time_ns if mover.unit_ns == 1 else int(-(-time_ns // mover.unit_ns) * mover.unit_ns)
+
+
+@kernel
 def move(mover: Record, joint: Array, span_ns: int, rows: int, columns: int) -> None:
     """With fewer rows and columns than the tables have, w is left out."""
     block = 8 * _LANES * mover.columns
     table_bytes, place = block * ((mover.rows + _LANES - 1) // _LANES), 0
-    while span_ns:
-        digit = span_ns & (_RADIX - 1)
+    span = span_ns if mover.unit_ns == 1 else span_ns // mover.unit_ns
+    while span:
+        digit = span & (_RADIX - 1)
         if digit:
             address, i = mover.tables + (place + digit) * table_bytes, 0
             while i < rows:
@@ -48,5 +55,5 @@ def move(mover: Record, joint: Array, span_ns: int, rows: int, columns: int) -> 
                 address, i = address + block, i + _LANES
             for i in range(rows):
                 joint[i if i < mover.n else mover.m + i] = mover.moved[i]
-        span_ns >>= _DIGIT_BITS
+        span >>= _DIGIT_BITS
         place += _RADIX

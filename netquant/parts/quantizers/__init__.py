@@ -1,11 +1,11 @@
 """Quantizers."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Any
 
 from netquant.core.specs import Spec
-from netquant.parts.kinds import reader, tagged
-from netquant.parts.quantizers.base import Code, Quantizer
+from netquant.parts.kinds import tagged
+from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.covering import Covering
 from netquant.parts.quantizers.direction import Codebook, DirectionCode
 from netquant.parts.quantizers.exact import Exact
@@ -31,10 +31,7 @@ QUANTIZERS: dict[str, type[Quantizer]] = {
 }
 
 
-def _read_code(table: Mapping[str, Any]) -> Spec:
+def read_code(table: Mapping[str, Any]) -> Spec:
     """On the wire, a codebook's fields stand among those of its code."""
     spec = tagged(QUANTIZERS.values(), table)
     return DirectionCode.from_wire({**table, "book": spec}) if isinstance(spec, Codebook) else spec
-
-
-AnyCode = Annotated[Code, reader(_read_code)]

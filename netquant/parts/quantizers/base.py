@@ -1,7 +1,7 @@
 """What a quantizer is.
 
 A `Quantizer` is what the scenario asks for, and a `Code` is that with every number chosen. Each end of the
-link builds its own coder from the code. The methods get the coder as their port:
+link builds its own coder from the code. The methods get the coder as their port, and the sample's number:
 
 - `encode` turns `value` into `index`, which starts as zero;
 - `decode` turns `index` into `value`, and may use the index up. It answers 0 if the index names nothing;
@@ -11,9 +11,10 @@ For an estimator, `describe` says how good the decoded value is; see `evidence`.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, NamedTuple, Self
 
+import numpy as np
 from pydantic import Field
 
 from netquant.core.compiled import Method, kernel
@@ -35,6 +36,7 @@ CODER = layout(
     decode=HANDLER,
     adapt=HANDLER,
     describe=HANDLER,
+    describing="?",
     n="i8",
     width="i8",  # of a decoded value
     size="i8",  # bytes in an index
@@ -61,11 +63,16 @@ class Code(Spec):
     def width(self) -> int:
         return self.states
 
+    @property
+    def abilities(self) -> list[str]:
+        """What a controller must know beyond protocol version 1 to decode it."""
+        return []
+
     @abstractmethod
     def methods(self, shop: Workshop, coder: Record) -> Methods: ...
 
     def build(self, shop: Workshop, describing: bool = False) -> Record:
-        coder = shop.record(CODER, n=self.states, width=self.width, size=byte_count(self.bits))
+        coder = shop.record(CODER, n=self.states, width=self.width, size=byte_count(self.bits), describing=describing)
         coder["encode"], coder["decode"], coder["adapt"], describe = self.methods(shop, coder)
         if describing:
             coder["describe"] = shop.handler(*describe or (describe_roughly, shop.record(STATELESS)))
@@ -127,6 +134,12 @@ class Reach:
     period: float
     farthest: float  # how long x gets, from any direction at the length of x0
     tolerance: float
+    units: Array | None = None  # the states' sizes against each other, if they differ; the lengths above are in them
+
+    def of_value(self, i: int) -> Self:
+        unit = 1.0 if self.units is None else self.units[i]
+        alone = {"extent": self.extent[i : i + 1], "finest": self.finest[i : i + 1]}
+        return replace(self, **alone, units=np.array([unit]))  # type: ignore[arg-type]
 
 
 class StateQuantizer(Quantizer):
@@ -136,6 +149,10 @@ class StateQuantizer(Quantizer):
 
     def bits_or_default(self, n: int) -> int:
         return self.bits or _DEFAULT_BITS_PER_STATE * n
+
+    def for_value(self, i: int) -> Self:
+        """With only this entry of each key that has one for each state."""
+        return self.model_copy(update={key: own[i : i + 1] for key, own in self if isinstance(own, np.ndarray)})
 
     @abstractmethod
     def code(self, reach: Reach) -> Code: ...

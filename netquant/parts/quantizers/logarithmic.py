@@ -40,7 +40,7 @@ class LogarithmicCode(PerStateCode):
 def _densities(array: Array, key: str, n: int, _m: int) -> Array:
     if (array >= 1).any():
         raise ValueError(f"{key}: it must be below 1")
-    return positive(array, key, n, "state")
+    return positive(array, key, n, "measured value")
 
 
 class Logarithmic(PerStateQuantizer):

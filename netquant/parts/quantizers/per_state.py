@@ -15,7 +15,7 @@ from netquant.core.workshop import Workshop
 from netquant.parts.quantizers.base import Code, Reach, StateQuantizer
 from netquant.reading.values import Numbers, Shape, positive
 
-Ranges = Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "state"))]
+Ranges = Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "measured value"))]
 
 CELL_FIELDS = {"levels": ("i8", (MAX_STATES,)), "extent": VECTOR, "count": PAYLOAD}
 

@@ -104,8 +104,10 @@ class Polar(StateQuantizer):
             raise DesignError(
                 f"quantizer.bits: {bits} is too few bits for a direction in {n} states; use at least {least}"
             )
-        extent = np.full(n, round_up(_RANGE_MARGIN * reach.farthest or 1.0)) if self.range is None else self.range
-        shortest = self.shortest or float(f"{min(_TOLERANCES * reach.tolerance or np.inf, extent.max() / 16):.3g}")
+        units = np.ones(n) if reach.units is None else reach.units
+        extent = units * round_up(_RANGE_MARGIN * reach.farthest or 1.0) if self.range is None else self.range
+        finest = _TOLERANCES * reach.tolerance * units.max()
+        shortest = self.shortest or float(f"{min(finest or np.inf, extent.max() / 16):.3g}")
         if not 1e-200 * extent.max() < shortest < extent.max():
             raise DesignError(
                 f"quantizer.shortest: it must be below quantizer.range = {extent.max():g}, and not far below"

@@ -1,0 +1,140 @@
+"""One measured value a sample, through a quantizer of its own. The receiver holds the others.
+
+Round robin takes them in turn, so the sample's number says which it is. Try-once-discard takes the one that has
+moved most since it was last sent, and its number follows the index as a last digit.
+"""
+
+from typing import Annotated, Self
+
+import numpy as np
+
+from netquant.core.compiled import kernel, method
+from netquant.core.limits import MAX_STATES
+from netquant.core.packing import clear, pop_digit, push_digit
+from netquant.core.records import VECTOR, call, copy, layout, locate, record_at
+from netquant.core.specs import Matrix
+from netquant.core.types import Array, Json, Record
+from netquant.core.workshop import Workshop
+from netquant.parts.kinds import reader
+from netquant.parts.quantizers import read_code
+from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, StateQuantizer
+from netquant.parts.quantizers.evidence import EVIDENCE
+
+_STATE = layout(
+    by_turns="?",
+    radix="i8",
+    chosen="i8",
+    coders=("i8", (MAX_STATES,)),
+    weights=VECTOR,
+    sent=VECTOR,  # as they were measured
+    held=VECTOR,  # as they were decoded
+)
+
+
+def number_bits(schedule: str, values: int) -> int:
+    return (values - 1).bit_length() if schedule == "try-once-discard" else 0
+
+
+class ScheduledCode(Code):
+    tag = "schedule"
+
+    schedule: str
+    codes: list[Annotated[Code, reader(read_code)]]
+    weights: Matrix  # on how far each value has moved
+
+    @classmethod
+    def of(cls, schedule: str, quantizer: StateQuantizer, reach: Reach, weights: Array) -> Self:
+        def each(own: StateQuantizer) -> list[Code]:
+            return [own.for_value(i).code(reach.of_value(i)) for i in range(len(weights))]
+
+        # A key that is one number in a scenario must be the same for every value.
+        tables = [code.settings() for code in each(quantizer)]
+        shared = {key: min(table[key] for table in tables) for key, own in tables[0].items() if isinstance(own, float)}
+        codes = each(quantizer.model_copy(update=shared))
+        bits = codes[0].bits + number_bits(schedule, len(codes))
+        return cls(states=len(codes), bits=bits, schedule=schedule, codes=codes, weights=weights)
+
+    @property
+    def abilities(self) -> list[str]:
+        return ["schedule"]
+
+    def settings(self) -> Json:
+        tables = [code.settings() for code in self.codes]
+        vectors = [key for key, value in tables[0].items() if isinstance(value, np.ndarray)]
+        return tables[0] | {key: np.concatenate([table[key] for table in tables]) for key in vectors}
+
+    def largest_value(self) -> Array | None:
+        sizes = [size for code in self.codes if (size := code.largest_value()) is not None]
+        return np.concatenate(sizes) if sizes else None
+
+    def methods(self, shop: Workshop, coder: Record) -> Methods:
+        coders = [locate(code.build(shop, bool(coder["describing"]))) for code in self.codes]
+        state = shop.record(_STATE, coders=coders, weights=self.weights, by_turns=self.schedule == "round-robin")
+        state["radix"] = 2 ** number_bits(self.schedule, self.states)
+        encode, decode, adapt = (shop.handler(one, state) for one in (_encode, _decode, _adapt))
+        return Methods(encode, decode, adapt, (_describe, state))
+
+
+@kernel
+def _most_moved(state: Record, coder: Record) -> int:
+    chosen, most = 0, -1.0
+    for i in range(coder.n):
+        moved = abs(coder.value[i] - state.sent[i]) * state.weights[i]
+        if moved > most:
+            chosen, most = i, moved
+    return chosen
+
+
+@method(_STATE, CODER)
+def _encode(state: Record, coder: Record, step: int) -> int:
+    state.chosen = chosen = step % coder.n if state.by_turns else _most_moved(state, coder)
+    inner = record_at(state.coders[chosen], CODER)
+    inner.value[0] = state.sent[chosen] = coder.value[chosen]
+    clear(inner.index, inner.size)
+    call(inner.encode, inner, step)
+    for i in range(inner.size):
+        coder.index[coder.size - inner.size + i] = inner.index[i]
+    push_digit(coder.index, coder.size, state.radix, chosen % state.radix)
+    call(inner.decode, inner, step)  # for the record, which skips samples in a long run
+    state.held[chosen] = inner.value[0]
+    return 1
+
+
+@method(_STATE, CODER)
+def _decode(state: Record, coder: Record, step: int) -> int:
+    chosen = step % coder.n if state.by_turns else pop_digit(coder.index, coder.size, state.radix)
+    if chosen >= coder.n:
+        return 0
+    inner = record_at(state.coders[chosen], CODER)
+    for i in range(inner.size):
+        inner.index[i] = coder.index[coder.size - inner.size + i]
+    if not call(inner.decode, inner, step):
+        return 0
+    state.chosen, state.held[chosen] = chosen, inner.value[0]
+    copy(state.held, coder.n, coder.value)
+    return 1
+
+
+@method(_STATE, CODER)
+def _adapt(state: Record, _coder: Record, _argument: int) -> int:
+    inner = record_at(state.coders[state.chosen], CODER)
+    return call(inner.adapt, inner, 0) if inner.adapt.function else 0
+
+
+@method(_STATE, EVIDENCE)
+def _describe(state: Record, evidence: Record, _argument: int) -> int:
+    """Only the value that was just sent is news."""
+    n, chosen = evidence.n, state.chosen
+    evidence.value[0], evidence.prior[0] = evidence.value[chosen], evidence.prior[chosen]
+    evidence.spread[0], evidence.n = evidence.spread[chosen], 1
+    call(record_at(state.coders[chosen], CODER).describe, evidence, 0)
+    weight, evidence.n = evidence.weights[0, 0], n
+    for j in range(n):
+        evidence.weights[0, j] = weight * (j == chosen)
+    return 0
+
+
+AnyCode = Annotated[
+    Code,
+    reader(lambda table: ScheduledCode.from_wire(table) if table["scheme"] == ScheduledCode.tag else read_code(table)),
+]
