@@ -4,9 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from netquant.api import Design, Run, design, load, report, run, sweep
+    from netquant.api import Design, Run, design, limit, load, report, run, sweep, tune
     from netquant.core.errors import DesignError, InputError, RunError
     from netquant.core.plugins import Context
+    from netquant.studies.saved import Limit, Tuning
     from netquant.sweeps.saved import Sweep
 
 __all__ = [
@@ -14,14 +15,18 @@ __all__ = [
     "Design",
     "DesignError",
     "InputError",
+    "Limit",
     "Run",
     "RunError",
     "Sweep",
+    "Tuning",
     "design",
+    "limit",
     "load",
     "report",
     "run",
     "sweep",
+    "tune",
 ]
 
 

@@ -18,6 +18,9 @@ from netquant.engines.processes.settings import Launch
 from netquant.results.packet_log import COLUMNS
 from netquant.results.run import RunRecord
 from netquant.scenario.source import ScenarioLike, open_source
+from netquant.studies.goal import goal_of
+from netquant.studies.limit import LimitSearch
+from netquant.studies.saved import Limit, Tuning
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.saved import Sweep
 
@@ -150,12 +153,64 @@ def sweep(
     return result
 
 
-def load(folder: Folder) -> Run | Sweep:
-    """Open a saved run or sweep."""
+def tune(
+    scenario: ScenarioLike,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    settle_within: float | str | None = None,
+    keep: str | Iterable[str] = (),
+    model_error: float | str | None = None,
+    out: Folder | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    plots: bool = True,
+    overwrite: bool = False,
+) -> Tuning:
+    """Find the least uplink rate that settles within a time, or without one the soonest settling.
+
+    The plant, sensor, links, limits, tolerance and the keys in `keep` stay. Files are written only if `out` is given.
+    On Ctrl-C the best so far is saved there, or without `out` it is returned.
+    """
+    kept, oversight = [keep] if isinstance(keep, str) else list(keep), _oversight()
+    goal = goal_of(open_source(scenario).changed(overrides), kept, settle_within=settle_within, model_error=model_error)
+    destination = None if out is None else workflows.Destination(Path(out), overwrite, plots)
+    result = workflows.make_tuning(goal, destination, oversight, workers, scheduler)
+    if oversight.stopping and (out is not None or result.scenario is None):
+        raise KeyboardInterrupt
+    return result
+
+
+def limit(
+    scenario: ScenarioLike,
+    key: str,
+    low: float | str,
+    high: float | str,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    until: str = "unsettled",
+    seeds: int | None = None,
+    redesign: bool = False,
+    out: Folder | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    plots: bool = True,
+    overwrite: bool = False,
+) -> Limit:
+    """Find how far a numeric key can go before the loop is `until`. Files are written only if `out` is given."""
+    search = LimitSearch(open_source(scenario).changed(overrides), key, (low, high), until, seeds, redesign)
+    destination, oversight = None if out is None else workflows.Destination(Path(out), overwrite, plots), _oversight()
+    result = workflows.make_limit(search, destination, oversight, workers, scheduler)
+    if oversight.stopping:
+        raise KeyboardInterrupt
+    return result
+
+
+def load(folder: Folder) -> Run | Sweep | Tuning | Limit:
+    """Open what `run`, `sweep`, `tune` or `limit` saved."""
     stored = workflows.load(Path(folder))
     return Run(stored) if isinstance(stored, RunRecord) else stored
 
 
 def report(folder: Folder) -> Path:
-    """Draw the report of a saved run or sweep again, and return its path."""
+    """Draw the report of a saved result again, and return its path."""
     return workflows.redraw(Path(folder))

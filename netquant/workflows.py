@@ -1,6 +1,8 @@
 """What each command does, shared by the command line and the Python API."""
 
+from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from netquant.core.compiled import is_cached
@@ -10,13 +12,20 @@ from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
 from netquant.experiment import single
 from netquant.experiment.blueprint import timing_warnings
+from netquant.experiment.findings import TUNE_HINT
 from netquant.results import storage
 from netquant.results.run import RunRecord, load_run, save_run
 from netquant.scenario.source import Source
+from netquant.studies.goal import Goal
+from netquant.studies.limit import LimitSearch
+from netquant.studies.saved import Limit, Tuning, copy_modules, load_limit, load_tuning, save_tuning
+from netquant.studies.tuner import Tuner
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.pools import open_pool
 from netquant.sweeps.runner import Runner
 from netquant.sweeps.saved import Sweep, load_sweep
+
+_MOST_WORKERS = 64  # for a study, which has no more to do at once
 
 
 class Destination:
@@ -118,18 +127,95 @@ def make_sweep(
     return sweep
 
 
-def load(folder: Path) -> RunRecord | Sweep:
-    if storage.occupant(folder, ["summary.json"]):
-        return load_run(folder)
-    if storage.occupant(folder, ["sweep.json"]):
-        return load_sweep(folder)
-    raise InputError(f"{folder}: it has no summary.json or sweep.json; name the folder that a run or sweep wrote")
+def _claim_for_study(destination: Destination | None, name: str, suffix: str) -> Path | None:
+    return (
+        None if destination is None else destination.claim(storage.default_folder(name, suffix), storage.RESULT_FILES)
+    )
 
 
-def draw(result: RunRecord | Sweep, folder: Path) -> Path:
+def make_limit(
+    search: LimitSearch,
+    destination: Destination | None,
+    oversight: Oversight,
+    workers: int | None,
+    scheduler: str | None,
+) -> Limit:
+    with closing(open_pool(workers, scheduler, _MOST_WORKERS, oversight)) as pool:
+        folder = _claim_for_study(destination, search.name, "-limit")
+        _announce(search.warnings, oversight)
+        _mention_compiling(oversight)
+        with oversight.catching_signals():
+            limit = Limit(storage.strict(search.run(pool, oversight)), folder)
+    if destination is not None and folder is not None:
+        storage.remove_results(folder)
+        storage.write_json(folder / "limit.json", limit.summary)
+        if destination.plots and not oversight.stopping:
+            draw(limit, folder)
+    return limit
+
+
+def _run_of(tuned: Json, goal: Goal, explained: bool) -> RunRecord:
+    """The scenario as it is written, with its classes that were given as objects."""
+    source = replace(goal.source, table=tuned, objects=goal.scenario.origin.objects)
+    changes = {"run.engine": "inline", "run.clock": None, "run.advice": explained}
+    return make_run(source.changed(changes), None, Oversight(), Launch())
+
+
+def make_tuning(
+    goal: Goal, destination: Destination | None, oversight: Oversight, workers: int | None, scheduler: str | None
+) -> Tuning:
+    """If it is interrupted, the best so far is still judged and saved."""
+    single.plugin_classes(goal.scenario)
+    with closing(open_pool(workers, scheduler, _MOST_WORKERS, oversight)) as pool:
+        _mention_compiling(oversight)
+        tuner = Tuner(goal)
+        folder = _claim_for_study(destination, goal.scenario.name, "-tuned")
+        _announce(tuner.warnings, oversight)
+        with oversight.catching_signals():
+            summary, tuned = tuner.run(pool, oversight)
+    run = None if tuned is None or oversight.stopping else _run_of(tuned, goal, explained=not summary["found"])
+    if run is not None and not summary["found"]:
+        summary["obstacles"] += [finding["text"].removesuffix(TUNE_HINT) for finding in run.summary["findings"]]
+    tuning = Tuning(storage.strict(summary), tuned, folder, run)
+    if destination is not None and folder is not None:
+        storage.remove_results(folder)
+        storage.remove_results(folder / "run")
+        save_tuning(tuning, folder)
+        copy_modules(goal.scenario, folder)
+        if destination.plots and not oversight.stopping:
+            draw(tuning, folder)
+    return tuning
+
+
+Result = RunRecord | Sweep | Limit | Tuning
+_LOADERS: dict[str, Callable[[Path], Result]] = {
+    "summary.json": load_run,
+    "sweep.json": load_sweep,
+    "tune.json": load_tuning,
+    "limit.json": load_limit,
+}
+
+
+def load(folder: Path) -> Result:
+    if name := storage.occupant(folder, list(_LOADERS)):
+        return _LOADERS[name](folder)
+    raise InputError(
+        f"{folder}: it has no summary.json or sweep.json; name the folder that run, sweep, tune or limit wrote"
+    )
+
+
+def draw(result: Result, folder: Path) -> Path:
     from netquant.reports import pages  # matplotlib takes a second to import
 
-    return pages.write_run_report(result, folder) if isinstance(result, RunRecord) else pages.write_sweep_report(result)
+    if isinstance(result, RunRecord):
+        return pages.write_run_report(result, folder)
+    if isinstance(result, Sweep):
+        return pages.write_sweep_report(result)
+    return (
+        pages.write_limit_report(result, folder)
+        if isinstance(result, Limit)
+        else pages.write_tuning_report(result, folder)
+    )
 
 
 def redraw(folder: Path) -> Path:

@@ -74,10 +74,10 @@ def test_stable_modes_that_no_input_reaches(scenario, left):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"quantizer.kind": "none"},
+        {"quantizer.kind": "none", "run.period": 2e-4},
         {"quantizer.kind": "sign", "run.period": 1e-4},
         {"controller.kind": "linear"},
-        {"controller.kind": "homogeneous", "quantizer.kind": "logarithmic", "quantizer.bits": 30},
+        {"controller.kind": "homogeneous", "quantizer.kind": "logarithmic", "quantizer.bits": 30, "run.period": 1e-4},
         LAYER | {"controller.estimator": True},
         {"controller": {"kind": "homogeneous", "estimator": True}, "quantizer.kind": "polar", "uplink.0.delay": 0.02},
     ],

@@ -2,16 +2,27 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from netquant.cli import studies
+from netquant.cli.options import (
+    HOSTS,
+    Insecure,
+    Keys,
+    NoPlots,
+    Out,
+    Overwrite,
+    ScenarioName,
+    Scheduler,
+    Settings,
+    Workers,
+    source_of,
+)
 from netquant.cli.terminal import exit_statuses, say, show, watching
 from netquant.core.errors import InputError, RunError
 from netquant.engines.processes.settings import LOOPBACK, ROLES, Launch, Security, is_loopback, is_wildcard
-
-if TYPE_CHECKING:
-    from netquant.scenario.source import Source
 
 app = typer.Typer(
     help="How few bits, over how bad a link, will still stabilize a plant, and how fast. Try: netquant run paper",
@@ -21,31 +32,6 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_HOSTS = "Separate hosts"
-ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from `netquant list`.")]
-Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as quantizer.bits=9.")
-]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default, a folder in results/.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in that folder.")]
-NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the report and its figures.")]
-Keys = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The folder from `netquant keys`.", rich_help_panel=_HOSTS)
-]
-Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Allow addresses beyond loopback without keys.", rich_help_panel=_HOSTS)
-]
-
-
-def _source(scenario: str, settings: list[str] | None) -> "Source":
-    from netquant.scenario.overrides import parse_value, split_assignment
-    from netquant.scenario.source import open_source
-
-    source = open_source(scenario)
-    for key, value in (split_assignment(setting, "--set") for setting in settings or ()):
-        source = source.changed({key: parse_value(value)})
-    return source
-
 
 @app.command()
 def run(
@@ -54,19 +40,17 @@ def run(
     out: Out = None,
     no_plots: NoPlots = False,
     overwrite: Overwrite = False,
-    listen: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Where nodes join.", rich_help_panel=_HOSTS)
-    ] = LOOPBACK,
+    listen: Annotated[str, typer.Option(metavar="ADDRESS", help="Where nodes join.", rich_help_panel=HOSTS)] = LOOPBACK,
     external: Annotated[
-        list[str] | None, typer.Option(metavar="ROLE", help="A role that you start yourself.", rich_help_panel=_HOSTS)
+        list[str] | None, typer.Option(metavar="ROLE", help="A role that you start yourself.", rich_help_panel=HOSTS)
     ] = None,
-    wait: Annotated[float, typer.Option(help="Seconds for all nodes to join.", rich_help_panel=_HOSTS)] = Launch.wait,
+    wait: Annotated[float, typer.Option(help="Seconds for all nodes to join.", rich_help_panel=HOSTS)] = Launch.wait,
     keys: Keys = None,
     insecure: Insecure = False,
 ) -> None:
     """Run a scenario, print a summary and write a report."""
     with exit_statuses():
-        source = _source(scenario, settings)
+        source = source_of(scenario, settings)
         from netquant.reports import tables
         from netquant.workflows import Destination, make_run
 
@@ -97,7 +81,7 @@ def run(
 def design(scenario: ScenarioName, settings: Settings = None, out: Out = None, overwrite: Overwrite = False) -> None:
     """Design the gains, or check the given ones, and write design.json."""
     with exit_statuses():
-        source = _source(scenario, settings)
+        source = source_of(scenario, settings)
         from netquant.reports.tables import design_table
         from netquant.workflows import Destination, make_design
 
@@ -116,21 +100,26 @@ def design(scenario: ScenarioName, settings: Settings = None, out: Out = None, o
 def sweep(
     scenario: ScenarioName,
     settings: Settings = None,
-    vary: Annotated[list[str] | None, typer.Option(metavar="KEY=V1,V2,...", help="An axis of the grid.")] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=V1,V2,...", help="An axis of the grid. V may be a range: 6:10, 0:0.05:0.3, 1ms:x2:64ms."
+        ),
+    ] = None,
     seeds: Annotated[int | None, typer.Option(metavar="N", help="Repeat each point with N seeds.")] = None,
     initial_states: Annotated[int | None, typer.Option(metavar="N", help="And from N sampled initial states.")] = None,
     settle_within: Annotated[
         str | None, typer.Option(metavar="TIME", help="Find the least bit rate that settles in this time.")
     ] = None,
     out: Out = None,
-    workers: Annotated[int | None, typer.Option(metavar="N", help="Local processes. By default, one a core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on a Dask cluster.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     no_plots: NoPlots = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Run a scenario on a grid of settings. The same command resumes an interrupted sweep."""
     with exit_statuses():
-        source = _source(scenario, settings)
+        source = source_of(scenario, settings)
         from netquant.reports.tables import sweep_headline
         from netquant.scenario.overrides import parse_values, split_assignment
         from netquant.sweeps.plan import Plan
@@ -151,6 +140,10 @@ def sweep(
             raise KeyboardInterrupt
         if not no_plots:
             say(f"Report: {result.folder / 'report.html'}")
+
+
+app.command()(studies.tune)
+app.command(context_settings={"ignore_unknown_options": True})(studies.limit)  # so that an end may be negative
 
 
 @app.command()
@@ -194,7 +187,7 @@ def keys(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Draw the report again from a saved run or sweep."""
+    """Draw the report again from a saved result."""
     with exit_statuses():
         from netquant.workflows import redraw
 

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ENTRIES = 128
+_PLAIN = (str, int, float)
 
 
 def content_key(*values: Any) -> Hashable:
@@ -19,7 +20,7 @@ def content_key(*values: Any) -> Hashable:
 
 
 def _content(value: Any) -> Hashable:
-    if value is None or isinstance(value, str | int | float):
+    if value is None or isinstance(value, _PLAIN):
         return value
     if isinstance(value, np.ndarray):
         return value.dtype.str, value.shape, value.tobytes()

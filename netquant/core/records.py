@@ -16,6 +16,7 @@ MATRIX = ("f8", (MAX_STATES, MAX_STATES))
 PAYLOAD = ("u1", (MAX_BITS // 8,))
 ADDRESS = "i8"
 
+_ARRAYS = (np.ndarray, list)
 _WORD = ir.IntType(64)
 
 
@@ -40,9 +41,9 @@ NO_HANDLER = Handler(0, 0)
 def fill(record: Record, **values: Any) -> None:
     """Set fields; a misspelt one raises. An array goes into the leading corner of its fixed-size field."""
     for name, value in values.items():
-        if isinstance(value, np.ndarray | list):
+        if isinstance(value, _ARRAYS):
             array = np.asarray(value)
-            record[name][tuple(slice(size) for size in array.shape)] = array
+            record[name][tuple(map(slice, array.shape))] = array
         else:
             record[name] = value
 

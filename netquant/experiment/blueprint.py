@@ -116,16 +116,19 @@ def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, step
 
 
 def _gauge(scenario: Scenario, duration_ns: int) -> GaugeSpec | None:
-    reference, tolerances = scenario.reference, scenario.tolerances
-    if reference is None:
-        C = np.eye(len(scenario.x0))
-        return (
-            None if tolerances is None else GaugeSpec(C=C, reference=None, tolerances=tolerances, window_ns=duration_ns)
+    reference, tolerances, period_ns = scenario.reference, scenario.tolerances, nanoseconds(scenario.run.period)
+    if reference is None and tolerances is None:
+        return None
+    C, window_ns = np.eye(len(scenario.x0)), duration_ns
+    if reference is not None:
+        if (window_ns := duration_ns - reference.start_ns) < period_ns:
+            raise InputError(f"{scenario.origin.label}: reference.start: the run ends before it; lengthen run.duration")
+        C, window_ns = (
+            scenario.outputs,
+            min(window_ns, reference.half_ns) if reference.waveform == "square" else window_ns,
         )
-    if (window_ns := duration_ns - reference.start_ns) < nanoseconds(scenario.run.period):
-        raise InputError(f"{scenario.origin.label}: reference.start: the run ends before it; lengthen run.duration")
-    window_ns = min(window_ns, reference.half_ns) if reference.waveform == "square" else window_ns
-    return GaugeSpec(C=scenario.outputs, reference=reference, tolerances=tolerances, window_ns=window_ns)
+    quarter_ns = 3 * window_ns // 4 // period_ns * period_ns
+    return GaugeSpec(C=C, reference=reference, tolerances=tolerances, window_ns=window_ns, quarter_ns=quarter_ns)
 
 
 def _plant(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> Plant:

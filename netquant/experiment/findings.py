@@ -17,6 +17,7 @@ from netquant.scenario.checked import Scenario
 from netquant.scenario.source import Source
 from netquant.synthesis.solution import Solution
 
+TUNE_HINT = " `netquant tune` searches the schemes and their settings for this plant and link."
 _BUDGET = 3e6  # of work, for finding the causes, and again for finding a fix
 _RUNS_WORTH, _MOST_BUDGET = 2.5, 2e7  # a long run may have a few trials of its own length
 _HIDDEN = 3  # a residual this many times that at the samples
@@ -145,4 +146,6 @@ class Examiner:
         findings: list[Json] = [{"code": code, "text": text, "fix": remedy and remedy.changes} for code, text in causes]
         if remedy is not None:
             findings[0]["text"] += f" {_remedy_text(remedy, scenario)}"
+        if codes - {"chatter", "deadlines", "duration"}:
+            findings[0]["text"] += TUNE_HINT
         return findings

@@ -15,6 +15,7 @@ from netquant.experiment.blueprint import blueprint
 from netquant.experiment.coverage import coverage
 from netquant.experiment.findings import Examiner
 from netquant.experiment.forecast import large_input_warnings, predict_residual
+from netquant.experiment.pinning import chosen_keys
 from netquant.experiment.trials import Showing
 from netquant.loop.world import LoopSpec
 from netquant.parts.kinds import PluginKind
@@ -52,8 +53,14 @@ def plugin_classes(scenario: Scenario) -> dict[str, type]:
         raise InputError(f"{scenario.origin.label}: class: {error}") from None
 
 
-def prepare(scenario: Scenario, default_engine: str, gains: Gains | None = None, keep_rows: bool = True) -> Prepared:
-    classes, solution = plugin_classes(scenario), solution_for(scenario, gains)
+def prepare(
+    scenario: Scenario,
+    default_engine: str,
+    gains: Gains | None = None,
+    keep_rows: bool = True,
+    solution: Solution | None = None,
+) -> Prepared:
+    classes, solution = plugin_classes(scenario), solution or solution_for(scenario, gains)
     engine = scenario.run.engine or ("processes" if scenario.run.clock == "real" else default_engine)
     return Prepared(scenario, solution, blueprint(scenario, solution, keep_rows), engine, classes)
 
@@ -116,16 +123,11 @@ def foresee(source: Source, prepared: Prepared) -> Outlook:
     )
 
 
-def _resolved(prepared: Prepared, design: Json, duration: float) -> Json:
+def _resolved(prepared: Prepared, duration: float) -> Json:
     """The scenario with every choice filled in, so that it runs the same again without a solver."""
     scenario = prepared.scenario
-    chosen = overrides.flatten(design["settings"])
-    chosen |= {f"controller.{key}": design[key] for key in Gains._fields}
-    chosen |= {"controller.Q": None, "controller.R": None, "seed": scenario.seed, "run.period": scenario.run.period}
-    chosen |= {
-        "run.duration": duration,
-        "run.tolerance": (scenario.tolerance or None) if scenario.tolerances is None else scenario.tolerances,
-    }
+    chosen = chosen_keys(scenario, prepared.solution)
+    chosen |= {"seed": scenario.seed, "run.period": scenario.run.period, "run.duration": duration}
     chosen |= {"run.engine": prepared.engine, "run.clock": scenario.run.clock}
     resolved: Json = plain_data(overrides.apply(scenario.written, chosen))
     return resolved
@@ -167,4 +169,4 @@ def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecor
         "warnings": outlook.all_warnings(findings) + recorder.warnings(),
     }
     arrays = _with_derived(recorder.arrays(), scenario, prepared.solution)
-    return RunRecord(strict(summary), arrays, recorder.packets(), _resolved(prepared, design, summary["duration"]))
+    return RunRecord(strict(summary), arrays, recorder.packets(), _resolved(prepared, summary["duration"]))

@@ -37,10 +37,11 @@ class GaugeSpec(Spec):
     reference: Reference | None
     tolerances: Matrix | None  # with them, the size of an error is its largest entry in tolerances
     window_ns: int
+    quarter_ns: int  # from here on in each window, the error counts towards the residual
 
     def build(self, shop: Workshop, plant: int, period_ns: int) -> Handler:
         state = shop.record(_STATE, plant=plant, count=len(self.C), C=self.C, period_ns=period_ns, window=-1)
-        fill(state, window_ns=self.window_ns, quarter_ns=3 * self.window_ns // 4 // period_ns * period_ns)
+        fill(state, window_ns=self.window_ns, quarter_ns=self.quarter_ns)
         if self.tolerances is not None:
             fill(state, boxed=True, tolerances=self.tolerances)
         if self.reference is not None:

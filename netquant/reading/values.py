@@ -19,6 +19,7 @@ TIME_UNITS |= {"second": "1", "seconds": "1", "milliseconds": "1e-3", "min": "60
 _PREFIXES = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
 _PER_SECOND = {"bit/s": 1, "bits/s": 1, "b/s": 1, "bps": 1, "bit": 1, "B/s": 8, "byte/s": 8, "bytes/s": 8}
 _RATE_UNITS = {p + unit: str(f * bits) for p, f in _PREFIXES.items() for unit, bits in _PER_SECOND.items()}
+_HERTZ = {"Hz": "1", "kHz": "1e3", "MHz": "1e6"}
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,4})?)\s*(\D*)")
 
 
@@ -55,6 +56,8 @@ def _quantity(units: Mapping[str, str], example: str) -> Callable[[Any], float]:
 
 
 number = _quantity({}, "0.5")
+# For a value whose key is not yet known.
+any_quantity = _quantity(TIME_UNITS | _RATE_UNITS | _HERTZ | {"%": "0.01", "bits": "1"}, '0.5, "5 ms" or "10%"')
 
 
 def _whole(value: Any) -> int:
@@ -168,7 +171,7 @@ Count = Annotated[Whole, Field(ge=0, le=10**9)]
 Seconds = Annotated[float, BeforeValidator(_quantity(TIME_UNITS, '0.005 or "5 ms"')), Field(ge=0, le=MAX_SECONDS)]
 Interval = Annotated[Seconds, Field(ge=1e-9)]
 BitRate = Annotated[float, BeforeValidator(_quantity(_RATE_UNITS, '9600 or "9.6 kbit/s"')), Field(ge=1e-3)]
-Hertz = Annotated[float, BeforeValidator(_quantity({"Hz": "1", "kHz": "1e3", "MHz": "1e6"}, '"125 kHz"')), Field(ge=1)]
+Hertz = Annotated[float, BeforeValidator(_quantity(_HERTZ, '"125 kHz"')), Field(ge=1)]
 Probability = Annotated[float, BeforeValidator(_quantity({"%": "0.01"}, '0.1 or "10%"')), Field(ge=0, le=1)]
 Numbers = Annotated[Array, PlainValidator(numeric_array)]
 Word = BeforeValidator(word)

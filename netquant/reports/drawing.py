@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from netquant.core.types import Array
+from netquant.reports.tables import unit_of
 
 # The Okabe-Ito palette, which readers with colour blindness can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C564B", "#777777", "#B8B800")
@@ -21,6 +22,7 @@ STYLE: Any = {
     "legend.frameon": False,
     "font.size": 10,
 }
+MARKERS = "osD^vP<>Xhp*"
 MOST_SERIES = 12
 _BINS = 500
 
@@ -40,6 +42,10 @@ def colour(number: int) -> str:
 def literal(text: object) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return re.sub(r"[\x00-\x1f]", " ", str(text)).replace("$", r"\$")
+
+
+def with_unit(key: str) -> str:
+    return literal(key) + (f" ({unit})" if (unit := unit_of(key)) else "")
 
 
 def panels(

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import json
 import warnings
 from collections.abc import Iterable
@@ -12,12 +13,14 @@ import jinja2
 import matplotlib.style
 import tomli_w
 
-from netquant.reports import tables
+from netquant.reports import study_tables, tables
 from netquant.reports.drawing import STYLE, Picture
 from netquant.reports.run_figures import run_pictures
+from netquant.reports.study_figures import frontier_pictures, limit_pictures
 from netquant.reports.sweep_figures import sweep_pictures
 from netquant.results.run import RunRecord
 from netquant.results.storage import atomic, write_text
+from netquant.studies.saved import Limit, Tuning
 from netquant.sweeps.groups import gather
 from netquant.sweeps.saved import Sweep
 
@@ -67,4 +70,36 @@ def write_sweep_report(sweep: Sweep) -> Path:
         scenario=json.dumps(
             summary["scenario"] | {"sweep": summary["sweep"]}, indent=2, ensure_ascii=False, default=str
         ),
+    )
+
+
+def write_limit_report(limit: Limit, folder: Path) -> Path:
+    summary = limit.summary
+    return _write(
+        folder,
+        limit_pictures(summary),
+        name=summary["name"],
+        lead=study_tables.limit_headline(summary),
+        warnings=summary["warnings"],
+        above=[study_tables.limit_table(summary)],
+        below=[],
+        scenario=json.dumps(summary["scenario"], indent=2, ensure_ascii=False, default=str),
+    )
+
+
+def write_tuning_report(tuning: Tuning, folder: Path) -> Path:
+    summary, run = tuning.summary, tuning._run
+    of_the_run = run_pictures(run) if run else ()
+    return _write(
+        folder,
+        itertools.chain(
+            frontier_pictures(summary),
+            itertools.takewhile(lambda own: own.name not in ("quantized", "bits"), of_the_run),
+        ),
+        name=summary["name"],
+        lead=study_tables.tuning_headline(summary),
+        warnings=summary["warnings"],
+        above=[study_tables.tuning_table(summary, tuning.scenario)],
+        below=[tables.run_table(run.summary), tables.link_table(run.summary, brief=True)] if run else [],
+        scenario=tomli_w.dumps(tuning.scenario or {}),
     )

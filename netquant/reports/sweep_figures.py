@@ -11,11 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from netquant.reports.drawing import MOST_SERIES, Picture, colour, literal, log_scale, panels
+from netquant.reports.drawing import MARKERS, MOST_SERIES, Picture, colour, literal, log_scale, panels, with_unit
 from netquant.sweeps.groups import Group
 
-_MARKERS = "osD^vP<>Xhp*"
-_TIME_KEYS = ("period", "duration", "delay", "jitter", "timeout", "refresh", "settling_time")
 _MOST_TICKS = 16
 _EQUAL = 0.02  # durations differ by this much when they are rounded to whole periods
 _SMALLEST_SHOWN = 1e-12  # of the largest residual; a loop that converges for ever would flatten the rest
@@ -23,11 +21,6 @@ _SMALLEST_SHOWN = 1e-12  # of the largest residual; a loop that converges for ev
 
 def _value(group: Group, key: str) -> str:
     return group.variant if key == "variant" else f"{group.values[key]!s:.40}"
-
-
-def _with_unit(key: str) -> str:
-    name = key.rpartition(".")[2].lower()
-    return literal(key) + (" (s)" if name in _TIME_KEYS else " (bit/s)" if name.endswith("rate") else "")
 
 
 def _distinct(groups: list[Group], key: str) -> list[str]:
@@ -48,7 +41,7 @@ def _horizontal(groups: list[Group], keys: list[str]) -> _Axis:
         return _Axis("uplink payload (bit/s)", lambda group: group.rate)
     key = keys[0]
     if key != "variant" and all(type(group.values[key]) in (int, float) for group in groups):
-        return _Axis(_with_unit(key), lambda group: float(group.values[key]), key)
+        return _Axis(with_unit(key), lambda group: float(group.values[key]), key)
     ticks = tuple(_distinct(groups, key))
     return _Axis(literal(key), lambda group: ticks.index(_value(group, key)), key, ticks)
 
@@ -81,7 +74,7 @@ class _Chart:
     def _style(self, number: int) -> dict[str, Any]:
         return {
             "color": colour(number),
-            "marker": _MARKERS[number % len(_MARKERS)],
+            "marker": MARKERS[number % len(MARKERS)],
             "ms": 5,
             "lw": 1.3,
             "zorder": 3 - number / 1000,
@@ -184,7 +177,7 @@ def _heat_map(groups: list[Group], rows_key: str, columns_key: str) -> Picture:
     for axis, values in ((axes.xaxis, columns), (axes.yaxis, rows)):
         stride = len(values) // (_MOST_TICKS + 1) + 1
         axis.set_ticks(range(0, len(values), stride), [literal(value) for value in values[::stride]])
-    axes.set(xlabel=_with_unit(columns_key), ylabel=_with_unit(rows_key))
+    axes.set(xlabel=with_unit(columns_key), ylabel=with_unit(rows_key))
     figure.colorbar(image, label="median settling time (s)")
     caption = "In brackets, the share of runs that settled, if not all did. Other keys take their best values."
     return Picture("heatmap", "Settling time by two keys", caption, figure)

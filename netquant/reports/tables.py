@@ -9,6 +9,7 @@ from netquant.sweeps.groups import Group
 
 Summary = dict[str, Any]
 _MOST_CELLS = 500
+_TIME_KEYS = ("period", "duration", "delay", "jitter", "timeout", "refresh", "settling_time", "restart", "start")
 
 
 @dataclass(frozen=True)
@@ -18,8 +19,13 @@ class Table:
     header: tuple[str, ...] = ()
 
 
-def _percent(share: float | None) -> str:
+def percent(share: float | None) -> str:
     return amount(share and 100 * share, "%")
+
+
+def unit_of(key: str) -> str:
+    name = key.rpartition(".")[2].lower()
+    return "s" if name in _TIME_KEYS else "bit/s" if name.endswith("rate") else ""
 
 
 def _milliseconds(times: Summary | None, *keys: str) -> str:
@@ -64,7 +70,7 @@ def _error_rows(summary: Summary) -> list[tuple[str, ...]]:
     if summary.get("tolerances"):
         rows = [(f"residual of {judged}", f"{residual} of its tolerance, in the worst entry")]
     if summary.get("overshoot") is not None:
-        rows.append(("overshoot", _percent(summary["overshoot"])))
+        rows.append(("overshoot", percent(summary["overshoot"])))
     if summary.get("integrated_error") is not None:
         rows.append(("integrated |y - r|", amount(summary["integrated_error"])))
     return rows
@@ -83,10 +89,7 @@ def run_table(summary: Summary) -> Table:
     ]
     if summary["deadlines"]:
         rows.append(
-            (
-                "missed deadlines",
-                f"{amount(summary['deadlines']['missed'])} ({_percent(summary['deadlines']['share'])})",
-            )
+            ("missed deadlines", f"{amount(summary['deadlines']['missed'])} ({percent(summary['deadlines']['share'])})")
         )
     return Table("Run", [*rows, ("guarantee", guarantee_text(summary))])
 
@@ -147,7 +150,7 @@ def link_table(summary: Summary, brief: bool = False) -> Table:
         cells = {
             "sent / delivered / lost": counts(link, "sent", "delivered", "lost"),
             "in flight at the end": counts(link, "in_flight"),
-            "load": _percent(link.get("load")),
+            "load": percent(link.get("load")),
             "payload rate": amount(link["payload_rate"], "bit/s"),
             "latency p50 / p99 / max": _milliseconds(link["latency"], "p50", "p99", "max"),
         }
@@ -160,7 +163,7 @@ def link_table(summary: Summary, brief: bool = False) -> Table:
                     (summary["transit"] or {}).get(name), "p50", "p99", "max"
                 ),
                 "age of information mean / max": _milliseconds(link["age"], "mean", "max"),
-                "loss configured / realised": " / ".join(_percent(link[key]) for key in losses),
+                "loss configured / realised": " / ".join(percent(link[key]) for key in losses),
                 "late / duplicates / corrupt": counts(link, "late", "duplicates", "corrupt"),
                 "bits: payload / headers / on air": counts(link, "payload_bits", "header_bits", "on_air_bits"),
                 "ZeroMQ bytes: all / data / clock": counts(link, "wire_bytes", "wire_data_bytes", "wire_clock_bytes"),

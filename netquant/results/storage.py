@@ -16,10 +16,13 @@ import numpy as np
 
 from netquant.core.errors import InputError, RunError
 
-_FIGURES = "outputs states norm input quantized sphere bits links packets convergence settled heatmap cost"
-# All that a run or a sweep may write.
+_FIGURES = (
+    "frontier limit outputs states norm input quantized sphere bits links packets convergence settled heatmap cost"
+)
+# All that a run, a sweep or a study may write.
 RESULT_FILES = (
     *("summary.json", "trajectory.npz", "packets.csv", "scenario.resolved.toml", "sweep.json", "results.csv"),
+    *("tune.json", "tuned.toml", "nearest-miss.toml", "limit.json"),
     *("report.html", *(f"{name}.png" for name in _FIGURES.split())),
 )
 

@@ -45,6 +45,9 @@ class Channel:
             return None
         return sum(nanoseconds(stage.usual_delay(size)) for stage in self.stages)
 
+    def without_independent_loss(self) -> Self:
+        return replace(self, stages=tuple(stage for stage in self.stages if not stage.loses_independently))
+
     def without(self, harm: Harm, bits: int) -> Self:
         stages = (stage.without(harm, self.packet_bits(bits)) for stage in self.stages)
         return replace(self, stages=tuple(stage for stage in stages if stage is not None))

@@ -146,6 +146,12 @@ class Scenario:
         return next(filter(extras.get, extras), None)
 
     @property
+    def rate_floor(self) -> float:
+        """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
+        growth = self.plant.poles().real
+        return float(growth[growth > 0].sum() / np.log(2))
+
+    @property
     def input_bits(self) -> int:
         """In a downlink payload."""
         return int(self.actuator.buffer * self.actuator.bits * self.B.shape[1])

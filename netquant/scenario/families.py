@@ -10,8 +10,9 @@ from netquant.core.types import Json
 from netquant.parts.kinds import Kind
 from netquant.parts.stages import STAGES
 from netquant.parts.stages.base import Stage
-from netquant.reading.section import KeyProblem, Pluggable, canonical, suggest
-from netquant.reading.values import Shape, Word, word
+from netquant.reading.section import KeyProblem, Pluggable, suggest
+from netquant.reading.values import Shape, Word
+from netquant.scenario.overrides import spelling, stage_kind
 
 Chosen = TypeVar("Chosen", bound=Kind)
 
@@ -65,14 +66,12 @@ def family_table(
 def _parse_stage(table: Any, info: ValidationInfo) -> Stage:
     if not isinstance(table, Mapping):
         raise ValueError('a stage must be a table, such as { kind = "delay", delay = 0.005 }')
-    names = {canonical(key): key for key in table}
-    implied = next((kind for kind in STAGES if kind in names), None)  # by a key of the kind's own name
-    kind = word(str(table[names["kind"]])) if "kind" in names else implied
+    kind = stage_kind(table)
     if kind not in STAGES:
         raise KeyProblem(
             "kind", ("it is missing; " if kind is None else f"{kind!r} is not known; ") + suggest(kind, STAGES)
         )
-    return STAGES[kind].model_validate({**table, names.get("kind", "kind"): kind}, context=info.context)
+    return STAGES[kind].model_validate({**table, spelling(table, "kind"): kind}, context=info.context)
 
 
 def _as_chain(value: Any) -> Any:

@@ -1,16 +1,22 @@
 """Changing a scenario by dotted keys, as --set, --vary and variants do."""
 
+import re
 import tomllib
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 from netquant.core.errors import InputError
+from netquant.core.limits import MAX_SWEEP_RUNS
+from netquant.parts.stages import STAGES
 from netquant.reading.section import canonical
+from netquant.reading.values import any_quantity, word
 
 # Setting one source of the plant replaces the others.
 _MATRICES, _TRANSFER = ("a", "b", "e", "file", "variables", "system"), ("num", "den")
 _REPLACES = {"file": ("a", "b", "system", *_TRANSFER), "system": ("a", "b", "file", "variables", "class", *_TRANSFER)}
 _REPLACES |= dict.fromkeys(_TRANSFER, (*_MATRICES, "c", "d"))
+_STEPS_IN_A_RANGE = 10
 
 
 def parse_value(text: str) -> Any:
@@ -29,8 +35,30 @@ def split_assignment(text: str, option: str) -> tuple[str, str]:
     return key.strip(), value
 
 
+def _range(text: str) -> list[float] | None:
+    """LOW:HIGH or LOW..HIGH; or as in MATLAB, LOW:STEP:HIGH, where a STEP of x2 doubles. None for other text."""
+    parts = [part.strip() for part in re.split(r":|\.\.", text)]
+    growing = len(parts) == 3 and parts[1][:1] in ("x", "*")
+    try:
+        low, *middle, high = (Decimal(repr(any_quantity(part.lstrip("x*") if growing else part))) for part in parts)
+    except ValueError:
+        return None
+    whole = all(part.lstrip("+-x*").isdecimal() for part in parts)
+    step = middle[0] if middle else (Decimal(1).copy_sign(high - low) if whole else (high - low) / _STEPS_IN_A_RANGE)
+    if growing:
+        span = (high / low).ln() / step.ln() if low * high > 0 and step > 0 and step != 1 else Decimal(-1)
+    else:
+        span = (high - low) / step if step else Decimal(-1)
+    if len(middle) > 1 or not 0 <= span <= MAX_SWEEP_RUNS:
+        raise InputError(
+            f'--vary: "{text.strip()}" is no range that ends; write it like 6:10, 0:0.05:0.3 or 1ms:x2:64ms'
+        )
+    values = (low * step**k if growing else low + k * step for k in range(int(span + Decimal("1e-9")) + 1))
+    return [int(value) if whole else float(value) for value in values]
+
+
 def parse_values(text: str) -> list[Any]:
-    """Split at the commas that are outside brackets and quotes."""
+    """Split at the commas that are outside brackets and quotes. A part may be a range."""
     parts, depth, quote = [""], 0, ""
     for character in text:
         if quote:
@@ -43,7 +71,7 @@ def parse_values(text: str) -> list[Any]:
             parts.append("")
             continue
         parts[-1] += character
-    return [parse_value(part) for part in parts if part.strip()]
+    return [value for part in parts if part.strip() for value in _range(part) or [parse_value(part)]]
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -59,11 +87,45 @@ def spelling(table: Mapping[str, Any], key: str) -> str:
     return next((own for own in table if canonical(own) == canonical(key)), key)
 
 
+def stage_kind(table: Mapping[str, Any]) -> str | None:
+    """As it is named, or implied by a key of the kind's own name."""
+    names = {canonical(key): key for key in table}
+    return (
+        word(str(table[names["kind"]])) if "kind" in names else next((kind for kind in STAGES if kind in names), None)
+    )
+
+
+def _removes(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and not value)
+
+
+def _by_kind(table: dict[str, Any], path: list[str], value: Any, key: str) -> tuple[list[str], Any]:
+    """For uplink.KIND...: the path with that stage's number, and the value. A link that has no such stage gets one."""
+    link, kind, rest = spelling(table, path[0]), word(path[1]), path[2:]
+    chain = table.get(link)
+    if not rest and kind in STAGES[kind].model_fields and not isinstance(chain, list):
+        return path, value  # a key of a link that is one table
+    stages = [chain] if isinstance(chain, Mapping) else chain if isinstance(chain, list) else []
+    places = [place for place, stage in enumerate(stages) if isinstance(stage, Mapping) and stage_kind(stage) == kind]
+    if len(places) > 1:
+        numbers = " or ".join(f"{link}.{place}" for place in places)
+        raise InputError(f"{key}: there are several {kind} stages; name one by its number, as {numbers}")
+    if not rest and isinstance(value, Mapping):
+        value = {"kind": kind, **value}
+    elif not rest and not _removes(value):
+        required = [name for name, field in STAGES[kind].model_fields.items() if field.is_required()]
+        if len(required) != 1:
+            raise InputError(f"{key}: name one of the stage's keys, as in {key}.{STAGES[kind].key_names()[-1]}")
+        rest = required
+    table[link] = stages if places else [*stages, {"kind": kind}]
+    return [link, str(places[0] if places else len(stages)), *rest], value
+
+
 def _with_value(node: Any, path: list[str], value: Any, key: str) -> Any:
     """A changed copy, which shares what is unchanged. An empty or None value removes the key."""
     if not path:
         return value
-    step, removing = path[0], len(path) == 1 and (value is None or (isinstance(value, str) and not value))
+    step, removing = path[0], len(path) == 1 and _removes(value)
     if step.isdecimal() and len(step) < 9:
         items = [node] if isinstance(node, Mapping) else [] if node is None else node
         items = items.tolist() if hasattr(items, "tolist") else items
@@ -75,7 +137,9 @@ def _with_value(node: Any, path: list[str], value: Any, key: str) -> Any:
         old = items[place] if place < len(items) else None
         return [*items[:place], *([] if removing else [_with_value(old, path[1:], value, key)]), *items[place + 1 :]]
     if isinstance(node, list):
-        raise InputError(f'{key}: a number must come before "{step}", as in uplink.0.delay')
+        raise InputError(
+            f'{key}: a number or a kind must come before "{step}", as in uplink.0.delay or uplink.loss.probability'
+        )
     if node is True:  # a switch that is on may be given settings
         node = None
     if not isinstance(node, Mapping | None):
@@ -96,5 +160,7 @@ def apply(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, A
         path = [step.strip() for step in key.split(".")]
         if not all(path) or path[0].isdecimal() or len(path) > 16:
             raise InputError(f'"{key}" is not a key; write it like quantizer.bits')
+        if canonical(path[0]) in ("uplink", "downlink") and len(path) > 1 and word(path[1]) in STAGES:
+            path, value = _by_kind(changed, path, value, key)
         changed = _with_value(changed, path, value, key)
     return changed

@@ -4,8 +4,6 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from netquant.core.errors import DesignError, InputError
 from netquant.core.types import NS
 from netquant.engines.oversight import Oversight
@@ -53,12 +51,6 @@ def find_need(job: tuple[Scenario, Gains | None], _oversight: Oversight) -> Need
         return None
 
 
-def _rate_floor(scenario: Scenario) -> float:
-    """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
-    growth = scenario.plant.poles().real
-    return float(growth[growth > 0].sum() / np.log(2))
-
-
 def _measure(scenario: Scenario, task: Task, oversight: Oversight) -> Row:
     if task.duration is not None:
         scenario = lasting(scenario, solution_for(scenario, task.gains), task.duration)
@@ -72,7 +64,7 @@ def _measure(scenario: Scenario, task: Task, oversight: Oversight) -> Row:
     row |= {"loop_latency": summary["loop_latency"]["mean"], "age": downlink["age"]["mean"]}
     row |= {"bits": solution.code.bits, "certified": solution.certified}
     row |= {"rho": solution.certificate and solution.certificate.decay.rho}
-    row |= {"settling_bound": solution.settling_bound(scenario.x0), "rate_floor": _rate_floor(scenario)}
+    row |= {"settling_bound": solution.settling_bound(scenario.x0), "rate_floor": scenario.rate_floor}
     proved = coverage(scenario, solution, recorder)["guarantee"]
     row |= {"duration": prepared.loop.plant.steps * prepared.loop.plant.period_ns / NS, "guaranteed": bool(proved)}
     row |= proved or {}

@@ -62,7 +62,7 @@ def _solution(request: Request[Any], gains: Gains | None) -> Solution:
         warnings.append(f"The gains are not certified: {objection}.")
     if request.quantizer.bits not in (None, found.code.settings()["bits"]):
         warnings.append(f'quantizer.bits is not used: "{request.quantizer.kind}" sends {found.code.bits} a sample.')
-    if request.law.max_input is not None and found.peak_input > request.law.max_input:
+    if request.law.max_input is not None and not request.estimating and found.peak_input > request.law.max_input:
         warnings.append(f"These gains may use an input of {found.peak_input:.4g}, above controller.max_input.")
     certificate = found.certificate if certified else None
     if certificate is not None and found.dilation is not None and request.law.settling_time:

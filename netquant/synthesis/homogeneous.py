@@ -181,7 +181,9 @@ def _for_states(request: Request[Homogeneous], shape: Shape, K: Array) -> _Fit:
         return np.asarray(shape.extent(radius, rows) + _left_alone(request, part, peak, rows))
 
     speed, finest = shape.inequality(K).gain * (size or 1.0) ** mu, shape.extent(shape.radius_within(request.tolerance))
-    finest = finest if part.modes is None else np.maximum(finest, request.tolerance * shape.units / len(finest) ** 2)
+    if part.modes is not None:  # each state matters by its share in the modes
+        needed = shape.extent(shape.radius_within(request.tolerance), part.modes)
+        finest = np.minimum((needed[:, None] / np.abs(part.modes)).min(axis=0), extent())
     farthest = max(length(extent(radius=min(shape.largest_size(distance), 1.0)) / shape.units), 2 * distance)
     reach = Reach(extent(), finest, speed / chains.depth, speed, request.period, farthest, request.tolerance)
     peak += request.feedforward

@@ -17,6 +17,7 @@ _MULTIPLIER_TRIES, _WEAK_TRIES, _RATE_TRIES, _DESCENT_STEPS = 14, 1, 30, 14
 _NARROW_TAU, _NARROW_RATE = 1.15, 1.01  # brackets this tight end a search
 _LONGEST_STRIDE, _STRIDE_PER_SLOPE = 3.0, 1.5  # tau changes by 1 + 1.5 |slope| at a time, up to threefold
 _SLOWEST, _FIRST_TRY = 0.01, 0.3  # rates, as shares of the typical one
+_CANCELLING_RATES = (0.001, 0.01, 0.1, 0.3, 0.6, 1.2, 2.5, 5.0)  # shares of the typical rate
 _LEVELLED_OFF = 0.98  # a slower design that still takes this share of the input is as cheap as it gets
 _BLIND_STEP, _LONGEST_STEP = 10.0, 100.0  # factors on rho: without a secant, and with one
 _SPEED_DOUBLINGS, _FIRST_SPEED = 60, 1 / 1024  # from this share of the plant's fastest mode
@@ -131,13 +132,29 @@ class Search:
 
     def slowest(self) -> Candidate:
         """A design so slow that going slower saves little input."""
+        if self.problem.theorem == "exact" and self._natural_rate:
+            return self._cheapest_to_cancel()
         return self.least_peak(_SLOWEST * self._typical_rate)
+
+    def _cheapest_to_cancel(self) -> Candidate:
+        """Theorem 1's law cancels the plant's own dynamics, which costs more in a slow design's larger region."""
+        found = []
+        for share in _CANCELLING_RATES:
+            with suppress(Unsolvable):
+                found.append(self.least_peak(share * self._typical_rate))
+        if not found:
+            raise Unsolvable
+        best = min(found, key=lambda own: own.peak)
+        self._latest = replace(best, a=best.better_a)
+        return best
 
     def descend(self, limit: float) -> Candidate:
         """Ever slower designs, until one is within the limit or two in a row gain nothing. Returns the cheapest.
 
         The input can level off and then fall again, as the design comes down past each of the plant's own modes.
         """
+        if self.problem.theorem == "exact" and self._natural_rate:
+            return self._cheapest_to_cancel()
         best, idle = None, 0
         for step in range(_DESCENT_STEPS):
             rho, found = _FIRST_TRY * self._typical_rate / _BLIND_STEP**step, []

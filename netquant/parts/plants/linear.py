@@ -14,11 +14,11 @@ from netquant.core.caching import cached
 from netquant.core.compiled import kernel, method
 from netquant.core.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.core.specs import Matrix
-from netquant.core.types import NS, Record
+from netquant.core.types import NS, Array, Record
 from netquant.core.workshop import Workshop
 from netquant.parts.plants.base import PLANT, Forcing, Plant
 from netquant.parts.plants.model import Model
-from netquant.parts.plants.mover import JOINT, MOVER, digit_spans, move, next_instant, pack_tables
+from netquant.parts.plants.mover import JOINT, MOVER, digit_places, digit_spans, move, next_instant, pack_tables
 
 _TURN, _MOST_LOOKS = 0.2, 4096  # radians between looks
 _BEND, _MOST_LOOKS_FOR_BENDS = 0.02, 16  # |A| times the period, over the square of the looks
@@ -64,13 +64,25 @@ class LinearPlant(Plant):
 
 
 @cached
+def _place_table(model: Model, place: int, entry: Array | None, dynamics: Array | None) -> Array:
+    """It does not depend on the period, so a search over periods works it out once."""
+    return model.transition(digit_spans(place) * (model.step_ns or 1), entry, dynamics)
+
+
+def _moves(model: Model, period_ns: int, entry: Array | None = None, dynamics: Array | None = None) -> Array:
+    """For each digit of each place, and last for the whole period."""
+    places = range(digit_places(period_ns // (model.step_ns or 1)))
+    tables = [_place_table(model, place, entry, dynamics) for place in places]
+    return np.concatenate([*tables, model.transition(period_ns, entry, dynamics)[None]])
+
+
+@cached
 def linear_plant(model: Model, forcing: Forcing | None, period_ns: int) -> LinearPlant:
     (n, m), unit_ns = model.B.shape, model.step_ns or 1
-    spans_ns = np.append(digit_spans(period_ns // unit_ns) * unit_ns, period_ns)
-    moves = model.transition(spans_ns)[:, :n]
+    moves = _moves(model, period_ns)[:, :n]
     if forcing is not None:
         rows = n if forcing.dynamics is None else n + len(forcing.dynamics)
-        forced = model.transition(spans_ns, forcing.entry, forcing.dynamics)[:, :rows, n:]
+        forced = _moves(model, period_ns, forcing.entry, forcing.dynamics)[:, :rows, n:]
         moves = np.concatenate([np.pad(moves, [(0, 0), (0, rows - n), (0, 0)]), forced], axis=2)
     return LinearPlant(
         states=n,
@@ -97,7 +109,8 @@ def agility(model: Model, forcing: Forcing | None, bounded: bool, period_ns: int
     A, B = model.A, model.B
     if model.step_ns:
         return Agility(min(period_ns // model.step_ns, _MOST_LOOKS), (math.inf, 0.0, math.inf))
-    seconds, turning = period_ns / NS, float(np.abs(np.linalg.eigvals(A).imag).max())
+    seconds, poles = period_ns / NS, np.linalg.eigvals(A)
+    turning = float(np.abs(poles.imag[poles.real * seconds > -_MOST_LOOKS]).max(initial=0.0))  # the others fade unseen
     if forcing is not None and forcing.dynamics is not None:
         turning = max(turning, float(np.linalg.norm(forcing.dynamics, 2)))
     bending = min(math.sqrt(np.linalg.norm(A, 2) * seconds / _BEND), _MOST_LOOKS_FOR_BENDS)

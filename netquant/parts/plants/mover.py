@@ -16,10 +16,14 @@ JOINT = ("f8", (3 * MAX_STATES,))
 MOVER = layout(n="i8", m="i8", rows="i8", columns="i8", unit_ns="i8", tables=ADDRESS, moved=JOINT)
 
 
-def digit_spans(period: int) -> Array:
-    """The times for which `pack_tables` needs a matrix, in the mover's unit: a nanosecond, or a discrete step."""
-    places = float(_RADIX) ** np.arange(-(-period.bit_length() // _DIGIT_BITS))
-    return np.asarray(np.minimum(np.outer(places, np.arange(_RADIX)), period).ravel())
+def digit_places(period: int) -> int:
+    """Here times are in the mover's unit: a nanosecond, or a discrete step."""
+    return -(-period.bit_length() // _DIGIT_BITS)
+
+
+def digit_spans(place: int) -> Array:
+    """The times for which `pack_tables` needs a matrix at that place."""
+    return float(_RADIX) ** place * np.arange(_RADIX)
 
 
 def pack_tables(moves: Array) -> Array:

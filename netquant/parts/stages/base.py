@@ -30,6 +30,7 @@ class Stage(Kind):
     """The traits take the bits of a packet, headers included."""
 
     harm: ClassVar[Harm | None] = None  # what it does to a loop
+    loses_independently: ClassVar[bool] = False  # and does nothing else
     most_copies: ClassVar[int] = 1  # how many packets one may become
 
     @abstractmethod

@@ -18,6 +18,7 @@ class Loss(Stage):
     probability: Probability
 
     harm = "loss"
+    loses_independently = True
 
     @property
     def is_random(self) -> bool:

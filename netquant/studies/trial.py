@@ -1,0 +1,208 @@
+"""One set of settings, tried on runs that differ in their seed, start, disturbance and plant."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from netquant.core.errors import InputError, RunError
+from netquant.core.limits import MAX_SECONDS
+from netquant.core.types import NS, Array, Json, length, nanoseconds
+from netquant.engines.oversight import Oversight
+from netquant.experiment import alarms
+from netquant.experiment.single import Prepared, execute, prepare
+from netquant.experiment.trials import work
+from netquant.parts.plants.model import Model
+from netquant.results.summary import figures
+from netquant.scenario.checked import Scenario
+from netquant.studies.goal import Goal
+from netquant.studies.groundwork import Groundwork
+from netquant.studies.schemes import Scheme
+from netquant.studies.settings import settings_at
+from netquant.synthesis.cycle import linear_loop, spectral_radius
+from netquant.synthesis.designer import solution_for
+
+SPREAD = 0.1  # of each entry of x0
+RULED_OUT = 40.0  # a miss beyond that of any run
+_DIVERGED, _HOPELESS = 15.0, 1.2  # misses
+_ESCAPE = 300.0  # times as far as the state should go: the run is stopped there
+_PLANTS = 8  # that a round's runs share, since each takes time to prepare
+_FEWEST_SAMPLES = 20  # after the deadline
+_MOST_WORK = 6e4  # in a fitting run, unless the plant needs so short a period
+_MOST_CHECKED_DELAY = 40  # periods; beyond that a run is quicker than the eigenvalues
+
+
+class Round(NamedTuple):
+    """Runs with the same `stream` and number are the same for every candidate."""
+
+    stream: tuple[int, ...]
+    runs: range
+    deadline: float
+    lengths: float  # a run lasts so many deadlines
+    most_failures: int
+    model_error: float
+    fitting: bool = False  # it stops at a hopeless run, and runs a nonlinear plant's linear model
+
+
+class Job(NamedTuple):
+    goal: Goal
+    ground: Groundwork
+    scheme: Scheme
+    position: Array
+    round: Round
+
+
+@dataclass
+class Trial:
+    """A miss is the logarithm of the largest error after the deadline, in tolerances."""
+
+    settings: Json = field(default_factory=dict)
+    misses: list[float] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)  # infinite if it did not settle
+    rates: list[tuple[float, float]] = field(default_factory=list)
+    peaks: list[float] = field(default_factory=list)
+    roughness: list[float] = field(default_factory=list)  # the input's step at each sample, against its peak
+    duration: float = 0.0
+    reason: str | None = None  # why it was ruled out, or cut short
+
+    @property
+    def failures(self) -> int:
+        return sum(miss > 0 for miss in self.misses)
+
+    @property
+    def uplink_rate(self) -> float:
+        return float(np.mean([rates[0] for rates in self.rates]))
+
+    def time_within(self, share: float) -> float:
+        return float(np.quantile(self.times, share, method="inverted_cdf"))
+
+    def join(self, other: "Trial") -> "Trial":
+        lists = {name: own + getattr(other, name) for name, own in vars(self).items() if isinstance(own, list)}
+        return replace(self, **lists)
+
+
+def _wrong_plant(plant: Model, error: float, rng: np.random.Generator, whole: bool) -> Model:
+    """A and B each too large or too small by that share: as a whole, or entry by entry."""
+    A, B = (
+        matrix * (1 + error * rng.choice([-1, 1], size=() if whole else matrix.shape)) for matrix in (plant.A, plant.B)
+    )
+    return Model(A, B, plant.step_ns)
+
+
+def varied(scenario: Scenario, own: Round, number: int) -> Scenario:
+    """Number -1 is the scenario itself."""
+    if number < 0:
+        return scenario
+    rng, x0, n = np.random.default_rng([scenario.seed, *own.stream, number]), scenario.x0, len(scenario.x0)
+    nudge = scenario.state_tolerance / math.sqrt(n) * (1.0 if scenario.units is None else scenario.units)
+    x0 = x0 + np.where(x0 == 0, nudge * x0.any(), SPREAD * x0) * rng.uniform(-1, 1, n)
+    x0 *= rng.choice([-1, 1]) if scenario.reference is None and scenario.nonlinear is None else 1
+    disturbance, plant = scenario.disturbance, scenario.plant
+    if disturbance is not None and hasattr(disturbance, "phase"):
+        disturbance = disturbance.model_copy(update={"phase": rng.uniform(0, 2 * math.pi)})
+    if own.model_error:
+        place = number % _PLANTS if own.fitting else number
+        plant = _wrong_plant(plant, own.model_error, np.random.default_rng([*own.stream, place]), whole=place % 2 == 0)
+    return replace(scenario, seed=int(rng.integers(2**62)), x0=x0, disturbance=disturbance, plant=plant)
+
+
+def duration_for(scenario: Scenario, deadline: float, lengths: float) -> float:
+    """Long enough to see whether it stays settled."""
+    period, omega = scenario.run.period, abs(getattr(scenario.disturbance, "omega", 0.0))
+    after = max(
+        (lengths - 1) * deadline, _FEWEST_SAMPLES * period, min(2 * math.pi / (omega or math.inf), 10 * deadline)
+    )
+    if (reference := scenario.reference) is not None:
+        cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
+        after = reference.start_ns / NS + max(after, 1.5 * cycle)
+    return min(math.ceil((deadline + after) / period) * nanoseconds(period) / NS, MAX_SECONDS)
+
+
+def _judged_from(prepared: Prepared, deadline: float) -> Prepared:
+    """The residual is then the largest error from the last sample before the deadline on."""
+    rig, scenario = prepared.loop.plant, prepared.scenario
+    step, start = (
+        nanoseconds(deadline) // rig.period_ns,
+        0 if scenario.reference is None else scenario.reference.start_ns,
+    )
+    escape = min(
+        _ESCAPE * max(length(prepared.solution.extent), length(scenario.x0), scenario.state_tolerance),
+        rig.meter.divergence,
+    )
+    meter = rig.meter.model_copy(
+        update={"quarter_step": min(step + start // rig.period_ns, rig.steps - 1), "divergence": escape}
+    )
+    gauge = rig.gauge and rig.gauge.model_copy(
+        update={"quarter_ns": min(step * rig.period_ns, 9 * rig.gauge.window_ns // 10 - rig.period_ns)}
+    )
+    return replace(prepared, loop=replace(prepared.loop, plant=rig.model_copy(update={"meter": meter, "gauge": gauge})))
+
+
+def _objection(prepared: Prepared, job: Job) -> tuple[str, float] | None:
+    """What rules it out without a run, and by how much."""
+    scenario, solution = prepared.scenario, prepared.solution
+    if causes := alarms.overloads(scenario, solution):
+        return causes[0].text, max(traffic.load for traffic in scenario.traffic(solution.code.bits).values())
+    delivered = solution.code.bits * scenario.traffic(solution.code.bits)["uplink"].delivered
+    if delivered < scenario.rate_floor:
+        return "The uplink delivers less than the data-rate floor.", scenario.rate_floor / max(delivered, 1e-9)
+    needless = scenario.run.period < job.ground.period / 2 and "run.period" not in job.goal.pins
+    if job.round.fitting and needless and (share := work(prepared.loop) / _MOST_WORK) > 1:
+        return "Its runs would take too long.", share
+    if scenario.usual_delay(solution.code.bits) < _MOST_CHECKED_DELAY * scenario.run.period:
+        loop = linear_loop(scenario, solution)
+        if (radius := loop and spectral_radius(loop)) and radius > 1:
+            return "The linear loop is unstable at its period and delay.", radius
+    return None
+
+
+def _run(trial: Trial, prepared: Prepared, deadline: float, oversight: Oversight) -> None:
+    scenario, shown = prepared.scenario, figures(execute(_judged_from(prepared, deadline), oversight))
+    if shown["failure"] is not None and any(scenario.plugin_paths().values()):
+        raise RunError(shown["failure"])
+    seconds, peak = max(shown["steps"], 1) * scenario.run.period, shown["peak_input"]
+    if shown["residual"] is None:
+        miss = _DIVERGED + math.log(trial.duration / seconds)
+    else:
+        miss = math.log(max(shown["residual"] / scenario.tolerance, 1e-9))
+    if peak > (scenario.designed_law.max_input or math.inf) * (1 + 1e-9):
+        miss = max(miss, math.log(peak / (scenario.designed_law.max_input or 1.0)))
+    trial.misses.append(min(miss, RULED_OUT))
+    trial.times.append(math.inf if shown["settling_time"] is None else shown["settling_time"])
+    up, down = ((shown[link]["payload_bits"] + shown[link]["header_bits"]) / seconds for link in ("uplink", "downlink"))
+    trial.rates.append((up, down))
+    trial.peaks.append(peak)
+    trial.roughness.append((shown["input_variation"] or 0.0) * scenario.run.period / (peak or 1.0))
+
+
+@np.errstate(all="ignore")
+def try_out(job: Job, oversight: Oversight) -> Trial | RunError:
+    """A plug-in's failure is returned, so that it reaches the user as it is."""
+    trial, own = Trial(), job.round
+    try:
+        trial.settings = settings_at(job.goal, job.ground, job.scheme, job.position)
+        scenario = job.goal.source.changed(trial.settings).check()
+        trial.duration = duration_for(scenario, own.deadline, own.lengths)
+        scenario = replace(scenario, run=scenario.run.model_copy(update={"duration": trial.duration}))
+        scenario = replace(scenario, nonlinear=None) if own.fitting else scenario
+        solution = solution_for(scenario)
+        for number in own.runs:
+            prepared = prepare(varied(scenario, own, number), "inline", keep_rows=False, solution=solution)
+            if number == own.runs[0] and (objection := _objection(prepared, job)):
+                return Trial(trial.settings, [RULED_OUT + math.log(objection[1])], [math.inf], reason=objection[0])
+            _run(trial, prepared, own.deadline, oversight)
+            if (
+                trial.failures > own.most_failures
+                or (own.fitting and trial.misses[-1] > _HOPELESS)
+                or oversight.stopping
+            ):
+                trial.reason = "It misses the tolerance."
+                break
+    except InputError as error:
+        return Trial(
+            trial.settings, [2 * RULED_OUT], [math.inf], reason=str(error).removeprefix(f"{job.goal.source.label}: ")
+        )
+    except RunError as error:
+        return error
+    return trial

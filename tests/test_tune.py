@@ -1,0 +1,198 @@
+"""`tune`. Its claims are confirmed by plain runs of the scenario that it writes."""
+
+import json
+import signal
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+from support import advised, plant, plugin, quietly, simulate, started
+
+import netquant
+from netquant import DesignError, InputError
+from netquant.scenario.source import open_source
+from netquant.studies import fitting, tuner
+from netquant.studies.goal import goal_of
+from netquant.studies.trial import Round, varied
+
+LINK = [{"kind": "rate", "rate": 2400}, {"kind": "delay", "delay": 0.03}, {"kind": "loss", "probability": 0.1}]
+PENDULUM = plant([[0, 1], [6, -0.1]], [0, 2], [0.3, 0]) | {"uplink": LINK, "actuator": {"limit": 4}}
+LQR = {"controller.kind": "linear", "quantizer.kind": "polar", "controller.estimator": True}
+ONE_SCHEME = ["controller.kind", "controller.estimator", "encoder"]
+
+
+@pytest.fixture(autouse=True)
+def _a_short_search(monkeypatch):
+    monkeypatch.setattr(fitting, "_HEATS", ((99, 2, 3), (1, 2, 5)))
+    monkeypatch.setattr(tuner, "_FRONTIER_POINTS", 1)
+    monkeypatch.setattr(tuner, "_ERRORS", (0.02, 0.5))
+    monkeypatch.setattr(tuner, "_JUDGING_RUNS", 60)
+
+
+def tune(changes=None, scenario=PENDULUM, **options):
+    return quietly(netquant.tune, scenario, changes, **{"workers": 1, "plots": False} | options)
+
+
+def share_in_time(scenario, seconds, changes=lambda _: {}):
+    runs = [simulate({"seed": 500 + k} | changes(k), scenario).summary for k in range(20)]
+    return np.mean([(run["settling_time"] or np.inf) <= seconds for run in runs])
+
+
+def test_the_least_rate_holds_on_other_seeds_and_leaves_the_problem_alone():
+    given = PENDULUM | {"sensor": {"noise": 1e-4}, "run": {"tolerance": 0.01}}
+    found = tune(LQR, given, settle_within=3, keep=ONE_SCHEME, out="out", plots=True)
+    stored, tuned = json.loads(Path("out/tune.json").read_text()), tomllib.loads(Path("out/tuned.toml").read_text())
+    assert stored == found.summary == netquant.load("out").summary and tuned == found.scenario
+    assert (stored["format"], stored["found"]) == (1, True) and stored["share_settled"] >= 0.95
+    before, after = (open_source(own).check().written for own in (given, tuned))
+    assert (
+        all(before[key] == after[key] for key in ("plant", "uplink", "sensor", "actuator"))
+        and tuned["run"]["tolerance"] == 0.01
+    )
+    assert share_in_time("out/tuned.toml", 3) >= 0.9 and stored["settling_time"] <= 3
+    run = simulate(scenario=tuned).summary
+    assert (
+        stored["uplink_rate"] == approx(run["uplink"]["payload_rate"])
+        and stored["rate_floor"] < stored["uplink_rate"] < 400
+    )
+    elsewhere = {
+        "seed": 9,
+        "plant.x0": [5, 1],
+        "plant.disturbance": {"kind": "noise", "amplitude": 1},
+        "plant.B": [0, 3],
+    }
+    other = simulate(elsewhere, tuned).summary["design"]
+    assert all(other[key] == run["design"][key] for key in ("K", "settings"))
+    assert Path("out/frontier.png").exists() and "Rate against settling time" in netquant.report("out").read_text()
+
+
+def test_a_bad_link_gets_headers_and_a_buffer_that_are_counted_and_carried():
+    links = {"uplink": [{"kind": "delay", "delay": 0.03, "jitter": 0.03}, {"kind": "bit-errors", "probability": 0.01}]}
+    links["downlink"] = [{"kind": "rate", "rate": 2400}, {"kind": "loss", "probability": 0.3}]
+    found = tune(LQR | links, settle_within=4, keep=ONE_SCHEME)
+    run = simulate(scenario=found.scenario).summary
+    assert found.summary["found"] and "buffer" in found.scenario["actuator"] and run["downlink"]["load"] <= 0.91
+    assert run["uplink"]["header_bits"] > 0 and not run["chatters"]
+    assert found.summary["uplink_rate"] == approx(
+        (run["uplink"]["payload_bits"] + run["uplink"]["header_bits"]) / run["duration"]
+    )
+
+
+def test_it_holds_on_wrong_plants_if_asked_to():
+    found = tune(LQR, settle_within=3, keep=ONE_SCHEME, model_error="15%")
+
+    def wrong(k):
+        return {
+            "plant.A": np.array(PENDULUM["plant"]["A"]) * (0.85, 1.15)[k % 2],
+            "plant.B": [0, 2 * (0.85, 1.15)[k // 2 % 2]],
+        }
+
+    assert found.summary["model_error_borne"] >= 0.15 and share_in_time(found.scenario, 3, wrong) >= 0.9
+
+
+def test_a_users_pid_is_kept():
+    found = tune({"run.duration": None}, "truetime-servo", settle_within=0.3, keep=["controller", "run.period"])
+    controller = found.scenario["controller"]
+    assert [controller[key] for key in ("kind", "Kp", "Kd", "N")] == [
+        "pid",
+        [1],
+        [0.04],
+        [100],
+    ] and "estimator" not in controller
+    assert found.scenario["run"]["period"] == 0.01 and found.summary["uplink_rate"] <= 1200
+    assert simulate(scenario=found.scenario).summary["settling_time"] <= 0.3
+
+
+def test_the_papers_scheme_is_kept_and_the_soonest_settling_is_found():
+    scenario = plant([[0, 1], [0, 0]], [0, 1], [1, 0]) | {"controller": {"max_input": 1}, "uplink": LINK[0]}
+    found = tune(None, scenario, keep=["quantizer.kind", "controller.estimator"])
+    run = simulate(scenario=found.scenario).summary
+    assert found.summary["scheme"] == "homogeneous, spherical" and run["peak_input"] <= 1 + 1e-9 and not run["chatters"]
+    assert 1.9 < run["settling_time"] < 3.2  # 2 s is the least time to the origin
+
+
+def test_a_link_below_the_floor_is_named_and_nothing_is_claimed():
+    found = tune(LQR | {"uplink": {"kind": "rate", "rate": 2}}, keep=ONE_SCHEME, settle_within=5, out="out", plots=True)
+    assert not found.summary["found"] and found.summary["uplink_rate"] is None and not Path("out/tuned.toml").exists()
+    assert "no scheme stabilizes this plant on less than 3.46" in found.summary["obstacles"][0]
+
+
+def test_a_deadline_that_the_actuator_cannot_meet_gives_the_nearest_miss():
+    found = tune(LQR, keep=ONE_SCHEME, settle_within=0.3, out="out")
+    assert not found.summary["found"] and found.summary["nearest_miss"]["share_settled"] < 0.95
+    assert "even on an ideal link" in found.summary["obstacles"][0] and netquant.load("out").scenario == found.scenario
+    assert Path("out/nearest-miss.toml").exists()
+
+
+def test_each_stage_of_the_search_has_runs_of_its_own():
+    scenario = open_source("paper").check()
+    runs = [
+        varied(scenario, Round(stream, range(9), 1, 1, 0, 0), k)
+        for stream in ((0, 1), (0, 2), (1,), (2, 0))
+        for k in range(9)
+    ]
+    assert (
+        len({run.seed for run in runs})
+        == len({run.disturbance.phase for run in runs})
+        == len({run.x0[0] for run in runs})
+        == 36
+    )
+    assert all(np.abs(np.abs(run.x0) / scenario.x0 - 1).max() <= 0.1 for run in runs)
+
+
+def test_workers_change_nothing_and_a_plug_in_link_comes_along():
+    Path("stages.py").write_text("class Late:\n    def forward(self, time, payload):\n        return 0.05, payload\n")
+    scenario = plant([[1]], [[1]], [1]) | {"uplink": plugin("Late") | {"class": "stages:Late"}}
+    options = {"settle_within": 2, "keep": ["controller.kind", "controller.estimator", "quantizer.kind"]}
+    alone, shared = (
+        tune({"quantizer.kind": "polar"}, scenario, workers=count, out=f"out{count}", **options) for count in (1, 2)
+    )
+    assert alone.summary["found"] and alone.summary == shared.summary and Path("out1/stages.py").exists()
+
+
+def test_ctrl_c_keeps_the_best_so_far():
+    with started(
+        "tune",
+        "zhang",
+        "--settle-within",
+        30,
+        "--keep",
+        "controller",
+        "--workers",
+        1,
+        "--out",
+        "out",
+        "--set",
+        "run.tolerance=0.001",
+        "--set",
+        "uplink.delay=0.1",
+    ) as process:
+        while " rounds" not in process.stderr.readline():
+            assert process.poll() is None
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+    found = netquant.load("out")
+    assert found.summary["interrupted"] and simulate(scenario=found.scenario).summary["outcome"] == "settled"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"keep": ["quantizer.bitz"]}, 'did you mean "quantizer.bits"'),
+        ({"keep": ["run.perod"]}, 'did you mean "run.period"'),
+        ({"settle_within": "soon"}, "settle_within"),
+        ({"model_error": 10}, "at most 1"),
+    ],
+)
+def test_a_bad_request_is_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        tune(**options)
+
+
+def test_what_no_controller_can_do_is_refused_and_a_failing_run_points_here():
+    with pytest.raises(DesignError, match="uncontrollable"):
+        tune(None, plant(np.eye(2), [1, 0]))
+    assert "`netquant tune`" in advised({"uplink.delay": 0.05})["findings"][0]["text"]
+    assert goal_of(open_source("paper"), ["plant.A", "actuator.limit"]).pins == {}
