@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from netquant.core.compiled import is_cached
 from netquant.core.errors import InputError
@@ -154,9 +155,17 @@ def make_limit(
     return limit
 
 
+def _with_objects(table: Any, objects: Json) -> Any:
+    """A stored scenario names the classes that were given as objects; one that is to run must hold them."""
+    if isinstance(table, list):
+        return [_with_objects(item, objects) for item in table]
+    if not isinstance(table, dict):
+        return table
+    return {key: objects.get(own, own) if key == "class" else _with_objects(own, objects) for key, own in table.items()}
+
+
 def _run_of(tuned: Json, goal: Goal, explained: bool) -> RunRecord:
-    """The scenario as it is written, with its classes that were given as objects."""
-    source = replace(goal.source, table=tuned, objects=goal.scenario.origin.objects)
+    source = replace(goal.source, table=_with_objects(tuned, goal.scenario.origin.objects))
     changes = {"run.engine": "inline", "run.clock": None, "run.advice": explained}
     return make_run(source.changed(changes), None, Oversight(), Launch())
 
@@ -184,7 +193,7 @@ def make_tuning(
         copy_modules(goal.scenario, folder)
         if destination.plots and not oversight.stopping:
             draw(tuning, folder)
-    return tuning
+    return replace(tuning, scenario=_with_objects(tuned, goal.scenario.origin.objects))
 
 
 Result = RunRecord | Sweep | Limit | Tuning

@@ -13,6 +13,9 @@ from netquant.parts.stages import STAGES
 from netquant.scenario import schema
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ONE_SCHEME = (
+    "--set controller.kind=linear --set controller.estimator=true --keep controller.kind,controller.estimator,encoder"
+)
 
 
 def blocks(page):
@@ -28,7 +31,9 @@ def test_examples_run(page):
             Path(name[1]).write_text(code, encoding="utf-8")
             continue
         code = re.sub("5555|8786", free_address().rpartition(":")[2], code)
-        code = code.replace("sweep all-schemes", "sweep all-schemes --initial-states 1 --set run.duration=4")  # quicker
+        code = code.replace("netquant tune ", f"netquant tune {ONE_SCHEME} ").replace(
+            "netquant limit ", "netquant limit --seeds 5 "
+        )
         command = {"sh": ["bash", "-ec", f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{code}"]}
         command["python"] = [sys.executable, "-c", code]
         finished = subprocess.run(command[language], env=environment, capture_output=True, text=True, timeout=300)

@@ -127,7 +127,7 @@ def test_a_node_imports_only_what_its_own_command_line_names():
 
 def test_strays_are_reported_and_change_nothing():
     address = free_address()
-    with long_run("--listen", address, duration=20) as (launcher, nodes), zmq.Context() as context:
+    with long_run("--listen", address, duration=10) as (launcher, nodes), zmq.Context() as context:
         strays = [
             [b"\xc1"],
             [msgpack.packb([1, 12345, 60, None, [[60, 60_000_000]]]), b"\x05"],

@@ -13,9 +13,13 @@ from scipy import stats
 from support import cli, free_address, is_gone, plant, plugin, quietly, simulate, started, wait_for
 
 import netquant
+from netquant.engines.oversight import Oversight
 from netquant.reports.tables import sweep_headline
 from netquant.results.storage import exclusively
+from netquant.scenario.source import open_source
 from netquant.sweeps.groups import Group, gather, least_rate
+from netquant.sweeps.plan import Plan
+from netquant.sweeps.runner import Runner
 from netquant.synthesis import designer, homogeneous
 
 LOSSY = {"uplink": [{"kind": "loss", "probability": 0.3}], "run.duration": 5}
@@ -251,3 +255,8 @@ def test_dask_gives_the_same_rows_with_a_worker_killed_and_no_shared_file():
         assert len(lines()) < 61
         assert client.wait(120) == 0
     assert lines() == lines("local")
+
+
+def test_every_point_of_the_shipped_ranking_can_run():
+    runner = Runner(Plan(open_source("all-schemes"), {}), Oversight())
+    assert runner.summary["warnings"] == [] and runner.summary["runs"] > 100

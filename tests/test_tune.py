@@ -5,6 +5,7 @@ import signal
 import tomllib
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 from pytest import approx
@@ -196,3 +197,21 @@ def test_what_no_controller_can_do_is_refused_and_a_failing_run_points_here():
         tune(None, plant(np.eye(2), [1, 0]))
     assert "`netquant tune`" in advised({"uplink.delay": 0.05})["findings"][0]["text"]
     assert goal_of(open_source("paper"), ["plant.A", "actuator.limit"]).pins == {}
+
+
+def test_a_nonlinear_system_is_judged_as_itself_and_comes_back_runnable(monkeypatch):
+    monkeypatch.setattr(tuner, "_HURRIED_RUNS", 4)
+    monkeypatch.setattr(tuner, "_PYTHON_SHARE", 0.02)
+    system = control.nlsys(lambda t, x, u, _: x + 0.2 * x**3 + u, states=1, inputs=1)
+    found = tune(LQR, {"plant": {"system": system, "x0": [0.5]}}, settle_within=3, keep=ONE_SCHEME, out="out")
+    run = simulate(scenario=found.scenario).summary
+    assert found.summary["found"] and run["settling_time"] <= 3 and "nonlinear" in run["no_guarantee"]
+    with pytest.raises(InputError, match="nlsys was an object in a Python program"):
+        simulate(scenario="out/tuned.toml")
+
+
+def test_a_start_within_the_tolerance_is_no_excuse_for_short_runs():
+    scenario = plant([[0]], [[1]], [0.001]) | {"run": {"tolerance": 0.02, "duration": 30}}
+    found = tune(LQR | {"plant.disturbance": {"kind": "constant", "amplitude": 0.1}}, scenario, keep=ONE_SCHEME)
+    assert found.summary["found"] and found.summary["duration"] >= min(30, 5000 * found.scenario["run"]["period"])
+    assert simulate(scenario=found.scenario).summary["outcome"] == "settled"

@@ -22,6 +22,7 @@ from netquant.cli.options import (
 )
 from netquant.cli.terminal import exit_statuses, say, show, watching
 from netquant.core.errors import InputError, RunError
+from netquant.core.garbage import collect_rarely
 from netquant.engines.processes.settings import LOOPBACK, ROLES, Launch, Security, is_loopback, is_wildcard
 
 app = typer.Typer(
@@ -218,4 +219,5 @@ def list_parts() -> None:
 
 
 def main() -> None:
+    collect_rarely()
     app(prog_name="netquant")

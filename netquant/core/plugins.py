@@ -40,6 +40,8 @@ def load_class(path: str, folders: Sequence[Path]) -> type:
         if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
             raise InputError(f"no module {module}; put it beside the scenario, or install it") from None
         raise InputError(describe_failure(path, error)) from error
+    if found is None and module == "__main__":
+        raise InputError(f"{name} was an object in a Python program; give it again there, or put a class in a module")
     if not isinstance(found, type):
         raise InputError(f"the module {module} has no class {name}")
     return found

@@ -32,7 +32,11 @@ class Origin:
 
     def carry(self, kind: Any) -> str:
         """The name by which the scenario knows a class that was given as an object."""
-        path = f"{getattr(kind, '__module__', '__main__')}:{getattr(kind, '__name__', type(kind).__name__)}"
+        path = (
+            f"{kind.__module__}:{kind.__name__}"
+            if hasattr(kind, "__name__")
+            else getattr(kind, "path", "__main__:object")
+        )
         while self.objects.setdefault(path, kind) is not kind:
             path += "_"
         return path

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class NonlinearSystem:
     """An `nlsys`, which is called like a plant's class."""
 
     system: Any
+    path: ClassVar[str] = "__main__:nlsys"  # its name in a stored scenario
 
     def __call__(self, context: Context, **params: Any) -> Any:
         system, own = self.system, params or None

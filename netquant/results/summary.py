@@ -74,6 +74,8 @@ def figures(recorder: Recorder) -> Json:
     transit = {edge.name: sockets.get(edge.target, {}).get("transit") for edge in recorder.loop.edges}
     missed, step = at_plant.get("missed"), max(plant.period_ns, recorder.loop.controller.period_ns) / NS
     reference = plant.gauge and plant.gauge.reference
+    if reference and reference.waveform != "step":  # the input must then move between the samples
+        step = (recorder.loop.controller.period_ns or plant.period_ns) / NS
     return {
         "outcome": outcome,
         "failure": recorder.failure,

@@ -13,6 +13,7 @@ from netquant.core.plugins import Context, construct, describe_failure, load_cla
 from netquant.core.types import Array, length
 from netquant.parts.plants.nonlinear import returned_rates
 from netquant.reading.files import Origin
+from netquant.reading.systems import NonlinearSystem
 from netquant.scenario.schema import PlantTable
 
 _STEP = 1e-6
@@ -75,7 +76,7 @@ def _examine(user: Any, table: PlantTable, origin: Origin, is_system: bool) -> d
     return found | {"A": tangent[:, :n], "B": tangent[:, n:]}
 
 
-def linearize(table: PlantTable, origin: Origin, period: float, is_system: bool) -> dict[str, Any]:
+def linearize(table: PlantTable, origin: Origin, period: float) -> dict[str, Any]:
     """A and B, unless the table has both; and an nlsys's C and D."""
     path = str(table.class_path)
     try:
@@ -85,7 +86,7 @@ def linearize(table: PlantTable, origin: Origin, period: float, is_system: bool)
     try:
         with np.errstate(all="ignore"):
             user = construct(kind, Context(np.random.default_rng(0), period), table.options)
-            return _examine(user, table, origin, is_system)
+            return _examine(user, table, origin, isinstance(kind, NonlinearSystem))
     except InputError:
         raise
     except Exception as error:

@@ -175,7 +175,7 @@ def settle_plant(tables: Tables, origin: Origin) -> PlantFacts:
     if table.class_path is not None:
         for key in (key for key in ("E", "num", "den", "dt") if np.any(getattr(table, key))):
             raise ValueError(f"plant.{key}: plant.class gives x' itself, in continuous time; remove one of them")
-        derived = linearize(table, origin, tables.run.period, "class" in found)
+        derived = linearize(table, origin, tables.run.period)
         nonlinear = Nonlinear(table.class_path, table.options, table.accuracy)
     elif table.given("num", "den"):
         derived = _transfer_function(table) | {"transfer": True}

@@ -75,7 +75,6 @@ class Source:
     folder: Path
     warnings: tuple[str, ...] = ()
     files: dict[Any, Any] = field(default_factory=dict)
-    objects: dict[str, Any] = field(default_factory=dict)  # classes that the table names, and that cannot be imported
 
     def changed(self, changes: Mapping[str, Any] | None) -> Self:
         try:
@@ -90,7 +89,7 @@ class Source:
         return node
 
     def check(self) -> Scenario:
-        origin = Origin(self.label, self.folder, list(self.warnings), self.files, dict(self.objects))
+        origin = Origin(self.label, self.folder, list(self.warnings), self.files)
         source = self._with_saved_design(origin).changed({"sweep": None})
         try:
             scenario = check(Tables.model_validate(source.table, context=origin), origin)

@@ -10,7 +10,7 @@ from netquant.core.errors import RunError
 from netquant.core.types import Array
 from netquant.engines.oversight import Oversight
 from netquant.studies.goal import Goal
-from netquant.studies.groundwork import Groundwork
+from netquant.studies.groundwork import EXCESS_WEIGHT, Groundwork
 from netquant.studies.schemes import Scheme
 from netquant.studies.trial import RULED_OUT, Job, Round, Trial, try_out
 from netquant.sweeps.pools import Pool
@@ -52,7 +52,7 @@ def minds_chatter(goal: Goal, scheme: Scheme) -> bool:
 
 
 def cost_of(goal: Goal, ground: Groundwork, scheme: Scheme, trial: Trial) -> float:
-    """The logarithm of the rate or of the time, with more for a thin margin, chatter and an immodest input."""
+    """The logarithm of the rate or of the time, plus what else is wrong: a thin margin, chatter, a large input."""
     misses = np.array(trial.misses)
     if trial.reason is not None or trial.failures == len(misses):
         return _FAILED + float(misses.max()) - 0.3 * float((misses <= 0).sum())
@@ -62,10 +62,16 @@ def cost_of(goal: Goal, ground: Groundwork, scheme: Scheme, trial: Trial) -> flo
     roughness = max(trial.roughness) / CHATTER * minds_chatter(goal, scheme)
     excess = math.log(max(max(trial.peaks) / ground.modest_input, 1.0))
     rate, downlink = math.log(max(trial.uplink_rate, 1e-300)), math.log(max(trial.rates[0][1], 1e-300))
-    extras = 2 * doubt + 0.05 * roughness + 2 * max(min(roughness, 3.0) - 0.7, 0) + 0.005 * downlink
+    extras = 2 * doubt + 0.05 * roughness + 2 * max(min(roughness, 3.0) - 0.7, 0) + 0.02 * downlink
+    extras += 0.15 * trial.lacks_a_certificate
     if goal.deadline is not None:
         return rate + 0.03 * excess + extras
-    return math.log(max(np.minimum(trial.times, trial.duration).mean(), 1e-9)) + excess + 0.03 * rate + extras
+    return (
+        math.log(max(np.minimum(trial.times, trial.duration).mean(), 1e-9))
+        + EXCESS_WEIGHT * excess
+        + 0.03 * rate
+        + extras
+    )
 
 
 class Bench:
@@ -144,7 +150,7 @@ class Fitting:
         if bench.goal.deadline is None:
             best = min((one for entrant in self.entrants for one in entrant.tried), key=lambda one: one.cost)
             settles = best.cost < _FAILED and max(best.trial.times) < math.inf
-            bench.deadline = max(1.5 * max(best.trial.times), 1e-3 * bench.deadline) if settles else 2 * bench.deadline
+            bench.deadline = max(1.5 * max(best.trial.times), 0.3 * bench.deadline) if settles else 2 * bench.deadline
 
     def run(self) -> None:
         from cmaes import CMA

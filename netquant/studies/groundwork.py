@@ -16,9 +16,12 @@ from netquant.synthesis.linear import Regulator, Response, lqr, response
 from netquant.synthesis.staircase import require_detectable, require_stabilizable
 
 _MODEST = 2.0  # times the least input that settles the plant at all, or that moves it by |x0| a second
+_HELP = 0.25  # a plant that settles by itself must be given the input to do so in this share of the time
+EXCESS_WEIGHT = 0.7  # beyond a modest input, time must fall faster than this power of it
 _EARLY = 0.75  # of the deadline: the ideal loop must leave time for the link
 _DELAYS = 12.0  # a loop takes at least so many of its delays to settle
 _LIFETIMES = 20.0
+_FAR, _TIME_CONSTANTS = 3.0, 4.0  # tolerances from the goal; a loop's time to settle, if it starts nearer
 
 
 def regulator(scenario: Scenario, decay: float, effort: float, weights: Array, period_ns: int) -> Array:
@@ -88,6 +91,8 @@ def _regulators(goal: Goal) -> list[_Start]:
             with suppress(DesignError, np.linalg.LinAlgError):
                 K = regulator(scenario, share * pace, effort, np.ones(len(scenario.A)), scenario.model.step_ns)
                 ideal, seconds = ideal_response(scenario, K)
+                if length(scenario.design_state) < _FAR * scenario.state_tolerance:  # the task is then to stay there
+                    seconds = max(seconds, _TIME_CONSTANTS / ideal.decay_rate if ideal.decay_rate > 0 else math.inf)
                 found += [_Start(share * pace, effort, seconds, ideal)] * (seconds < math.inf)
     return found
 
@@ -118,12 +123,15 @@ def groundwork(goal: Goal) -> Groundwork:
         push,
         length(scenario.design_state) / float(np.linalg.norm(scenario.B, 2)),
     )
+    unaided = ideal_response(scenario, 0 * scenario.B.T)[1]
+    helpful = [start.ideal.peak_input for start in starts if start.seconds <= _HELP * unaided]
+    least = max(least, min(helpful, default=0.0))
     modest, delay = _MODEST * least if limit == math.inf else math.inf, scenario.usual_delay(8 * scenario.measured)
 
     def cost(start: _Start) -> float:
         peak, seconds = max(start.ideal.peak_input, 1e-300), max(start.seconds, _DELAYS * delay)
         if goal.deadline is None:
-            return math.log(seconds * max(peak / min(modest, limit), 1.0)) + 0.05 * math.log(peak)
+            return math.log(seconds * max(peak / min(modest, limit), 1.0) ** EXCESS_WEIGHT) + 0.05 * math.log(peak)
         return math.log(peak) + 10 * math.log(
             max(start.seconds / (_EARLY * goal.deadline), 1.0) * max(peak / limit, 1.0) ** 0.3
         )
@@ -141,9 +149,7 @@ def groundwork(goal: Goal) -> Groundwork:
         ideal_seconds=min((start.seconds for start in starts if start.ideal.peak_input <= limit), default=math.inf),
         extent=np.maximum(extent, 1e-3 * extent.max()),
         modest_input=modest,
-        unaided_seconds=math.inf
-        if scenario.disturbance or scenario.reference
-        else ideal_response(scenario, 0 * scenario.B.T)[1],
+        unaided_seconds=math.inf if scenario.disturbance or scenario.reference else unaided,
         period=min(
             seconds / 50,
             0.3 / lively,

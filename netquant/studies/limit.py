@@ -20,6 +20,7 @@ from netquant.synthesis.designer import solution_for
 
 UNTIL = ("unsettled", "unstable")
 _ALLOWED, _TAIL = 0.05, 0.025  # the share of runs that may fail; each tail of the confidence interval
+_STABLE = 1 - 1e-12  # a radius of 1 is not, however it is rounded
 _SEEDS = 100
 _SCAN = 33
 _PRECISION = {"exact": 1e-3, "simulation": 8e-3}
@@ -68,14 +69,16 @@ class LimitSearch:
         if self._low == self._high:
             raise InputError(f"the range of {key}: both ends are {self._low:g}; give two values")
         source = source.changed({"sweep": None, "run.engine": "inline", "run.clock": None})
+        if canonical(key) == "run.period" and source.get("run", "payload_rate") is not None:
+            source = source.changed({"run.period": source.check().run.period, "run.payload_rate": None})
+        source = source if redesign else _held_fixed(source, key)
         self._scenario, _ = (source.changed({key: end}).check() for end in ends)
         self._grain, self._redesign, self._seeds = self._find_grain(source, key), redesign, seeds or _SEEDS
         counts = np.arange(self._seeds + 1)
         # With so few failures, or so many, the true share is on one side of the allowed one beyond doubt.
         self._few = int((binom.cdf(counts, self._seeds, _ALLOWED) <= _TAIL).sum()) - 1
         self._many = int((binom.sf(counts - 1, self._seeds, _ALLOWED) > _TAIL).sum())
-        own = source if redesign else _held_fixed(source, key)
-        self._question = Question(own, key, until, self._seeds, self._many - 1)
+        self._question = Question(source, key, until, self._seeds, self._many - 1)
         self._probes: dict[float, Probe] = {}
 
     @property
@@ -111,7 +114,7 @@ class LimitSearch:
 
     def _is_good(self, own: Probe) -> bool:
         if own.reason is not None or own.radius is not None:
-            return own.radius is not None and own.radius < 1
+            return own.radius is not None and own.radius < _STABLE
         return own.failures <= _ALLOWED * own.runs
 
     def _edges(self, holds: Callable[[Probe], bool]) -> list[Pair]:

@@ -29,12 +29,16 @@ _DIVERGED, _HOPELESS = 15.0, 1.2  # misses
 _ESCAPE = 300.0  # times as far as the state should go: the run is stopped there
 _PLANTS = 8  # that a round's runs share, since each takes time to prepare
 _FEWEST_SAMPLES = 20  # after the deadline
+_MOST_STATED = 5000  # samples of the scenario's own duration that every judged run lasts
 _MOST_WORK = 6e4  # in a fitting run, unless the plant needs so short a period
 _MOST_CHECKED_DELAY = 40  # periods; beyond that a run is quicker than the eigenvalues
 
 
 class Round(NamedTuple):
-    """Runs with the same `stream` and number are the same for every candidate."""
+    """Runs with the same `stream` and number are the same for every candidate.
+
+    Number -1 is the scenario itself, for at least its own duration.
+    """
 
     stream: tuple[int, ...]
     runs: range
@@ -42,6 +46,7 @@ class Round(NamedTuple):
     lengths: float  # a run lasts so many deadlines
     most_failures: int
     model_error: float
+    margin: float = 0.0  # a run fails if its miss is above minus this
     fitting: bool = False  # it stops at a hopeless run, and runs a nonlinear plant's linear model
 
 
@@ -64,6 +69,7 @@ class Trial:
     peaks: list[float] = field(default_factory=list)
     roughness: list[float] = field(default_factory=list)  # the input's step at each sample, against its peak
     duration: float = 0.0
+    lacks_a_certificate: bool = False  # that its scheme could have
     reason: str | None = None  # why it was ruled out, or cut short
 
     @property
@@ -91,12 +97,9 @@ def _wrong_plant(plant: Model, error: float, rng: np.random.Generator, whole: bo
 
 
 def varied(scenario: Scenario, own: Round, number: int) -> Scenario:
-    """Number -1 is the scenario itself."""
-    if number < 0:
-        return scenario
     rng, x0, n = np.random.default_rng([scenario.seed, *own.stream, number]), scenario.x0, len(scenario.x0)
     nudge = scenario.state_tolerance / math.sqrt(n) * (1.0 if scenario.units is None else scenario.units)
-    x0 = x0 + np.where(x0 == 0, nudge * x0.any(), SPREAD * x0) * rng.uniform(-1, 1, n)
+    x0 = x0 + np.where(x0 == 0, nudge * x0.any() * (number % 2), SPREAD * x0) * rng.uniform(-1, 1, n)
     x0 *= rng.choice([-1, 1]) if scenario.reference is None and scenario.nonlinear is None else 1
     disturbance, plant = scenario.disturbance, scenario.plant
     if disturbance is not None and hasattr(disturbance, "phase"):
@@ -117,6 +120,10 @@ def duration_for(scenario: Scenario, deadline: float, lengths: float) -> float:
         cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
         after = reference.start_ns / NS + max(after, 1.5 * cycle)
     return min(math.ceil((deadline + after) / period) * nanoseconds(period) / NS, MAX_SECONDS)
+
+
+def _lasting(scenario: Scenario, seconds: float) -> Scenario:
+    return replace(scenario, run=scenario.run.model_copy(update={"duration": seconds}))
 
 
 def _judged_from(prepared: Prepared, deadline: float) -> Prepared:
@@ -144,6 +151,8 @@ def _objection(prepared: Prepared, job: Job) -> tuple[str, float] | None:
     scenario, solution = prepared.scenario, prepared.solution
     if causes := alarms.overloads(scenario, solution):
         return causes[0].text, max(traffic.load for traffic in scenario.traffic(solution.code.bits).values())
+    if solution.dilation is not None and solution.dilation.inequality.beta <= 0:
+        return "The dilation is not monotone for this P.", 1 - solution.dilation.inequality.beta
     delivered = solution.code.bits * scenario.traffic(solution.code.bits)["uplink"].delivered
     if delivered < scenario.rate_floor:
         return "The uplink delivers less than the data-rate floor.", scenario.rate_floor / max(delivered, 1e-9)
@@ -163,7 +172,7 @@ def _run(trial: Trial, prepared: Prepared, deadline: float, oversight: Oversight
         raise RunError(shown["failure"])
     seconds, peak = max(shown["steps"], 1) * scenario.run.period, shown["peak_input"]
     if shown["residual"] is None:
-        miss = _DIVERGED + math.log(trial.duration / seconds)
+        miss = _DIVERGED + math.log(max(trial.duration / seconds, 1.0))
     else:
         miss = math.log(max(shown["residual"] / scenario.tolerance, 1e-9))
     if peak > (scenario.designed_law.max_input or math.inf) * (1 + 1e-9):
@@ -183,20 +192,25 @@ def try_out(job: Job, oversight: Oversight) -> Trial | RunError:
     try:
         trial.settings = settings_at(job.goal, job.ground, job.scheme, job.position)
         scenario = job.goal.source.changed(trial.settings).check()
-        trial.duration = duration_for(scenario, own.deadline, own.lengths)
-        scenario = replace(scenario, run=scenario.run.model_copy(update={"duration": trial.duration}))
-        scenario = replace(scenario, nonlinear=None) if own.fitting else scenario
+        stated = 0.0 if own.fitting else min(job.goal.scenario.run.duration or 0.0, _MOST_STATED * scenario.run.period)
+        trial.duration = max(duration_for(scenario, own.deadline, own.lengths), stated)
+        scenario = _lasting(replace(scenario, nonlinear=None) if own.fitting else scenario, trial.duration)
         solution = solution_for(scenario)
+        trial.lacks_a_certificate = (
+            scenario.runs_the_designed_law and scenario.quantizer.provable and not solution.certified
+        )
         for number in own.runs:
-            prepared = prepare(varied(scenario, own, number), "inline", keep_rows=False, solution=solution)
+            one = (
+                varied(scenario, own, number)
+                if number >= 0
+                else _lasting(scenario, max(trial.duration, job.goal.scenario.run.duration or 0.0))
+            )
+            prepared = prepare(one, "inline", keep_rows=False, solution=solution)
             if number == own.runs[0] and (objection := _objection(prepared, job)):
                 return Trial(trial.settings, [RULED_OUT + math.log(objection[1])], [math.inf], reason=objection[0])
             _run(trial, prepared, own.deadline, oversight)
-            if (
-                trial.failures > own.most_failures
-                or (own.fitting and trial.misses[-1] > _HOPELESS)
-                or oversight.stopping
-            ):
+            failures = sum(miss > -own.margin for miss in trial.misses)
+            if failures > own.most_failures or (own.fitting and trial.misses[-1] > _HOPELESS) or oversight.stopping:
                 trial.reason = "It misses the tolerance."
                 break
     except InputError as error:

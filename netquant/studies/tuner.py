@@ -29,6 +29,7 @@ _CHOOSING_RUNS, _JUDGING_RUNS, _BEARING_RUNS, _FRONTIER_RUNS, _HURRIED_RUNS = 10
 _CHOOSING_LENGTHS, _JUDGING_LENGTHS = 4.0, 5.0
 _SHORTLIST, _AT_ONCE, _VERDICTS = 5, 4, 3
 _RETREATS = ((0, 0), (-0.4, 0), (-1, 0), (-0.5, 1), (-2, 1), (-4, 2))  # steps of the period and of the bits
+_MARGIN = 0.15  # on the logarithm of the error, so that the choice also holds for starts that are a little different
 _ERRORS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _FRONTIER_POINTS = 4
 _PYTHON_SHARE = 0.2  # of the runs, if a user's class is in the loop
@@ -82,7 +83,13 @@ class Tuner:
         """Those that hold on runs which the fitting never saw, the best first. The scenario itself is one."""
         goal, runs = self._goal, self._count(_CHOOSING_RUNS)
         full = Round(
-            (_CHOOSING,), range(-1, runs), self._deadline(bench), _CHOOSING_LENGTHS, runs // 100, goal.model_error
+            (_CHOOSING,),
+            range(-1, runs),
+            self._deadline(bench),
+            _CHOOSING_LENGTHS,
+            runs // 100,
+            goal.model_error,
+            _MARGIN,
         )
         listed = list(
             {
@@ -151,7 +158,14 @@ class Tuner:
                 front[int(place)]
                 for place in np.unique(np.linspace(0, len(front) - 1, min(len(front), _FRONTIER_POINTS)).round())
             ]
-        own = Round((_FRONTIER,), range(_FRONTIER_RUNS), 1.5 * self._deadline(bench), 2.5, 1, self._goal.model_error)
+        own = Round(
+            (_FRONTIER,),
+            range(min(self._count(_FRONTIER_RUNS), _FRONTIER_RUNS)),
+            1.5 * self._deadline(bench),
+            2.5,
+            1,
+            self._goal.model_error,
+        )
         trials = bench.trials(
             [
                 (one.scheme, one.position, own)
@@ -218,7 +232,10 @@ class Tuner:
         judge = Bench(goal, self._ground, Pool(), Oversight()) if hurried else bench
         judge.deadline = bench.deadline
         trial = self._judge(judge, best, (_JUDGING, _VERDICTS), _HURRIED_RUNS if hurried else runs, goal.model_error)
-        return best, trial, trial is not None and _share(trial) >= SHARE
+        (itself,) = judge.trials(
+            [(best.scheme, best.position, Round((), range(-1, 0), self._deadline(bench), _CHOOSING_LENGTHS, 0, 0.0))]
+        )
+        return best, trial, trial is not None and _share(trial) >= SHARE and itself is not None and not itself.failures
 
     def run(self, pool: Pool, oversight: Oversight) -> tuple[Json, Json | None]:
         """The summary, and the scenario of the winner or of the nearest miss."""

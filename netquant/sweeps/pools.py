@@ -10,6 +10,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
 from netquant.core.errors import InputError, RunError
+from netquant.core.garbage import collect_rarely
 from netquant.engines.oversight import Oversight
 
 Job = Callable[[Any, Oversight], Any]
@@ -90,6 +91,7 @@ def _start_worker(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    collect_rarely()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.getppid() == parent:  # not so behind a launcher program, as in a Windows environment
         threading.Thread(target=watch, daemon=True).start()

@@ -14,6 +14,7 @@ from typing import Any
 import zmq
 
 from netquant.core.errors import InputError, RunError
+from netquant.core.garbage import collect_rarely
 from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 from netquant.engines.processes.lifeline import BEAT_SECONDS, Lifeline
 from netquant.engines.processes.ring import WAKE_MS, Ring, Stopped
@@ -103,6 +104,7 @@ def serve(
 
 
 def _main() -> int:
+    collect_rarely()
     given = json.loads(os.environ.pop(LAUNCH_VARIABLE))
     keys, parcel = given.pop("keys"), sys.stdin.buffer.read()
     try:

@@ -21,6 +21,7 @@ from netquant.parts.plants.model import Model
 from netquant.parts.plants.mover import JOINT, MOVER, digit_places, digit_spans, move, next_instant, pack_tables
 
 _TURN, _MOST_LOOKS = 0.2, 4096  # radians between looks
+_LIFETIMES = 100  # in a period
 _BEND, _MOST_LOOKS_FOR_BENDS = 0.02, 16  # |A| times the period, over the square of the looks
 
 _STATE = layout(
@@ -110,7 +111,8 @@ def agility(model: Model, forcing: Forcing | None, bounded: bool, period_ns: int
     if model.step_ns:
         return Agility(min(period_ns // model.step_ns, _MOST_LOOKS), (math.inf, 0.0, math.inf))
     seconds, poles = period_ns / NS, np.linalg.eigvals(A)
-    turning = float(np.abs(poles.imag[poles.real * seconds > -_MOST_LOOKS]).max(initial=0.0))  # the others fade unseen
+    brief = -poles.real > np.maximum(np.abs(poles.imag), _LIFETIMES / seconds)  # it is over before it has swung
+    turning = float(np.abs(poles.imag[~brief]).max(initial=0.0))
     if forcing is not None and forcing.dynamics is not None:
         turning = max(turning, float(np.linalg.norm(forcing.dynamics, 2)))
     bending = min(math.sqrt(np.linalg.norm(A, 2) * seconds / _BEND), _MOST_LOOKS_FOR_BENDS)

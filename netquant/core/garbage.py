@@ -1,0 +1,10 @@
+"""The collector's settings for a process that is all ours."""
+
+import atexit
+import gc
+
+
+def collect_rarely() -> None:
+    """Most objects here come from imports and live to the end. Searching them took a fifth of a short run."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
