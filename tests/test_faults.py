@@ -150,7 +150,7 @@ def test_strays_are_reported_and_change_nothing():
     assert launcher.returncode == 0 and errors.count("ignored 3 messages") == 3 and "launcher refused 1" in errors, (
         errors
     )
-    assert np.array_equal(netquant.load("out").x, simulate({"run.duration": 20}).x)
+    assert np.array_equal(netquant.load("out").x, simulate({"run.duration": 10}).x)
 
 
 def test_a_client_without_the_right_key_gets_nothing():

@@ -148,3 +148,11 @@ def test_an_input_out_of_proportion_names_an_lqr_that_works():
     R, peak = re.search(r"controller.R = (\S+) .* on (\S+),", text).groups()
     summary = simulate({"controller": {"kind": "linear", "R": float(R)}}, scenario).summary
     assert summary["outcome"] == "settled" and summary["peak_input"] == approx(float(peak), rel=0.02)
+
+
+def test_part_of_a_discrete_plants_modes_on_both_engines():
+    stepped = plant([[1, 0.001, 0], [0.004, 1, 0.001], [0, 0, 0.997]], [0, 0.001, 0])
+    changes = LAYER | {"plant.dt": 0.001, "controller.kind": "homogeneous", "run.period": 0.002, "uplink.delay": 0.0005}
+    inline, processes = (simulate(changes | {"run.engine": engine}, stepped) for engine in ("inline", "processes"))
+    assert inline.summary["outcome"] == "settled" and np.array_equal(inline.x, processes.x)
+    assert "The modes at 0.997 are" in " ".join(inline.summary["warnings"])

@@ -14,7 +14,7 @@ from support import advised, plant, plugin, quietly, simulate, started
 import netquant
 from netquant import DesignError, InputError
 from netquant.scenario.source import open_source
-from netquant.studies import fitting, tuner
+from netquant.studies import fitting, judging
 from netquant.studies.goal import goal_of
 from netquant.studies.trial import Round, varied
 
@@ -27,9 +27,9 @@ ONE_SCHEME = ["controller.kind", "controller.estimator", "encoder"]
 @pytest.fixture(autouse=True)
 def _a_short_search(monkeypatch):
     monkeypatch.setattr(fitting, "_HEATS", ((99, 2, 3), (1, 2, 5)))
-    monkeypatch.setattr(tuner, "_FRONTIER_POINTS", 1)
-    monkeypatch.setattr(tuner, "_ERRORS", (0.02, 0.5))
-    monkeypatch.setattr(tuner, "_JUDGING_RUNS", 60)
+    monkeypatch.setattr(judging, "_FRONTIER_POINTS", 1)
+    monkeypatch.setattr(judging, "_ERRORS", (0.02, 0.5))
+    monkeypatch.setattr(judging, "_JUDGING_RUNS", 60)
 
 
 def tune(changes=None, scenario=PENDULUM, **options):
@@ -200,8 +200,8 @@ def test_what_no_controller_can_do_is_refused_and_a_failing_run_points_here():
 
 
 def test_a_nonlinear_system_is_judged_as_itself_and_comes_back_runnable(monkeypatch):
-    monkeypatch.setattr(tuner, "_HURRIED_RUNS", 4)
-    monkeypatch.setattr(tuner, "_PYTHON_SHARE", 0.02)
+    monkeypatch.setattr(judging, "_FEWEST_RUNS", 4)
+    monkeypatch.setattr(judging, "_NONLINEAR_SHARE", 0.02)
     system = control.nlsys(lambda t, x, u, _: x + 0.2 * x**3 + u, states=1, inputs=1)
     found = tune(LQR, {"plant": {"system": system, "x0": [0.5]}}, settle_within=3, keep=ONE_SCHEME, out="out")
     run = simulate(scenario=found.scenario).summary
@@ -211,7 +211,9 @@ def test_a_nonlinear_system_is_judged_as_itself_and_comes_back_runnable(monkeypa
 
 
 def test_a_start_within_the_tolerance_is_no_excuse_for_short_runs():
-    scenario = plant([[0]], [[1]], [0.001]) | {"run": {"tolerance": 0.02, "duration": 30}}
-    found = tune(LQR | {"plant.disturbance": {"kind": "constant", "amplitude": 0.1}}, scenario, keep=ONE_SCHEME)
+    scenario = plant([[0]], [[1]], [0.001]) | {"run": {"tolerance": 0.02, "duration": 30, "period": 0.05}}
+    found = tune(
+        LQR | {"plant.disturbance": {"kind": "constant", "amplitude": 0.1}}, scenario, keep=[*ONE_SCHEME, "run.period"]
+    )
     assert found.summary["found"] and found.summary["duration"] >= min(30, 5000 * found.scenario["run"]["period"])
     assert simulate(scenario=found.scenario).summary["outcome"] == "settled"

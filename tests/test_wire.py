@@ -2,14 +2,21 @@
 
 import random
 from contextlib import suppress
+from datetime import date
+from pathlib import Path
 
 import msgpack
+import numpy as np
 import pytest
+from support import plugin, simulate
 
 from netquant import InputError
+from netquant.core.specs import PluginSpec
 from netquant.engines.processes import wire
 from netquant.engines.processes.ring import Ring
 from netquant.engines.processes.settings import Launch, Security
+from netquant.engines.processes.wire import pack_control
+from netquant.parts.stages.plugin import PluginStage
 
 CLOCK = bytes.fromhex("95 01 ce80000001 07 c0 91 92 06 cd1b58")
 RUN = 2**31 + 1
@@ -83,3 +90,24 @@ def test_addresses_beyond_loopback_need_keys_or_a_named_opt_out(address):
 def test_loopback_needs_nothing():
     permitted = [Security().permit(address) for address in ("localhost:9", "127.0.0.2", "tcp://[::1]:9")]
     assert permitted == ["tcp://127.0.0.1:9", "tcp://127.0.0.2:*", "tcp://[::1]:9"]
+
+
+def test_options_keep_their_types():
+    options = {"matrix": np.eye(2, dtype="f4"), "scalar": np.int8(3), "pair": (1, [2.5]), "table": {1: {2}, "a": None}}
+    options |= {
+        "huge": -(2**80),
+        "pole": 1 - 2j,
+        "path": Path("a"),
+        "day": date(2020, 1, 2),
+        "plain": [1, "x", {"k": True}],
+    }
+    for spec in (
+        PluginSpec(path="a:B", options=options, seed=0, period_ns=1),
+        PluginStage.model_construct(kind="plugin", options=options),
+    ):
+        sent = msgpack.unpackb(pack_control("setup", spec=spec.to_wire()))["spec"]
+        assert (
+            repr(type(spec).from_wire(sent).options) == repr(options) and sent["options"]["plain"] == options["plain"]
+        )
+    with pytest.raises(InputError, match="options: an option of type function cannot reach"):
+        simulate({"uplink": plugin("Stage", action=lambda: 0), "run.engine": "processes"})

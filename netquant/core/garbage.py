@@ -5,6 +5,6 @@ import gc
 
 
 def collect_rarely() -> None:
-    """Most objects here come from imports and live to the end. Searching them took a fifth of a short run."""
+    """Most objects here come from imports and live to the end. Searching them is wasted time."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
+from netquant.core.options import options_from_wire, options_to_wire
 from netquant.core.types import Array, Json
 
 _FROM_WIRE = "from the wire"
@@ -55,3 +56,11 @@ class PluginSpec(Spec):
     period_ns: int
     K: Matrix | None = None
     P: Matrix | None = None
+
+    def to_wire(self) -> Json:
+        return super().to_wire() | {"options": options_to_wire(self.options)}
+
+    @field_validator("options", mode="before")
+    @classmethod
+    def _read_options(cls, options: Any, info: ValidationInfo) -> Any:
+        return options_from_wire(options) if info.context == _FROM_WIRE else options

@@ -62,7 +62,14 @@ def prepare(
 ) -> Prepared:
     classes, solution = plugin_classes(scenario), solution or solution_for(scenario, gains)
     engine = scenario.run.engine or ("processes" if scenario.run.clock == "real" else default_engine)
-    return Prepared(scenario, solution, blueprint(scenario, solution, keep_rows), engine, classes)
+    loop = blueprint(scenario, solution, keep_rows)
+    try:
+        for spec in [*loop.nodes.values(), *loop.links.values()] if classes and engine == "processes" else ():
+            spec.to_wire()
+    except TypeError as error:
+        fix = 'give numbers, text, arrays and collections of them, or set run.engine = "inline"'
+        raise InputError(f"{scenario.origin.label}: options: {error}; {fix}") from None
+    return Prepared(scenario, solution, loop, engine, classes)
 
 
 def execute(prepared: Prepared, oversight: Oversight, launch: Launch | None = None) -> Recorder:

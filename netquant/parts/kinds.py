@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from pydantic import PlainValidator
 
+from netquant.core.options import options_from_wire, options_to_wire
 from netquant.core.specs import PluginSpec, Spec
 from netquant.core.types import Json
 from netquant.reading.section import Pluggable, Section
@@ -40,6 +41,13 @@ class Kind(Section):
 
 
 class PluginKind(Pluggable, Kind):
+    def to_wire(self) -> Json:
+        return super().to_wire() | {"options": options_to_wire(self.options)}
+
+    @classmethod
+    def from_wire(cls, table: Mapping[str, Any]) -> Self:
+        return super().from_wire({**table, "options": options_from_wire(table["options"])})
+
     def plugin(self, site: Site) -> PluginSpec:
         assert self.class_path is not None
         return PluginSpec(path=self.class_path, options=self.options, seed=site.seed, period_ns=site.period_ns)

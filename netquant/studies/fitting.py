@@ -22,6 +22,7 @@ _LADDER = (-10, -7, -4.5, -2, 0, 2, 4, 7)  # steps of the period, for a place to
 _LENGTHS = 2.5
 _FAILED = 100.0  # more than the cost of anything that works
 _MARGIN = 0.5  # a miss above minus this is too close to hold on fresh runs
+_WITH_JUDGING = 1.25  # times the fitting's own length, for the progress that is shown
 CHATTER = 0.1
 
 
@@ -80,7 +81,6 @@ class Bench:
     def __init__(self, goal: Goal, ground: Groundwork, pool: Pool, oversight: Oversight) -> None:
         self.goal, self.ground, self.pool, self.oversight = goal, ground, pool, oversight
         self.deadline = goal.deadline or 2 * ground.seconds  # without one of the user's, it follows the best so far
-        self.runs = 0
 
     def trials(self, jobs: Sequence[tuple[Scheme, Array, Round]]) -> list[Trial | None]:
         """In the order of the jobs. None for one that an interruption left undone."""
@@ -94,7 +94,6 @@ class Bench:
             found[place] = (
                 answer if isinstance(answer, Trial) else Trial({}, [2 * RULED_OUT], [math.inf], reason=answer["reason"])
             )
-            self.runs += len(found[place].rates)
         return [found.get(place) for place in range(len(jobs))]
 
 
@@ -137,7 +136,7 @@ class Fitting:
             )
             entrant.tried += found[-1]
         self.done += len(entrants)
-        bench.oversight.progress(self.done, round(1.25 * self.planned))
+        bench.oversight.progress(self.done, round(_WITH_JUDGING * self.planned))
         return None if bench.oversight.stopping else found
 
     def _ladder(self, scheme: Scheme) -> list[Array]:

@@ -77,6 +77,10 @@ class Trial:
         return sum(miss > 0 for miss in self.misses)
 
     @property
+    def share_in_time(self) -> float:
+        return 1 - self.failures / len(self.misses)
+
+    @property
     def uplink_rate(self) -> float:
         return float(np.mean([rates[0] for rates in self.rates]))
 
