@@ -42,7 +42,7 @@ def control(index, spec):
     return times(spec["law"]["gain"], times(quantizer["unwhiten"], [*direction, sines]))
 
 
-tell("hello", role="controller", inbox=inbox.last_endpoint.decode(), pid=os.getpid())
+tell("hello", role="controller", inbox=inbox.last_endpoint.decode(), pid=os.getpid(), abilities=["medium"])
 while (setup := msgpack.unpackb(launcher.recv()))["type"] != "setup":
     if setup["type"] != "alive":
         sys.exit(f"turned away: {setup}")

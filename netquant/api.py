@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from netquant import workflows
-from netquant.core.errors import RunError
+from netquant.core.errors import InputError, RunError
 from netquant.core.logs import FATES
 from netquant.core.types import NS, Array
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
+from netquant.reports.tables import run_headline
 from netquant.results.packet_log import COLUMNS
 from netquant.results.run import RunRecord
 from netquant.scenario.source import ScenarioLike, open_source
@@ -38,16 +39,29 @@ class Run:
         return self._record.summary
 
     @property
+    def loops(self) -> dict[str, "Run"]:
+        """With [[loops]], each of them by its name. They have the trajectories and the packets."""
+        return {name: Run(record) for name, record in self._record.loops.items()}
+
+    @property
+    def _alone(self) -> RunRecord:
+        if self._record.loops:
+            raise InputError(
+                f"this run has several loops; take one, like run.loops[{next(iter(self._record.loops))!r}]"
+            )
+        return self._record
+
+    @property
     def t(self) -> Array:
-        return self._record.arrays["t"]
+        return self._alone.arrays["t"]
 
     @property
     def x(self) -> Array:
-        return self._record.arrays["x"]
+        return self._alone.arrays["x"]
 
     @property
     def u(self) -> Array:
-        return self._record.arrays["u"]
+        return self._alone.arrays["u"]
 
     @property
     def y(self) -> Array:
@@ -56,13 +70,13 @@ class Run:
 
     def packets(self, link: str = "uplink") -> dict[str, Array]:
         """The columns of packets.csv for one link. Times are seconds, and NaN if it never arrived."""
-        rows = self._record.packets[link]
+        rows = self._alone.packets[link]
         columns = {name: rows[name] for name in COLUMNS}
         arrived = np.where(rows["arrived"] < 0, np.nan, rows["arrived"] / NS)
         return columns | {"sent": rows["sent"] / NS, "arrived": arrived, "fate": np.array(FATES)[rows["fate"]]}
 
     def __repr__(self) -> str:
-        return f"<Run {self.summary['name']!r}: {self.summary['outcome']} after {self.summary['steps']} steps>"
+        return f"<Run {self.summary['name']!r}: {run_headline(self.summary)}>"
 
 
 @dataclass(frozen=True, eq=False)

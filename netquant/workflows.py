@@ -11,11 +11,11 @@ from netquant.core.errors import InputError
 from netquant.core.types import Json
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
-from netquant.experiment import single
-from netquant.experiment.blueprint import timing_warnings
-from netquant.experiment.findings import TUNE_HINT
+from netquant.experiment import single, whole
+from netquant.experiment.findings import TUNE_HINT, Examiner
 from netquant.results import storage
 from netquant.results.run import RunRecord, load_run, save_run
+from netquant.scenario.network import check_all, single_loop
 from netquant.scenario.source import Source
 from netquant.studies.goal import Goal
 from netquant.studies.limit import LimitSearch
@@ -55,9 +55,10 @@ def _mention_compiling(oversight: Oversight) -> None:
 
 
 def make_design(source: Source, destination: Destination | None, oversight: Oversight) -> Json:
+    source = single_loop(source, "design")
     prepared = single.prepare(source.check(), "inline")
     _mention_compiling(oversight)
-    outlook = single.foresee(source, prepared)
+    outlook = single.foresee(prepared, Examiner(source, prepared.scenario, prepared.solution, prepared.loop))
     _announce(outlook.all_warnings(outlook.findings), oversight)
     if destination is not None:
         folder = destination.claim(storage.default_folder(prepared.scenario.name, "-design"), ("design.json",))
@@ -67,28 +68,27 @@ def make_design(source: Source, destination: Destination | None, oversight: Over
 
 def make_run(source: Source, destination: Destination | None, oversight: Oversight, launch: Launch) -> RunRecord:
     """Raises InputError before anything starts. A run that fails or is interrupted is still returned."""
-    scenario = source.check()
-    launch.check()
+    network = check_all(source)
+    launch.check(network.loops)
     if source.get("sweep") is not None:
-        scenario.origin.warnings.append("The [sweep] table is used only by `netquant sweep`.")
-    prepared = single.prepare(scenario, "processes")
-    if launch.external and prepared.engine == "inline":
+        network.origin.warnings.append("The [sweep] table is used only by `netquant sweep`.")
+    loops = whole.prepare(network, "processes")
+    if launch.external and any(own.engine == "inline" for own in loops.values()):
         raise InputError(f'{source.label}: run.engine: --external needs "processes"')
-    default = storage.default_folder(scenario.name)
-    folder = None if destination is None else destination.claim(default, storage.RESULT_FILES)
+    names = tuple(str(Path(loop, name)) for loop in dict.fromkeys(["", *loops]) for name in storage.RESULT_FILES)
+    folder = None if destination is None else destination.claim(storage.default_folder(network.name), names)
     _mention_compiling(oversight)
-    outlook = single.foresee(source, prepared)
-    outlook.warnings.extend(timing_warnings(scenario, prepared.solution))
-    _announce(foreseen := outlook.all_warnings(outlook.findings), oversight)
+    outlooks = whole.foresee(source, network, loops)
+    _announce(foreseen := whole.early_warnings(network, outlooks), oversight)
     with oversight.catching_signals():
-        recorder = single.execute(prepared, oversight, launch)
-        run = single.result(prepared, recorder, outlook)
+        run = whole.result(network, loops, single.execute_all(loops, oversight, launch), outlooks)
         _announce([warning for warning in run.summary["warnings"] if warning not in foreseen], oversight)
         if destination is None or folder is None:
             return run
         if destination.overwrite:
-            storage.remove_results(folder)
-        elif storage.occupant(folder, storage.RESULT_FILES):
+            for own in (folder, *(folder / loop for loop in run.loops)):
+                storage.remove_results(own)
+        elif storage.occupant(folder, names):
             destination.folder = folder = storage.fresh_folder(folder)
             oversight.warn(f"Another run filled the output folder meanwhile, so this one is in {folder}.")
         save_run(run, folder)

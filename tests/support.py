@@ -15,10 +15,9 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import netquant
-from netquant.events.edges import EDGES
 from netquant.experiment.single import prepare
 from netquant.loop.recording import Recording
-from netquant.loop.world import World
+from netquant.loop.world import Share, World
 from netquant.scenario.source import open_source
 
 ROOT = Path(__file__).parent.parent
@@ -74,7 +73,7 @@ def prepared(changes=None, scenario="paper"):
 
 def node_alone(role, spec):
     """A world of one node, with its inbox and its outbox."""
-    world = World({role: spec}, {}, EDGES, {})
+    world = World([Share({role: spec}, {})], {}, {})
     return world, *world.inboxes.values(), *world.outboxes.values()
 
 
@@ -86,7 +85,7 @@ def encode(loop, states):
         inbox.put(step, step, step, np.asarray(x, ">f8").tobytes())
         world.advance(step + 1)
     indices = [int.from_bytes(payload, "big") for payload in outbox.take()[1]]
-    return indices, world.drain(True)["encoder"]["quantized"][:, 1:]
+    return indices, world.drain(True)[0]["encoder"]["quantized"][:, 1:]
 
 
 def answers(controller, indices):
@@ -152,3 +151,11 @@ def is_gone(pid):
         return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def comparable(summary):
+    """Without what depends on the engine."""
+    links = {
+        name: {k: v for k, v in summary[name].items() if not k.startswith("wire")} for name in ("uplink", "downlink")
+    }
+    return {k: v for k, v in summary.items() if k not in ("engine", "loop_seconds", "processes", "transit")} | links

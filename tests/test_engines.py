@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, cli, free_address, is_gone, plugin, prepared, simulate, started, summary_in
+from support import ROOT, cli, comparable, free_address, is_gone, plugin, prepared, simulate, started, summary_in
 
 import netquant
 
@@ -35,13 +35,6 @@ PLUGGED = {"uplink": [plugin("Flaky", delay=0.002)], "downlink": [plugin("Flaky"
 PLUGGED |= {"plant.disturbance": plugin("Drag"), "controller.kind": "plugin", "controller.class": "user_parts:Gain"}
 ESTIMATING = {"quantizer": {"kind": "polar", "bits": 4}, "controller.estimator": True, "controller.period": 0.0006}
 SHORT = ["--set", "run.duration=0.5", "--no-plots", "--out", "out"]
-
-
-def comparable(summary):
-    links = {
-        name: {k: v for k, v in summary[name].items() if not k.startswith("wire")} for name in ("uplink", "downlink")
-    }
-    return {k: v for k, v in summary.items() if k not in ("engine", "loop_seconds", "processes", "transit")} | links
 
 
 @pytest.mark.parametrize(

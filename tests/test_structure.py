@@ -1,4 +1,4 @@
-"""What the architecture promises: the order of events, shared stages, typed specs, and kinds in one file."""
+"""What the architecture promises: the order of events, typed specs, and kinds in one file."""
 
 import os
 import re
@@ -18,13 +18,9 @@ from netquant.core.records import layout, locate
 from netquant.core.specs import PluginSpec
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import new_agenda, run_until
-from netquant.events.edges import Edge
 from netquant.events.packets import Outlet
 from netquant.loop.actuator import ActuatorSpec
 from netquant.loop.border import Inbox
-from netquant.loop.link import LinkSpec, StageSpec
-from netquant.loop.world import World
-from netquant.parts.stages.rate import Rate
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -40,19 +36,6 @@ def test_events_go_by_time_then_rank_then_turn(seed):
     assert advance(locate(agenda), locate(agenda), 3) == 3
     assert seen == [event for event in sorted(events) if event[:2] <= (3, 0)]
     assert advance(locate(agenda), locate(agenda), 9) == -1 and seen == sorted(events)
-
-
-def test_two_senders_share_a_medium_and_each_pays_for_its_own_size():
-    bus = StageSpec(name="bus", settings=Rate(rate=1e9, overhead_bits=2), seed=0)
-    framing = {"sequence_bits": 0, "checksum_bits": 0, "stages": [bus], "period_ns": 100, "most_sent": 9}
-    links = {"short": LinkSpec(bits=8, **framing), "long": LinkSpec(bits=24, **framing)}
-    world = World({}, links, [Edge(name, f"from {name}", f"to {name}") for name in links], {})
-    for step, (name, time) in enumerate([("long", 0), ("short", 0), ("short", 5), ("long", 70)]):
-        world.inboxes[name].put(step, time, time, bytes([step] * world.inboxes[name].size))
-    world.advance(100)
-    assert world.outboxes["short"].take() == ([[1, 10], [2, 46]], [b"\1", b"\2"])
-    assert world.outboxes["long"].take() == ([[0, 36], [3, 96]], [b"\0\0\0", b"\3\3\3"])
-    assert [int(link["tally"]["on_air_bits"]) for link in world.drain(True).values()] == [20, 52]
 
 
 def test_a_misspelt_field_is_caught():

@@ -23,7 +23,8 @@ from netquant.cli.options import (
 from netquant.cli.terminal import exit_statuses, say, show, watching
 from netquant.core.errors import InputError, RunError
 from netquant.core.garbage import collect_rarely
-from netquant.engines.processes.settings import LOOPBACK, ROLES, Launch, Security, is_loopback, is_wildcard
+from netquant.engines.processes.settings import LOOPBACK, Launch, Security, is_loopback, is_wildcard, split_address
+from netquant.events.edges import ROLES
 
 app = typer.Typer(
     help="How few bits, over how bad a link, will still stabilize a plant, and how fast. Try: netquant run paper",
@@ -52,7 +53,7 @@ def run(
     """Run a scenario, print a summary and write a report."""
     with exit_statuses():
         source = source_of(scenario, settings)
-        from netquant.reports import tables
+        from netquant.reports import network_tables, tables
         from netquant.workflows import Destination, make_run
 
         roles = tuple(role.strip() for given in external or () for role in given.split(","))
@@ -63,12 +64,16 @@ def run(
         with watching("steps") as oversight:
             summary = make_run(source, destination, oversight, launch).summary
         say(f"{summary['name']}: {tables.run_headline(summary)}")
-        show(tables.run_table(summary).rows + tables.design_table(summary["design"], brief=True).rows)
-        links = tables.link_table(summary, brief=True)
-        say()
-        show([links.header, *links.rows])
-        say()
-        if summary["design"]["certified"]:
+        if "loops" not in summary:
+            show(tables.run_table(summary).rows + tables.design_table(summary["design"], brief=True).rows)
+            say()
+        wide = [network_tables.loop_table(summary) if "loops" in summary else tables.link_table(summary, brief=True)]
+        for table in wide + network_tables.media_tables(summary, brief=True):
+            if table is not wide[0]:
+                say(table.title)
+            show([table.header, *table.rows])
+            say()
+        if "loops" not in summary and summary["design"]["certified"]:
             say(f"{summary['design']['assumptions']} Only the guarantee is about this run.")
         assert destination.folder is not None
         say(f"Results: {destination.folder}" if no_plots else f"Report: {destination.folder / 'report.html'}")
@@ -149,7 +154,7 @@ app.command(context_settings={"ignore_unknown_options": True})(studies.limit)  #
 
 @app.command()
 def node(
-    role: Annotated[str, typer.Argument(metavar="ROLE", help="plant, encoder or controller.")],
+    role: Annotated[str, typer.Argument(metavar="ROLE", help="plant, encoder or controller; or LOOP.ROLE.")],
     join: Annotated[str, typer.Option(metavar="ADDRESS", help="The --listen address of `netquant run`.")],
     bind: Annotated[str, typer.Option(metavar="ADDRESS", help="Where this node takes its input.")] = LOOPBACK,
     advertise: Annotated[
@@ -166,11 +171,15 @@ def node(
         from netquant.engines.processes.node import serve
 
         security = Security(keys, insecure)
-        if role not in ROLES:
+        if role.rpartition(".")[2] not in ROLES:
             raise InputError(f'"{role}" is not a role; choose from {", ".join(ROLES)}')
         security.permit(join)
         if advertise is None and (is_wildcard(bind) or (is_loopback(bind) and not is_loopback(join))):
             raise InputError("--bind: name the address at which the other hosts reach this one")
+        if advertise is not None and (split_address(advertise)[1] in ("*", "0") or is_wildcard(advertise)):
+            raise InputError(
+                f"--advertise {advertise}: name the host and the port that others use, like tcp://10.0.0.2:5556"
+            )
         for path in plugin or ():
             load_class(path, [Path.cwd()])
         serve(role, join, bind, security, plugin or (), wait, advertise and security.permit(advertise))
@@ -197,10 +206,11 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 @app.command("list")
 def list_parts() -> None:
-    """List the shipped scenarios, quantizers, controllers, channel stages and disturbances."""
+    """List the shipped scenarios, quantizers, controllers, channel stages, media and disturbances."""
     with exit_statuses():
         from netquant.parts.disturbances import DISTURBANCES
         from netquant.parts.laws import LAWS
+        from netquant.parts.media import MEDIA
         from netquant.parts.quantizers import QUANTIZERS
         from netquant.parts.stages import STAGES
         from netquant.scenario.source import open_source, shipped
@@ -211,6 +221,7 @@ def list_parts() -> None:
             "Quantizers": QUANTIZERS,
             "Controllers": LAWS,
             "Channel stages": STAGES,
+            "Shared media": MEDIA,
             "Disturbances": DISTURBANCES,
         }
         for title, kinds in families.items():

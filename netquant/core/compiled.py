@@ -13,6 +13,7 @@ import os
 import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -78,16 +79,27 @@ class Method:
     def __init__(self, function: Callable[[Record, Record, int], int], state: Layout, port: Layout) -> None:
         self._function, self._layouts = function, (state, port)
 
-    @functools.cached_property
-    def _compiled(self) -> Any:
+    def _compile(self, folder: str | None) -> Any:
         signature = numba.int64(*map(numba.from_dtype, self._layouts), numba.int64)
         with _compiling:
-            folder = _cache_folder()
             previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
             try:
                 return numba.cfunc(signature, cache=folder is not None, error_model="numpy", **_PRIVATE)(self._function)
             finally:
                 numba.config.CACHE_DIR = previous
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        """A damaged cache file raises all kinds of error. It is made anew, or if that fails too, done without."""
+        if (folder := _cache_folder()) is not None:
+            with suppress(Exception):
+                return self._compile(folder)
+            with suppress(Exception):
+                module = self._function.__module__.rpartition(".")[2]
+                for stale in Path(folder).glob(f"*/{module}.{self._function.__name__}-*"):
+                    stale.unlink(missing_ok=True)
+                return self._compile(folder)
+        return self._compile(None)
 
     @functools.cached_property
     def address(self) -> int:

@@ -12,6 +12,10 @@ MAX_STEPS = 10**10
 MAX_TICKS_PER_STEP = 10**4  # of a controller with a period of its own
 MAX_SECONDS = 1e9  # sums of a few such times still fit 64-bit nanoseconds
 MAX_SWEEP_RUNS = 10**6
+MAX_LOOPS = 64
+MAX_MEDIA = 16
+MAX_SENDERS = 4096  # on one medium
+MAX_PROCESSES = 100
 
 MAX_SCENARIO_BYTES = 4 * 2**20
 MAX_DATA_FILE_BYTES = 64 * 2**20
@@ -23,3 +27,4 @@ MAX_POOL_BYTES = 2**30  # so fewer large packets fit
 MAX_TRAJECTORY_ROWS = 10**6
 MAX_QUANTIZED_ROWS = 20_000
 MAX_LOGGED_PACKETS = 2 * 10**6
+MAX_LOGGED_FRAMES = 50_000  # of one medium

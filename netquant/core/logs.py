@@ -45,8 +45,16 @@ METER_TALLY = np.dtype(
 )
 
 
+_SENDER_COUNTS = "sent delivered lost in_flight queue_drops collisions retries latency_max latency_p99 waiting_since"
+SENDER_TALLY = np.dtype([(name, "<i8") for name in _SENDER_COUNTS.split()] + [("latency_sum", "<f8")])
+# The time in which anything was on the air, and when the last of it ends.
+AIR_TALLY = np.dtype([("busy", "<i8"), ("busy_until", "<i8")])
+# `sender` counts from 0, in the order of a medium's senders.
+FRAME_ROW = np.dtype([("start", "<i8"), ("end", "<i8"), ("sender", "<i4"), ("collided", "<i4")])
+
+
 class Drained(TypedDict, total=False):
-    """What a node or a link hands to the results."""
+    """What a node, a link or a medium hands to the results."""
 
     trajectory: Array
     meter: Array
@@ -54,6 +62,8 @@ class Drained(TypedDict, total=False):
     ignored: int
     packets: Array
     tally: Array
+    senders: Array
+    frames: Array
 
 
 def take_rows(rows: Array, owner: Record, keep: int) -> Array:

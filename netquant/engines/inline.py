@@ -1,26 +1,37 @@
-"""The inline engine: the whole loop in one world, run in chunks so that it can report and be stopped."""
+"""The inline engine: the whole run in one world, run in chunks so that it can report and be stopped."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from netquant.engines.oversight import Oversight
-from netquant.loop.world import World
+from netquant.loop.world import Share, World
 from netquant.results.recorder import Recorder
 
 _CHUNK_ROWS = 16384
 _CHUNK_ROWS_WITH_PLUGINS = 64
+_CHUNK_PACKETS = 10**6  # on the media
 
 
-def run_inline(recorder: Recorder, classes: Mapping[str, type], oversight: Oversight | None = None) -> None:
-    loop, oversight = recorder.loop, oversight or Oversight()
-    world, period_ns = World(loop.nodes, loop.links, loop.edges, classes), loop.plant.period_ns
-    rows = _CHUNK_ROWS_WITH_PLUGINS if classes else _CHUNK_ROWS
-    chunk_ns, last_ns = max(rows * loop.plant.meter.row_ns // period_ns, 1) * period_ns, loop.plant.steps * period_ns
+def run_inline(recorders: Sequence[Recorder], classes: Mapping[str, type], oversight: Oversight | None = None) -> None:
+    """There is a recorder for each loop."""
+    loops, oversight = [recorder.loop for recorder in recorders], oversight or Oversight()
+    world = World([Share(loop.nodes, loop.links) for loop in loops], loops[0].media, classes)
+    rows, rigs = _CHUNK_ROWS_WITH_PLUGINS if classes else _CHUNK_ROWS, [loop.plant for loop in loops]
+    chunk_ns = min(max(rows * rig.meter.row_ns // rig.period_ns, 1) * rig.period_ns for rig in rigs)
+    traffic = sum(1 / sender.period_ns for medium in loops[0].media.values() for sender in medium.senders)
+    chunk_ns = min(chunk_ns, max(round(_CHUNK_PACKETS / traffic), 1)) if traffic else chunk_ns
+    last_ns, steps = max(rig.steps * rig.period_ns for rig in rigs), sum(rig.steps for rig in rigs)
+
+    def record(final: bool) -> None:
+        media = world.drain_media(final) if final else {}
+        for recorder, drained in zip(recorders, world.drain(final), strict=True):
+            recorder.add(drained)
+            recorder.media, recorder.loop_seconds = media, time.perf_counter() - started
+
     started, end_ns = time.perf_counter(), 0
     try:
         while not oversight.stopping and world.advance(end_ns := min(end_ns + chunk_ns, last_ns)):
-            recorder.add(world.drain(final=False))
-            oversight.progress(int(recorder.meter["steps"]), loop.plant.steps)
+            record(final=False)
+            oversight.progress(sum(int(recorder.meter["steps"]) for recorder in recorders), steps)
     finally:
-        recorder.add(world.drain(final=True))
-        recorder.loop_seconds = time.perf_counter() - started
+        record(final=True)

@@ -2,26 +2,32 @@
 
 An event is a timer or a packet. The earliest goes first; at equal times, the lowest rank; within a rank, the
 lowest number; and then the one that was scheduled first. Ranks follow the signal round the loop, from the
-sample on, so an event sees all that happened upstream of it at the same instant.
+sample on, so an event sees all that happened upstream of it at the same instant. Once a loop is over, its events are
+passed by, and the others go on.
 """
 
+import ctypes
 from collections.abc import Sequence
 
 import numpy as np
 
 from netquant.core.compiled import kernel, method
+from netquant.core.limits import MAX_LOOPS
 from netquant.core.records import ADDRESS, HANDLER, Handler, call, fill, layout, pointer, record_at
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
 
 RANK = 1 << 48  # an event's `order` is rank * RANK + number
 SAMPLE_RANK, LAST_RANK = 0, 2**14
+# A medium ends its frames before any packet moves, and decides who is next when all of them have come.
+ENDING_RANK, DECIDING_RANK = SAMPLE_RANK + 1, LAST_RANK + 1
+NO_LOOP = MAX_LOOPS  # what a medium's events belong to
 
 # The handler is called with the agenda as its port, and the event's address as its argument.
-EVENT_FIELDS = {"time": "i8", "order": "i8", "serial": "i8", "handler": HANDLER}
+EVENT_FIELDS = {"time": "i8", "order": "i8", "serial": "i8", "handler": HANDLER, "loop": "i8"}
 EVENT = layout(**EVENT_FIELDS)
 
-RUNNING, FINISHED, OVERFLOWED = range(3)
+RUNNING, FINISHED, OVERFLOWED, PAUSED = range(4)
 
 AGENDA = layout(
     heap=ADDRESS,  # the addresses of the events that wait
@@ -30,18 +36,32 @@ AGENDA = layout(
     status="i8",
     stop_flag=ADDRESS,  # the workshop's
     not_before="i8",  # under the real clock, the present: nothing can arrive earlier
+    end_order="i8",  # at the end of `run_until`, the events before this order are still handled
+    paused_for="i8",  # a loop
+    loops_left="i8",
+    over=("u1", (MAX_LOOPS + 1,)),
 )
 
 
-def set_timer(timer: Record, rank: int, handler: Handler) -> None:
-    fill(timer, order=rank * RANK, handler=handler)
+def set_timer(timer: Record, rank: int, handler: Handler, loop: int) -> None:
+    fill(timer, order=rank * RANK, handler=handler, loop=loop)
 
 
-def new_agenda(shop: Workshop, capacity: int, timers: Sequence[int]) -> Record:
-    """`timers` go off at time zero, and must be in order of rank."""
-    heap = np.empty(capacity, np.int64)
-    heap[: len(timers)] = timers
-    return shop.record(AGENDA, heap=shop.keep(heap), size=len(timers), stop_flag=shop.keep(shop.stop_flag))
+def new_agenda(shop: Workshop, capacity: int, timers: Sequence[int], loops: int = 1) -> Record:
+    """`timers` go off at time zero."""
+    heap, order_at = np.empty(capacity, np.int64), EVENT["time"].itemsize
+    heap[: len(timers)] = sorted(timers, key=lambda timer: ctypes.c_int64.from_address(timer + order_at).value)
+    agenda = shop.record(AGENDA, heap=shop.keep(heap), size=len(timers), stop_flag=shop.keep(shop.stop_flag))
+    fill(agenda, end_order=(SAMPLE_RANK + 1) * RANK, loops_left=loops)
+    return agenda
+
+
+@kernel
+def end_loop(agenda: Record, loop: int) -> None:
+    agenda.over[loop] = True
+    agenda.loops_left -= 1
+    if agenda.loops_left == 0:
+        agenda.status = FINISHED
 
 
 @kernel
@@ -88,13 +108,14 @@ def _remove_first(agenda: Record) -> None:
 
 @method(AGENDA, AGENDA)
 def run_until(agenda: Record, _port: Record, end_ns: int) -> int:
-    """Handle every event before `end_ns`, and the samples at it. Return the time of the next, or -1."""
+    """Handle every event before `end_ns`, and the first at it. Return the time of the next, or -1."""
     heap, stop_flag = pointer(agenda.heap, np.int64), pointer(agenda.stop_flag, np.int64)
     while agenda.size > 0 and agenda.status == RUNNING and not stop_flag[0]:
         address = heap[0]
         event = record_at(address, EVENT)
-        if event.time > end_ns or (event.time == end_ns and event.order >= (SAMPLE_RANK + 1) * RANK):
+        if event.time > end_ns or (event.time == end_ns and event.order >= agenda.end_order):
             return int(event.time)
         _remove_first(agenda)
-        call(event.handler, agenda, address)
+        if not agenda.over[event.loop]:
+            call(event.handler, agenda, address)
     return -1

@@ -32,6 +32,7 @@ PACKET_HEAD = layout(**_HEAD)
 
 OUTLET = layout(
     target=HANDLER,  # called with the agenda, and the packet's address
+    loop="i8",
     bits="i8",
     size="i8",  # bytes in a payload and its trailer
     pool=ADDRESS,
@@ -46,7 +47,7 @@ _SPARE = MAX_STAGES + 2
 
 
 class Outlet:
-    def __init__(self, shop: Workshop, bits: int, capacity: int, trailer_bytes: int = 0) -> None:
+    def __init__(self, shop: Workshop, bits: int, capacity: int, trailer_bytes: int = 0, loop: int = 0) -> None:
         """A trailer follows the payload, and has the sequence number for a receiver that uses it."""
         self.bits, self.size, self.frame_size = bits, byte_count(bits), byte_count(bits) + trailer_bytes
         stride = PACKET_HEAD.itemsize + 8 * byte_count(self.frame_size)
@@ -57,6 +58,7 @@ class Outlet:
         self._record = shop.record(
             OUTLET, bits=bits, size=self.frame_size, pool=shop.keep(self._pool), stride=stride, capacity=capacity
         )
+        self._record["loop"] = self.loop = loop
         self.address = locate(self._record)
 
     def connect(self, target: Handler) -> None:
@@ -82,7 +84,7 @@ def new_packet(agenda: Record, sender: int, step: int, time_ns: int) -> Record:
         if outlet.touched > outlet.capacity:
             agenda.status = OVERFLOWED
     packet = record_at(address, PACKET)
-    packet.sender, packet.bits, packet.under_way = sender, outlet.bits, False
+    packet.sender, packet.loop, packet.bits, packet.under_way = sender, outlet.loop, outlet.bits, False
     packet.step, packet.time, packet.sent = step, time_ns, time_ns
     return packet
 

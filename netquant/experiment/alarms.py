@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from netquant.core.limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import amount, time_text
 from netquant.parts.stages.base import Traffic
@@ -22,6 +23,9 @@ class Cause(NamedTuple):
 
 def overload_text(name: str, traffic: Traffic) -> str:
     fate = "Its queue grows without end." if traffic.piles_up else "Its queue is always full, and drops the rest."
+    if traffic.medium:
+        left = "no room" if traffic.busy_time >= MAX_SECONDS else f"room for {1 / traffic.load:.1%} of its packets"
+        return f"The {name} is offered more than it can carry: media.{traffic.medium} has {left}. {fate}"
     return (
         f"The {name} is offered {amount(traffic.load, digits=3)} times what it can carry: a packet takes "
         f"{time_text(traffic.busy_time)}, and one comes every {time_text(traffic.busy_time / traffic.load)}. {fate}"

@@ -1,11 +1,18 @@
 """From a scenario and its solution to the specs of one run."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_QUANTIZED_ROWS, MAX_SECONDS, MAX_TRAJECTORY_ROWS
+from netquant.core.limits import (
+    MAX_LOGGED_FRAMES,
+    MAX_LOGGED_PACKETS,
+    MAX_QUANTIZED_ROWS,
+    MAX_SECONDS,
+    MAX_TRAJECTORY_ROWS,
+)
 from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, length, nanoseconds, round_up
 from netquant.loop.actuator import ActuatorSpec
@@ -13,16 +20,20 @@ from netquant.loop.controller import ControllerSpec
 from netquant.loop.encoder import EncoderSpec
 from netquant.loop.gauge import GaugeSpec
 from netquant.loop.link import LinkSpec, StageSpec
+from netquant.loop.medium import MediumSpec
 from netquant.loop.meter import MeterSpec
 from netquant.loop.recording import Recording
 from netquant.loop.rig import DisturbanceSpec, RigSpec
 from netquant.loop.sensor import SensorSpec
 from netquant.loop.world import LoopSpec
 from netquant.parts.kinds import Site
+from netquant.parts.media.base import Sender
 from netquant.parts.plants.base import Forcing, Plant
 from netquant.parts.plants.linear import agility, linear_plant
 from netquant.parts.plants.nonlinear import NonlinearPlant, integrator_for
 from netquant.scenario.checked import Scenario
+from netquant.scenario.network import stream_of
+from netquant.scenario.seating import Seating, seat, stage_name
 from netquant.synthesis.estimation import actuator_dating, estimation, input_format
 from netquant.synthesis.rules import rule_of
 from netquant.synthesis.solution import Solution
@@ -35,6 +46,14 @@ _HORIZONS = 1.4  # so that the last quarter, in which the residual is measured, 
 _FEWEST_DEFAULT_STEPS, MOST_DEFAULT_STEPS = 1000, 10**8
 _SINE_CYCLES = 4  # so that the last quarter holds a whole one
 _DIVERGENCE = 1e6  # times as far as the state should go
+
+
+class Place(NamedTuple):
+    """A loop's place in its run."""
+
+    loop: str
+    crowd: int  # so many loops share the memory that one may have
+    keep_rows: bool
 
 
 def _seed(scenario: Scenario, part: str, *place: int) -> int:
@@ -80,23 +99,24 @@ def timing_warnings(scenario: Scenario, solution: Solution) -> list[str]:
     return warnings
 
 
-def _link(scenario: Scenario, name: str, bits: int, most_sent: int, trailer_bytes: int = 0) -> LinkSpec:
+def _link(scenario: Scenario, place: Place, name: str, bits: int, most_sent: int, trailer_bytes: int = 0) -> LinkSpec:
     channel = scenario.channels[name]
     return LinkSpec(
         bits=bits,
         sequence_bits=channel.header.sequence_bits,
         checksum_bits=channel.header.checksum_bits,
         stages=[
-            StageSpec(name=f"{name}.{place}", settings=stage, seed=_seed(scenario, name, place))
-            for place, stage in enumerate(channel.stages)
+            StageSpec(name=stage_name(place.loop, name, number), settings=stage, seed=_seed(scenario, name, number))
+            for number, stage in enumerate(channel.stages)
         ],
         period_ns=nanoseconds(scenario.run.period),
         most_sent=most_sent,
         trailer_bytes=trailer_bytes,
+        most_logged=MAX_LOGGED_PACKETS // place.crowd,
     )
 
 
-def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, steps: int, keep_rows: bool) -> MeterSpec:
+def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, steps: int, place: Place) -> MeterSpec:
     period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
     bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
     looks, spread = agility(scenario.plant, forcing, bounded, period_ns)
@@ -111,7 +131,9 @@ def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, step
         row_ns=row_ns,
         look_ns=period_ns // looks if looks > 1 else 0,
         spread=spread,
-        recording=Recording(total=-(-steps * period_ns // row_ns), dense=MAX_TRAJECTORY_ROWS * keep_rows),
+        recording=Recording(
+            total=-(-steps * period_ns // row_ns), dense=MAX_TRAJECTORY_ROWS // place.crowd * place.keep_rows
+        ),
     )
 
 
@@ -150,7 +172,7 @@ def _plant(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> Plant
     return plant
 
 
-def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
+def _rig(scenario: Scenario, solution: Solution, place: Place) -> RigSpec:
     period_ns, steps = nanoseconds(scenario.run.period), steps_of(scenario, solution)
     sensor, actuator, disturbance, forcing = scenario.sensor, scenario.actuator, None, None
     if scenario.disturbance is not None:
@@ -178,15 +200,39 @@ def _rig(scenario: Scenario, solution: Solution, keep_rows: bool) -> RigSpec:
             downlink=input_format(scenario, solution),
             dating=actuator_dating(scenario),
         ),
-        meter=_meter(scenario, solution, forcing, steps, keep_rows),
+        meter=_meter(scenario, solution, forcing, steps, place),
         gauge=_gauge(scenario, steps * period_ns),
         period_ns=period_ns,
         steps=steps,
     )
 
 
+def media_specs(seating: Seating, seed: int, keep_rows: bool) -> dict[str, MediumSpec]:
+    def own_seed(medium: str, sender: Sender) -> int:
+        stream = len(_STREAMS), stream_of(medium), stream_of(sender.name), sender.id * (sender.loop is None)
+        return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
+
+    return {
+        name: MediumSpec(
+            settings=medium,
+            senders=seating.senders[name],
+            seeds=[own_seed(name, sender) for sender in seating.senders[name]],
+            logged_frames=MAX_LOGGED_FRAMES * keep_rows,
+        )
+        for name, medium in next(iter(seating.loops.values())).media.items()
+    }
+
+
 def blueprint(scenario: Scenario, solution: Solution, keep_rows: bool = True) -> LoopSpec:
-    rig = _rig(scenario, solution, keep_rows)
+    """Of a loop that runs alone."""
+    seating = seat({"": scenario}, {"": solution.code.bits})
+    return loop_spec(
+        seating.loops[""], solution, Place("", 1, keep_rows), media_specs(seating, scenario.seed, keep_rows)
+    )
+
+
+def loop_spec(scenario: Scenario, solution: Solution, place: Place, media: dict[str, MediumSpec]) -> LoopSpec:
+    rig = _rig(scenario, solution, place)
     period_ns, steps, tick_ns = rig.period_ns, rig.steps, nanoseconds(scenario.law.period or 0.0)
     code = solution.code.at(Site(_seed(scenario, "quantizer"), period_ns))
     lead_ns = 0 if scenario.estimator is None else scenario.downlink.declared_delay(scenario.input_bits).mean_ns
@@ -194,7 +240,7 @@ def blueprint(scenario: Scenario, solution: Solution, keep_rows: bool = True) ->
     refresh_steps = 1
     if scenario.encoder.send == "on-change":
         refresh_steps = math.ceil(nanoseconds(scenario.encoder.refresh or MAX_SECONDS) / period_ns)
-    recording = Recording(total=steps, dense=MAX_QUANTIZED_ROWS * (keep_rows and code.repeatable))
+    recording = Recording(total=steps, dense=MAX_QUANTIZED_ROWS * (place.keep_rows and code.repeatable))
     controller = ControllerSpec(
         quantizer=code,
         law=rule,
@@ -203,7 +249,7 @@ def blueprint(scenario: Scenario, solution: Solution, keep_rows: bool = True) ->
         downlink=rig.actuator.downlink,
         estimation=estimation(scenario, solution),
     )
-    uplink = _link(scenario, "uplink", code.bits, steps, controller.trailer_bytes)
+    uplink = _link(scenario, place, "uplink", code.bits, steps, controller.trailer_bytes)
     innovation = None if controller.estimation is None else controller.estimation.innovation
     most_inputs = -(-steps * period_ns // tick_ns) if tick_ns else uplink.most_packets
     return LoopSpec(
@@ -218,5 +264,6 @@ def blueprint(scenario: Scenario, solution: Solution, keep_rows: bool = True) ->
         ),
         controller=controller,
         uplink=uplink,
-        downlink=_link(scenario, "downlink", controller.bits_out, most_inputs),
+        downlink=_link(scenario, place, "downlink", controller.bits_out, most_inputs),
+        media=media,
     )

@@ -1,5 +1,6 @@
-"""One run: prepare it, which may refuse; then execute it, which always gives a result."""
+"""One loop's run: prepare it, which may refuse; then execute it, which always gives a result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
 from netquant.experiment.blueprint import blueprint
 from netquant.experiment.coverage import coverage
+from netquant.experiment.crowding import CrowdExaminer
 from netquant.experiment.findings import Examiner
 from netquant.experiment.forecast import large_input_warnings, predict_residual
 from netquant.experiment.pinning import chosen_keys
@@ -26,7 +28,7 @@ from netquant.results.run import RunRecord
 from netquant.results.storage import strict
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
-from netquant.scenario.source import FORMAT, Source
+from netquant.scenario.source import FORMAT
 from netquant.synthesis.description import describe
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.request import naming_the_scenario
@@ -53,16 +55,11 @@ def plugin_classes(scenario: Scenario) -> dict[str, type]:
         raise InputError(f"{scenario.origin.label}: class: {error}") from None
 
 
-def prepare(
-    scenario: Scenario,
-    default_engine: str,
-    gains: Gains | None = None,
-    keep_rows: bool = True,
-    solution: Solution | None = None,
-) -> Prepared:
-    classes, solution = plugin_classes(scenario), solution or solution_for(scenario, gains)
-    engine = scenario.run.engine or ("processes" if scenario.run.clock == "real" else default_engine)
-    loop = blueprint(scenario, solution, keep_rows)
+def engine_of(scenario: Scenario, default: str) -> str:
+    return scenario.run.engine or ("processes" if scenario.run.clock == "real" else default)
+
+
+def ready(scenario: Scenario, solution: Solution, loop: LoopSpec, engine: str, classes: dict[str, type]) -> Prepared:
     try:
         for spec in [*loop.nodes.values(), *loop.links.values()] if classes and engine == "processes" else ():
             spec.to_wire()
@@ -72,23 +69,43 @@ def prepare(
     return Prepared(scenario, solution, loop, engine, classes)
 
 
-def execute(prepared: Prepared, oversight: Oversight, launch: Launch | None = None) -> Recorder:
-    scenario, recorder = prepared.scenario, Recorder(prepared.loop)
+def prepare(
+    scenario: Scenario,
+    default_engine: str,
+    gains: Gains | None = None,
+    keep_rows: bool = True,
+    solution: Solution | None = None,
+) -> Prepared:
+    classes, solution = plugin_classes(scenario), solution or solution_for(scenario, gains)
+    return ready(
+        scenario, solution, blueprint(scenario, solution, keep_rows), engine_of(scenario, default_engine), classes
+    )
+
+
+def execute_all(
+    loops: Mapping[str, Prepared], oversight: Oversight, launch: Launch | None = None
+) -> dict[str, Recorder]:
+    first, recorders = next(iter(loops.values())), {name: Recorder(own.loop) for name, own in loops.items()}
     try:
-        if prepared.engine == "inline":
-            run_inline(recorder, prepared.classes, oversight)
+        if first.engine == "inline":
+            classes = {path: kind for own in loops.values() for path, kind in own.classes.items()}
+            run_inline(list(recorders.values()), classes, oversight)
         else:
             from netquant.engines.processes.launcher import Launcher
 
-            timing = scenario.run.clock, scenario.run.timeout
-            Launcher(
-                recorder, scenario.plugin_paths(), *timing, launch or Launch(), oversight, scenario.origin.objects
-            ).run()
+            plugins, run = {name: own.scenario.plugin_paths() for name, own in loops.items()}, first.scenario.run
+            objects = first.scenario.origin.objects
+            Launcher(recorders, plugins, run.clock, run.timeout, launch or Launch(), oversight, objects).run()
     except RunError as error:
-        recorder.failure = str(error)
+        for recorder in recorders.values():
+            recorder.failure = str(error)
     except KeyboardInterrupt:
         oversight.stopping = True
-    return recorder
+    return recorders
+
+
+def execute(prepared: Prepared, oversight: Oversight) -> Recorder:
+    return execute_all({"": prepared}, oversight)[""]
 
 
 @dataclass(frozen=True)
@@ -98,7 +115,7 @@ class Outlook:
     design: Json
     warnings: list[str]  # other than the findings
     findings: list[Json]
-    examiner: Examiner
+    examiner: Examiner | CrowdExaminer
 
     def all_warnings(self, findings: list[Json]) -> list[str]:
         return [*(finding["text"] for finding in findings), *self.warnings]
@@ -117,11 +134,11 @@ def _handed_a_direction(prepared: Prepared) -> list[str]:
     ]
 
 
-def foresee(source: Source, prepared: Prepared) -> Outlook:
+def foresee(prepared: Prepared, examiner: Examiner | CrowdExaminer) -> Outlook:
     scenario, solution = prepared.scenario, prepared.solution
-    examiner = Examiner(source, scenario, solution, prepared.loop)
     with naming_the_scenario(scenario):
-        design, residual = describe(scenario, solution), predict_residual(scenario, solution)
+        design = describe(scenario, solution)
+        residual = predict_residual(scenario, solution) if isinstance(examiner, Examiner) else None
         findings = examiner.before(residual, design["spectral_radius"])
         warnings = design["warnings"] + large_input_warnings(scenario, solution, residual)
     design |= {"predicted_residual": residual, "warnings": [*(finding["text"] for finding in findings), *warnings]}

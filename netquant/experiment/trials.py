@@ -23,6 +23,7 @@ def work(loop: LoopSpec) -> float:
     if (estimation := loop.controller.estimation) is not None:
         span_ns = estimation.estimator.uplink_delay_ns + estimation.estimator.downlink_delay_ns
         stops *= 3 + loop.controller.downlink.count / 2 + span_ns / rig.period_ns / 5
+    stops += sum(rig.period_ns / sender.period_ns for medium in loop.media.values() for sender in medium.senders) / 4
     return rig.steps * stops * (1 + rig.plant.states**2 / 48)
 
 
@@ -67,7 +68,7 @@ class Trials:
         if planned + _SETUP_WORK > self._left:
             return None
         try:
-            run_inline(recorder, {})
+            run_inline([recorder], {})
         except RunError as error:
             recorder.failure = str(error)
         self._left -= _SETUP_WORK + planned * int(recorder.meter["steps"]) / recorder.loop.plant.steps

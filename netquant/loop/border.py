@@ -9,11 +9,11 @@ from netquant.core.limits import MAX_POOL_BYTES
 from netquant.core.records import ADDRESS, address_of, assign, copy, layout, locate, record_at
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, OVERFLOWED, RANK, schedule
+from netquant.events.agenda import AGENDA, OVERFLOWED, PAUSED, RANK, schedule
 from netquant.events.packets import OUTLET, PACKET, PACKET_PAYLOAD, Outlet, give_back, new_packet
 
 _INBOX = layout(step="i8", sent="i8", payload=PACKET_PAYLOAD, outlet=ADDRESS, rank="i8")
-_OUTBOX = layout(count="i8", rows=ADDRESS, stride="i8", size="i8", capacity="i8")
+_OUTBOX = layout(count="i8", rows=ADDRESS, stride="i8", size="i8", capacity="i8", urgent="?")
 _ROW = layout(step="i8", time="i8", payload=PACKET_PAYLOAD)
 
 
@@ -37,7 +37,15 @@ class Outbox:
         rows = np.empty(capacity * self._row.size, np.uint8)
         record = shop.record(_OUTBOX, rows=shop.keep(rows), stride=self._row.size, size=size, capacity=capacity)
         self._rows, self._count = rows.data, record.base.view(np.int64).data
-        self.inlet = shop.handler(_collect, record)
+        self._record, self.inlet = record, shop.handler(_collect, record)
+
+    def pause_at_each_packet(self) -> None:
+        """For a receiver whose answer the world cannot go on without."""
+        self._record["urgent"] = True
+
+    def latest_ns(self) -> int:
+        """The time of the last packet that it holds."""
+        return int(self._row.unpack_from(self._rows, (self._count[0] - 1) * self._row.size)[1])
 
     def take(self) -> tuple[list[list[int]], list[bytes]]:
         """The packets since the last call: the step and time of each, and its payload."""
@@ -71,5 +79,7 @@ def _collect(outbox: Record, agenda: Record, address: int) -> int:
         row.step, row.time = packet.step, packet.time
         copy(packet.payload, outbox.size, row.payload)
         outbox.count += 1
+        if outbox.urgent and agenda.status != OVERFLOWED:
+            agenda.status, agenda.paused_for = PAUSED, packet.loop
     give_back(packet)
     return 0

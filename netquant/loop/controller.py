@@ -90,7 +90,7 @@ class ControllerSpec(NodeSpec):
         actor = Actor(shop.handler(_receive, controller), lambda _: {"ignored": int(controller["ignored"])})
         if not self.period_ns:
             return actor
-        set_timer(controller["timer"], rank, shop.handler(_tick, controller))
+        set_timer(controller["timer"], rank, shop.handler(_tick, controller), outlet.loop)
         return actor._replace(timers=(locate(controller, "timer"),))
 
 

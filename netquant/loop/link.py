@@ -26,7 +26,7 @@ _HANDLER_BYTES = HANDLER.itemsize
 
 
 class StageSpec(Spec):
-    name: str  # links whose stages have the same name share that stage
+    name: str  # a shared medium knows its sender by it
     settings: Annotated[Stage, reader(lambda table: STAGES[table["kind"]].from_wire(table))]
     seed: int
 
@@ -39,6 +39,7 @@ class LinkSpec(Spec):
     period_ns: int  # of the samples
     most_sent: int
     trailer_bytes: int = 0  # its receiver is handed the sequence number, and sorts late packets itself
+    most_logged: int = MAX_LOGGED_PACKETS
 
     @property
     def header_bits(self) -> int:
@@ -62,8 +63,12 @@ class LinkSpec(Spec):
         """If so many packets were sent in that time."""
         return carry([stage.settings for stage in self.stages], self.packet_bits, sent * NS / max(span_ns, 1))
 
-    def build(self, shop: Workshop, stages: Mapping[str, Handler], sender: Outlet, target: Handler, rank: int) -> Actor:
-        log_rows = min(self.most_packets, MAX_LOGGED_PACKETS + 2 * MAX_IN_FLIGHT)
+    def build(self, shop: Workshop, seats: Mapping[str, Handler], sender: Outlet, target: Handler, rank: int) -> Actor:
+        sites = (
+            StageSite(own.seed, self.period_ns, self.bits, self.packet_bits, seats.get(own.name)) for own in self.stages
+        )
+        stages = [stage.settings.build(shop, site) for stage, site in zip(self.stages, sites, strict=True)]
+        log_rows = min(self.most_packets, self.most_logged + 2 * MAX_IN_FLIGHT)
         log = np.zeros(log_rows + SPARE_LOG_ROWS, PACKET_ROW)
         link = shop.record(
             LINK,
@@ -77,7 +82,7 @@ class LinkSpec(Spec):
             bare_air_bits=0 if any(stage.settings.is_medium for stage in self.stages) else self.packet_bits,
             rank=rank,
             stage_count=len(self.stages),
-            stages=shop.keep(np.array([stages[stage.name] for stage in self.stages], HANDLER)),
+            stages=shop.keep(np.array(stages, HANDLER)),
             target=target,
             newest_number=-1,
             last_sequence=-1,
@@ -88,21 +93,10 @@ class LinkSpec(Spec):
         link["travel"] = shop.handler(_travel, link)
 
         def drain(final: bool) -> Drained:
-            rows = take_rows(log, link, MAX_LOGGED_PACKETS)
+            rows = take_rows(log, link, self.most_logged)
             return {"packets": _with_those_under_way(rows, sender) if final else rows, "tally": np.array(link["tally"])}
 
         return Actor(shop.handler(_enter, link), drain)
-
-
-def build_stages(shop: Workshop, links: list[LinkSpec]) -> dict[str, Handler]:
-    """Each stage once, by name, for all the links that pass through it."""
-    stages = {stage.name: stage for link in links for stage in link.stages}
-    handlers = {}
-    for name, stage in stages.items():
-        users = [link for link in links if any(own.name == name for own in link.stages)]
-        payloads, packets = tuple(link.bits for link in users), tuple(link.packet_bits for link in users)
-        handlers[name] = stage.settings.build(shop, StageSite(stage.seed, users[0].period_ns, payloads, packets))
-    return handlers
 
 
 def _with_those_under_way(rows: Array, sender: Outlet) -> Array:

@@ -13,7 +13,7 @@ from netquant.core.records import ADDRESS, HANDLER, address_of, call, copy, fill
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, EVENT, FINISHED, LAST_RANK, SAMPLE_RANK, schedule, set_timer
+from netquant.events.agenda import AGENDA, EVENT, LAST_RANK, SAMPLE_RANK, end_loop, schedule, set_timer
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
 from netquant.homogeneity import Norm
 from netquant.loop.actuator import ACTUATOR, ActuatorSpec, accept, is_due, play, release
@@ -93,13 +93,13 @@ class RigSpec(NodeSpec):
         self.sensor.configure(rig["sensor"])
         self.actuator.configure(shop, rig["actuator"])
         if self.actuator.timeout_ns:
-            set_timer(rig["actuator"]["expiry"]["timer"], LAST_RANK, shop.handler(_time_out, rig))
+            set_timer(rig["actuator"]["expiry"]["timer"], LAST_RANK, shop.handler(_time_out, rig), outlet.loop)
         if self.actuator.downlink.count > 1:
-            set_timer(rig["actuator"]["playback"]["timer"], LAST_RANK - 1, shop.handler(_play_on, rig))
+            set_timer(rig["actuator"]["playback"]["timer"], LAST_RANK - 1, shop.handler(_play_on, rig), outlet.loop)
         rows = self.meter.configure(shop, meter, n + m, self.period_ns)
         if self.gauge is not None:
             meter["gauge"] = self.gauge.build(shop, locate(rig, "plant"), self.period_ns)
-        set_timer(rig["clock"], SAMPLE_RANK, shop.handler(_sample, rig))
+        set_timer(rig["clock"], SAMPLE_RANK, shop.handler(_sample, rig), outlet.loop)
 
         def drain(_final: bool) -> Drained:
             return {"trajectory": take_rows(rows, meter["rows"], len(rows)), "meter": np.array(meter["tally"])}
@@ -137,7 +137,7 @@ def _sample(rig: Record, agenda: Record, _event: int) -> int:
     _flow_to(rig, now_ns)
     rig.meter.tally.steps = step
     if step == rig.steps or not note_sample(rig.meter, rig.plant):
-        agenda.status = FINISHED
+        end_loop(agenda, rig.clock.loop)
         return 0
     if rig.disturb.function:
         call(rig.disturb, rig.plant, now_ns)

@@ -69,6 +69,11 @@ def _whole(value: Any) -> int:
     return int(parsed)
 
 
+def _identifier(value: Any) -> int:
+    """CAN's are often written in hexadecimal."""
+    return int(value, 16) if isinstance(value, str) and re.fullmatch(r"0[xX][0-9a-fA-F]+", value) else _whole(value)
+
+
 def word(value: Any) -> Any:
     return re.sub(r"[_ ]", "-", plain(value).lower()) if isinstance(value, str) else value
 
@@ -168,6 +173,7 @@ Real = Annotated[float, BeforeValidator(number)]
 Positive = Annotated[Real, Field(gt=0)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=0, le=10**9)]
+Identifier = Annotated[int, BeforeValidator(_identifier), Field(ge=0, le=2**29 - 1)]
 Seconds = Annotated[float, BeforeValidator(_quantity(TIME_UNITS, '0.005 or "5 ms"')), Field(ge=0, le=MAX_SECONDS)]
 Interval = Annotated[Seconds, Field(ge=1e-9)]
 BitRate = Annotated[float, BeforeValidator(_quantity(_RATE_UNITS, '9600 or "9.6 kbit/s"')), Field(ge=1e-3)]

@@ -13,8 +13,9 @@ import jinja2
 import matplotlib.style
 import tomli_w
 
-from netquant.reports import study_tables, tables
+from netquant.reports import network_tables, study_tables, tables
 from netquant.reports.drawing import STYLE, Picture
+from netquant.reports.network_figures import network_pictures
 from netquant.reports.run_figures import run_pictures
 from netquant.reports.study_figures import frontier_pictures, limit_pictures
 from netquant.reports.sweep_figures import sweep_pictures
@@ -25,6 +26,7 @@ from netquant.sweeps.groups import gather
 from netquant.sweeps.saved import Sweep
 
 _DPI = 105
+_MOST_LOOP_REPORTS = 4
 
 
 def _write(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:
@@ -43,15 +45,25 @@ def _write(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:
 
 
 def write_run_report(run: RunRecord, folder: Path) -> Path:
-    summary = run.summary
+    summary, media = run.summary, network_tables.media_tables(run.summary)
+    if run.loops:
+        for name, loop in run.loops.items() if len(run.loops) <= _MOST_LOOP_REPORTS else ():
+            write_run_report(loop, folder / name)
+        pictures, above, below = network_pictures(run), [network_tables.loop_table(summary)], media
+    else:
+        pictures = itertools.chain(run_pictures(run), network_pictures(run))
+        above, below = (
+            [tables.run_table(summary), tables.design_table(summary["design"])],
+            [tables.link_table(summary), *media],
+        )
     return _write(
         folder,
-        run_pictures(run),
+        pictures,
         name=summary["name"],
         lead=f"{tables.run_headline(summary).capitalize()}.",
         warnings=[*filter(None, [summary["failure"]]), *summary["warnings"]],
-        above=[tables.run_table(summary), tables.design_table(summary["design"])],
-        below=[tables.link_table(summary)],
+        above=above,
+        below=below,
         scenario=tomli_w.dumps(run.scenario),
     )
 

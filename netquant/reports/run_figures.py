@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from netquant.core.limits import MAX_LOGGED_PACKETS
 from netquant.core.logs import DELIVERED, LOST, QUEUE_FULL
 from netquant.core.types import NS, Array
 from netquant.reports.drawing import MOST_SERIES, Picture, colour, legend, literal, log_scale, panels, signal
@@ -51,7 +50,7 @@ def _outputs(run: RunRecord) -> Picture:
     return Picture("outputs", "Outputs", "As they really are, without the sensor's noise.", figure)
 
 
-def _error(run: RunRecord) -> tuple[Array, str]:
+def error_of(run: RunRecord) -> tuple[Array, str]:
     """What the run is judged by, and its name."""
     errors, name = run.arrays["x"], "x"
     if "r" in run.arrays:
@@ -91,7 +90,7 @@ def _stacked(name: str, title: str, names: list[str], t: Array, values: Array, c
 def _norms(run: RunRecord) -> Picture:
     design, norms = run.summary["design"], run.arrays.get("V")
     figure, (axes,) = panels()
-    sizes, judged = _error(run)
+    sizes, judged = error_of(run)
     if norms is not None:
         signal(axes, run.arrays["t"], norms, 0, r"$V = \|x\|_d$")
     signal(axes, run.arrays["t"], sizes, 1, judged)
@@ -129,7 +128,7 @@ def _norms(run: RunRecord) -> Picture:
 def _windows(run: RunRecord, link: str) -> Array:
     """Edges, in nanoseconds, of about sixty windows that each hold a whole number of periods."""
     rows, period_ns, steps = run.packets[link], round(run.summary["period"] * NS), max(run.summary["steps"], 1)
-    if len(rows) >= MAX_LOGGED_PACKETS:  # the log may be cut short
+    if len(rows) < run.summary[link]["sent"]:  # the log is cut short
         steps = int(rows["step"].max(initial=1))
     return np.arange(0, steps * period_ns + 1, max(steps // 60, 1) * period_ns)
 

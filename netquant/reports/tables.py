@@ -1,5 +1,6 @@
 """Results in words and tables, for the terminal and for the pages. Imports no plotter."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,13 +29,21 @@ def unit_of(key: str) -> str:
     return "s" if name in _TIME_KEYS else "bit/s" if name.endswith("rate") else ""
 
 
-def _milliseconds(times: Summary | None, *keys: str) -> str:
+def milliseconds(times: Summary | None, *keys: str) -> str:
     if times is None or times[keys[0]] is None:
         return "-"
     return " / ".join(amount(1000 * times[key]) for key in keys) + " ms"
 
 
 def run_headline(summary: Summary) -> str:
+    if "loops" in summary:
+        outcomes, count = Counter(own["outcome"] for own in summary["loops"].values()), len(summary["loops"])
+        if summary["outcome"] == "settled":
+            loops = {1: "the loop", 2: "both loops"}.get(count, f"all {count} loops")
+            return f"{loops} settled, in {amount(summary['settling_time'], 's')}"
+        return f"of {count} loop{'s' * (count > 1)}, " + ", ".join(
+            f"{number} {own}" for own, number in outcomes.items()
+        )
     outcome, end = summary["outcome"], amount(summary["steps"] * summary["period"], "s")
     if outcome not in ("settled", "unsettled"):
         return f"{outcome} after {end}"
@@ -85,7 +94,7 @@ def run_table(summary: Summary) -> Table:
         ("input variation", amount(summary["input_variation"], "per second") + chatter),
         ("steps", f"{amount(summary['steps'])} of {amount(summary['period'], 's')}"),
         ("loop time", f"{summary['loop_seconds']:.3g} s ({engine})"),
-        ("sample to input", f"{_milliseconds(summary['loop_latency'], 'mean', 'max')} (mean / max)"),
+        ("sample to input", f"{milliseconds(summary['loop_latency'], 'mean', 'max')} (mean / max)"),
     ]
     if summary["deadlines"]:
         rows.append(
@@ -152,17 +161,17 @@ def link_table(summary: Summary, brief: bool = False) -> Table:
             "in flight at the end": counts(link, "in_flight"),
             "load": percent(link.get("load")),
             "payload rate": amount(link["payload_rate"], "bit/s"),
-            "latency p50 / p99 / max": _milliseconds(link["latency"], "p50", "p99", "max"),
+            "latency p50 / p99 / max": milliseconds(link["latency"], "p50", "p99", "max"),
         }
         return (
             cells
             if brief
             else cells
             | {
-                "socket transit p50 / p99 / max": _milliseconds(
+                "socket transit p50 / p99 / max": milliseconds(
                     (summary["transit"] or {}).get(name), "p50", "p99", "max"
                 ),
-                "age of information mean / max": _milliseconds(link["age"], "mean", "max"),
+                "age of information mean / max": milliseconds(link["age"], "mean", "max"),
                 "loss configured / realised": " / ".join(percent(link[key]) for key in losses),
                 "late / duplicates / corrupt": counts(link, "late", "duplicates", "corrupt"),
                 "bits: payload / headers / on air": counts(link, "payload_bits", "header_bits", "on_air_bits"),

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from netquant.core.limits import MAX_LOGGED_PACKETS
 from netquant.core.logs import LINK_TALLY, LOST, METER_TALLY, PACKET_ROW, Drained
 from netquant.core.types import NS, Array, Json
 from netquant.loop.world import LoopSpec
@@ -22,11 +21,11 @@ def _latencies(rows: Array) -> Array:
 class LinkLog:
     """Every packet up to a limit. Beyond it, only a fine histogram of their latencies."""
 
-    def __init__(self) -> None:
+    def __init__(self, room: int) -> None:
         self.tally: Any = np.zeros((), LINK_TALLY)
         self.unlogged = 0
         self._chunks: list[Array] = []
-        self._room = MAX_LOGGED_PACKETS
+        self._room = room
         self._histogram: defaultdict[int, int] = defaultdict(int)
 
     def add(self, rows: Array) -> None:
@@ -66,7 +65,8 @@ class Recorder:
     def __init__(self, loop: LoopSpec) -> None:
         self.loop = loop
         self.meter: Any = np.zeros((), METER_TALLY)
-        self.links = {name: LinkLog() for name in loop.links}
+        self.links = {name: LinkLog(link.most_logged) for name, link in loop.links.items()}
+        self.media: Mapping[str, Drained] = {}
         self.ignored = 0
         self.loop_seconds = 0.0
         self.failure: str | None = None
@@ -118,7 +118,7 @@ class Recorder:
 
     def warnings(self) -> list[str]:
         return self.notes + [
-            f"The packet log holds the first {MAX_LOGGED_PACKETS:,} {name} packets; the figures count all."
+            f"The packet log holds the first {len(link.rows()):,} {name} packets; the figures count all."
             for name, link in self.links.items()
             if link.unlogged
         ]

@@ -18,11 +18,12 @@ from netquant.core.errors import InputError, RunError
 
 _FIGURES = (
     "frontier limit outputs states norm input quantized sphere bits links packets convergence settled heatmap cost"
+    " loops schedule senders"
 )
 # All that a run, a sweep or a study may write.
 RESULT_FILES = (
     *("summary.json", "trajectory.npz", "packets.csv", "scenario.resolved.toml", "sweep.json", "results.csv"),
-    *("tune.json", "tuned.toml", "nearest-miss.toml", "limit.json"),
+    *("media.npz", "tune.json", "tuned.toml", "nearest-miss.toml", "limit.json"),
     *("report.html", *(f"{name}.png" for name in _FIGURES.split())),
 )
 
@@ -95,7 +96,18 @@ def require_free(folder: Path, names: Sequence[str]) -> None:
         raise InputError(f"{folder}: it already holds {taken}; choose another folder with --out, or add --overwrite")
 
 
+def loop_folders(folder: Path, summary: Any) -> list[Path]:
+    """Those of the loops that a run's summary names. None lies outside the run's own."""
+    loops = summary.get("loops") if isinstance(summary, dict) else None
+    return [folder / name for name in loops or () if isinstance(name, str) and re.fullmatch(r"[\w \-]+", name)]
+
+
 def remove_results(folder: Path) -> None:
+    with suppress(OSError, ValueError, TypeError):
+        for own in loop_folders(folder, json.loads((folder / "summary.json").read_bytes())):
+            remove_results(own)
+            with suppress(OSError):  # the user keeps something there
+                own.rmdir()
     with _writing(folder):
         for name in RESULT_FILES:
             (folder / name).unlink(missing_ok=True)

@@ -1,6 +1,9 @@
 """The measured part of summary.json."""
 
+from collections.abc import Iterable
+
 from netquant.core.types import NS, Json
+from netquant.events.edges import EDGES
 from netquant.loop.link import LinkSpec
 from netquant.results.recorder import LinkLog, Recorder
 
@@ -63,6 +66,10 @@ def _outcome(recorder: Recorder) -> tuple[str, float | None]:
     return "settled", settled_from * plant.period_ns / NS
 
 
+def worst_outcome(outcomes: Iterable[str]) -> str:
+    return min(outcomes, key=("failed", "interrupted", "diverged", "unsettled", "settled").index)
+
+
 def figures(recorder: Recorder) -> Json:
     meter, plant, sockets = recorder.meter, recorder.loop.plant, recorder.sockets
     steps, (outcome, settling_time) = int(meter["steps"]), _outcome(recorder)
@@ -71,7 +78,7 @@ def figures(recorder: Recorder) -> Json:
     at_plant, at_encoder = sockets.get("plant", {}), sockets.get("encoder", {})
     uplink = recorder.loop.uplink, end_ns, recorder.ignored, at_encoder.get("sent", {})
     downlink = recorder.loop.downlink, end_ns, int(meter["invalid_inputs"]), at_plant.get("received", {})
-    transit = {edge.name: sockets.get(edge.target, {}).get("transit") for edge in recorder.loop.edges}
+    transit = {edge.name: sockets.get(edge.target, {}).get("transit") for edge in EDGES}
     missed, step = at_plant.get("missed"), max(plant.period_ns, recorder.loop.controller.period_ns) / NS
     reference = plant.gauge and plant.gauge.reference
     if reference and reference.waveform != "step":  # the input must then move between the samples

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from netquant.core.types import nanoseconds
+from netquant.parts.stages.access import Access
 from netquant.parts.stages.base import Harm, Stage, Traffic, carry
 from netquant.scenario.schema import HeaderTable
 
@@ -27,6 +28,11 @@ class Channel:
     @property
     def loss_share(self) -> float:
         return 1.0 - math.prod(1 - stage.loss_share for stage in self.stages)
+
+    @property
+    def accesses(self) -> dict[int, Access]:
+        """Its stages that lead through a shared medium, by their place."""
+        return {place: stage for place, stage in enumerate(self.stages) if isinstance(stage, Access)}
 
     def traffic(self, bits: int, per_second: float) -> Traffic:
         return carry(self.stages, self.packet_bits(bits), per_second)

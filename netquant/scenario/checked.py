@@ -8,10 +8,11 @@ import numpy as np
 
 from netquant.core.limits import MAX_SECONDS
 from netquant.core.types import Array, Json, length, nanoseconds
-from netquant.events.edges import EDGES, roles
+from netquant.events.edges import EDGES, MEDIUM
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
+from netquant.parts.media.base import Medium
 from netquant.parts.plants.model import Model
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
@@ -58,6 +59,7 @@ class Scenario:
     estimator: EstimatorTable | None
     model: Model  # what the design and the estimator believe
     downlink: Channel
+    media: dict[str, Medium]
     actuator: ActuatorTable
     run: RunTable
     origin: Origin
@@ -181,10 +183,17 @@ class Scenario:
         inputs = 1 / self.law.period if self.law.period else uplink.delivered
         return {"uplink": uplink, "downlink": self.downlink.traffic(self.input_bits, inputs)}
 
+    @property
+    def links_share_a_medium(self) -> bool:
+        up, down = ({stage.name for stage in channel.accesses.values()} for channel in self.channels.values())
+        return bool(up & down)
+
     def shortest_periods(self, bits: int) -> Periods:
         """That the links can carry."""
         slow = 1 / MAX_SECONDS  # so that no stage holds back the load of the next
         uplink, control = self.uplink.traffic(bits, slow), self.downlink.traffic(self.input_bits, slow).load / slow
+        if self.links_share_a_medium:
+            return Periods(*[uplink.load / slow + control] * 2)
         return Periods(max(uplink.load, 0.0 if self.law.period else control * uplink.delivered) / slow, control)
 
     def usual_delay(self, bits: int) -> float:
@@ -215,10 +224,10 @@ class Scenario:
         }
         for edge in EDGES:
             if edge.host is not None:
-                parts[edge.host] += self.channels[edge.name].stages
+                parts.setdefault(MEDIUM if self.media else edge.host, []).extend(self.channels[edge.name].stages)
         paths = {
             role: [part.class_path for part in parts[role] if isinstance(part, PluginKind) and part.class_path]
-            for role in roles()
+            for role in parts
         }
         paths["plant"] += [self.nonlinear.path] if self.nonlinear else []
         return paths

@@ -25,6 +25,7 @@ from netquant.scenario.schema import (
     Tables,
 )
 from netquant.scenario.scheme import choose_scheme, fetch_controller
+from netquant.scenario.seating import seat
 
 
 def _settle_shapes(tables: Tables, plant: PlantFacts) -> None:
@@ -238,6 +239,7 @@ def check(tables: Tables, origin: Origin) -> Scenario:
         estimator=_estimator(tables, plant, law),
         model=_model(tables, plant),
         downlink=Channel(tuple(tables.downlink), tables.header.downlink),
+        media=tables.media,
         actuator=tables.actuator,
         run=tables.run,
         origin=origin,
@@ -245,4 +247,4 @@ def check(tables: Tables, origin: Origin) -> Scenario:
     )
     _check_reference(scenario)
     origin.warnings += _unused_keys(tables, scenario)
-    return scenario
+    return seat({"": scenario}).loops[""]

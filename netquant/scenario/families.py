@@ -5,13 +5,15 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, create_model
 
-from netquant.core.limits import MAX_STAGES
+from netquant.core.limits import MAX_MEDIA, MAX_STAGES
 from netquant.core.types import Json
 from netquant.parts.kinds import Kind
+from netquant.parts.media import MEDIA
+from netquant.parts.media.base import Medium
 from netquant.parts.stages import STAGES
 from netquant.parts.stages.base import Stage
 from netquant.reading.section import KeyProblem, Pluggable, suggest
-from netquant.reading.values import Shape, Word
+from netquant.reading.values import Shape, Word, word
 from netquant.scenario.overrides import spelling, stage_kind
 
 Chosen = TypeVar("Chosen", bound=Kind)
@@ -83,3 +85,25 @@ def _as_chain(value: Any) -> Any:
 
 
 Chain = Annotated[list[Annotated[Stage, PlainValidator(_parse_stage)]], BeforeValidator(_as_chain)]
+
+
+def _parse_medium(table: Any, info: ValidationInfo) -> Medium:
+    if not isinstance(table, Mapping):
+        raise ValueError('a medium is a table with a name of your choice, such as [media.bus] with kind = "can"')
+    kind = word(table.get(spelling(table, "kind")))
+    if not isinstance(kind, str) or kind not in MEDIA:
+        raise KeyProblem(
+            "kind", ("it is missing; " if kind is None else f"{kind!r} is not known; ") + suggest(kind, MEDIA)
+        )
+    return MEDIA[kind].model_validate({**table, spelling(table, "kind"): kind}, context=info.context)
+
+
+def _as_media(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        raise ValueError("each medium has a name; write it like [media.bus]")
+    if len(value) > MAX_MEDIA:
+        raise ValueError(f"there are {len(value)}, and the limit is {MAX_MEDIA}")
+    return value
+
+
+Media = Annotated[dict[str, Annotated[Medium, PlainValidator(_parse_medium)]], BeforeValidator(_as_media)]

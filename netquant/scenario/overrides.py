@@ -9,7 +9,7 @@ from typing import Any
 from netquant.core.errors import InputError
 from netquant.core.limits import MAX_SWEEP_RUNS
 from netquant.parts.stages import STAGES
-from netquant.reading.section import canonical
+from netquant.reading.section import canonical, suggest
 from netquant.reading.values import any_quantity, word
 
 # Setting one source of the plant replaces the others.
@@ -17,6 +17,9 @@ _MATRICES, _TRANSFER = ("a", "b", "e", "file", "variables", "system"), ("num", "
 _REPLACES = {"file": ("a", "b", "system", *_TRANSFER), "system": ("a", "b", "file", "variables", "class", *_TRANSFER)}
 _REPLACES |= dict.fromkeys(_TRANSFER, (*_MATRICES, "c", "d"))
 _STEPS_IN_A_RANGE = 10
+# With [[loops]] these stand once, at the top. Any other key there is one of every loop.
+ONCE = ("seed", "media", "run.duration", "run.engine", "run.clock", "run.timeout", "run.advice")
+AT_THE_TOP = (*ONCE, "name", "description", "base", "loops", "sweep")
 
 
 def parse_value(text: str) -> Any:
@@ -154,13 +157,40 @@ def _with_value(node: Any, path: list[str], value: Any, key: str) -> Any:
     return table | {name: _with_value(table.get(name), path[1:], value, key)}
 
 
+def is_under(key: str, tables: tuple[str, ...]) -> bool:
+    return any(f"{canonical(key)}.".startswith(f"{table}.") for table in tables)
+
+
+def loop_place(loops: list[Any], name: str, key: str) -> int:
+    """A loop goes by its name, or by its number."""
+    names = [str(loop.get(spelling(loop, "name"))) if isinstance(loop, Mapping) else "" for loop in loops]
+    found = next((place for place, own in enumerate(names) if canonical(own) == canonical(name)), None)
+    if found is None and not (name.isdecimal() and len(name) < 9):
+        raise InputError(f'{key}: there is no loop "{name}"; {suggest(name, names)}')
+    return int(name) if found is None else found
+
+
+def _change(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    path = [step.strip() for step in key.split(".")]
+    if not all(path) or path[0].isdecimal() or len(path) > 16:
+        raise InputError(f'"{key}" is not a key; write it like quantizer.bits')
+    loops = table.get(spelling(table, "loops"))
+    if isinstance(loops, list) and all(isinstance(loop, Mapping) for loop in loops):
+        if canonical(key) == "run" and isinstance(value, Mapping):
+            return apply(table, flatten(value, "run."))
+        if not is_under(key, AT_THE_TOP):
+            return table | {spelling(table, "loops"): [_change(dict(loop), key, value) for loop in loops]}
+        if canonical(path[0]) == "loops" and len(path) > 1:
+            path[1] = str(place := loop_place(loops, path[1], key))
+            if len(path) > 2 and place < len(loops):
+                path, value = path[:2], _change(dict(loops[place]), ".".join(path[2:]), value)
+    if canonical(path[0]) in ("uplink", "downlink") and len(path) > 1 and word(path[1]) in STAGES:
+        path, value = _by_kind(table, path, value, key)
+    return dict(_with_value(table, path, value, key))
+
+
 def apply(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     changed = dict(table)
     for key, value in overrides.items():
-        path = [step.strip() for step in key.split(".")]
-        if not all(path) or path[0].isdecimal() or len(path) > 16:
-            raise InputError(f'"{key}" is not a key; write it like quantizer.bits')
-        if canonical(path[0]) in ("uplink", "downlink") and len(path) > 1 and word(path[1]) in STAGES:
-            path, value = _by_kind(changed, path, value, key)
-        changed = _with_value(changed, path, value, key)
+        changed = _change(changed, key, value)
     return changed

@@ -24,7 +24,7 @@ from netquant.reading.values import (
     Word,
     numeric_array,
 )
-from netquant.scenario.families import Chain, FamilyTable, family_table
+from netquant.scenario.families import Chain, FamilyTable, Media, family_table
 
 NO_DISTURBANCE = "none"
 
@@ -162,6 +162,7 @@ class Tables(Section):
     header: HeadersTable = Field(default_factory=HeadersTable)
     run: RunTable = Field(default_factory=RunTable)
     reference: ReferenceTable | None = None
+    media: Media = Field(default_factory=dict)
 
 
 for _name, _table in (

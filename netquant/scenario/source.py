@@ -4,16 +4,18 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from pydantic import ValidationError
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_SCENARIO_BYTES
+from netquant.core.limits import MAX_LOOPS, MAX_SCENARIO_BYTES
 from netquant.reading.files import Origin, is_file, read_json, read_text
-from netquant.reading.section import explain, suggest
+from netquant.reading.section import canonical, explain, suggest
+from netquant.reading.values import any_quantity
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
 from netquant.scenario.checks import check
@@ -76,11 +78,14 @@ class Source:
     warnings: tuple[str, ...] = ()
     files: dict[Any, Any] = field(default_factory=dict)
 
-    def changed(self, changes: Mapping[str, Any] | None) -> Self:
+    def changed(self, changes: Mapping[str, Any] | None) -> "Source":
         try:
-            return replace(self, table=overrides.apply(self.table, changes or {}))
+            source = self
+            for key, value in (changes or {}).items():
+                source = _with_whole_loops(replace(source, table=overrides.apply(source.table, {key: value})))
+            return source
         except InputError as error:
-            raise InputError(f"{self.label}: {error}") from None
+            raise InputError(f"{self.label}: {str(error).removeprefix(f'{self.label}: ')}") from None
 
     def get(self, *path: str) -> Any:
         node: Any = self.table
@@ -88,8 +93,9 @@ class Source:
             node = node.get(overrides.spelling(node, key)) if isinstance(node, Mapping) else None
         return node
 
-    def check(self) -> Scenario:
-        origin = Origin(self.label, self.folder, list(self.warnings), self.files)
+    def check(self, objects: dict[str, Any] | None = None) -> Scenario:
+        """Of one loop. `network.check_all` takes any scenario, and has its loops share their `objects`."""
+        origin = Origin(self.label, self.folder, list(self.warnings), self.files, {} if objects is None else objects)
         source = self._with_saved_design(origin).changed({"sweep": None})
         try:
             scenario = check(Tables.model_validate(source.table, context=origin), origin)
@@ -100,7 +106,7 @@ class Source:
         origin.files = {}  # a scenario travels to workers with only the contents that it uses
         return scenario
 
-    def _with_saved_design(self, origin: Origin) -> Self:
+    def _with_saved_design(self, origin: Origin) -> "Source":
         """Its gains replace the scenario's. Its other settings fill what the scenario leaves out."""
         name = self.get("controller", "design")
         if name is None:
@@ -134,17 +140,88 @@ def open_source(scenario: ScenarioLike, folder: Path | None = None, depth: int =
         warnings: list[str] = []
         source = Source(_read_toml(path, warnings), name, path.parent.resolve(), tuple(warnings))
         if source.get("name") is None:
-            source = source.changed({"name": path.stem})
-    if source.get("base") is None:
-        return source
+            source = replace(source, table=overrides.apply(source.table, {"name": path.stem}))
+    if (loops := source.get("loops")) is None:
+        return _on_its_base(source, depth)
+    top = _on_its_base(replace(source, table=overrides.apply(source.table, {"loops": None})), depth)
+    return _with_whole_loops(replace(top, table=overrides.apply(top.table, {"loops": loops})), depth)
+
+
+def _base_of(source: Source, depth: int) -> Source:
     if depth == _MAX_BASES:
         raise InputError(f"{source.label}: base: the scenarios are each other's bases; remove one")
     base = open_source(str(source.get("base")), source.folder, depth + 1).changed({"sweep": None})
+    return replace(source, table=_with_located_files(base), warnings=source.warnings + base.warnings)
+
+
+def _merged(under: Source, table: Mapping[str, Any]) -> Source:
+    controller = table.get(overrides.spelling(table, "controller"))
+    wanted = controller.get(overrides.spelling(controller, "estimator")) if isinstance(controller, Mapping) else None
+    if isinstance(wanted, Mapping) and not wanted and not under.get("controller", "estimator"):
+        under = under.changed({"controller.estimator": True})  # an empty table has no key to merge
+    for link, stage in ((key, own) for key, own in table.items() if canonical(key) in ("uplink", "downlink")):
+        if isinstance(stage, Mapping) and "kind" in map(canonical, stage) and isinstance(under.get(link), list):
+            under = under.changed({link: None})  # a chain of one stage, in single brackets
+    return under.changed(overrides.flatten(table))
+
+
+def _on_its_base(source: Source, depth: int) -> Source:
+    if source.get("base") is None:
+        return source
     own = source.changed({"base": None, "sweep": None})
-    merged = replace(own, table=_with_located_files(base), warnings=own.warnings + base.warnings)
-    if source.get("controller", "estimator") == {} and not merged.get("controller", "estimator"):
-        merged = merged.changed({"controller.estimator": True})  # an empty table has no key to merge
-    return merged.changed(overrides.flatten(own.table) | {"sweep": source.get("sweep")})
+    return _merged(_base_of(source, depth), own.table).changed({"sweep": source.get("sweep")})
+
+
+def _whole_loop(own: Source, shared: Mapping[str, Any], depth: int) -> tuple[Source, Source]:
+    """Its base, under the keys that all loops share, under its own. And that base alone."""
+    for key in (key for key in (*overrides.ONCE, "loops", "sweep") if own.get(*key.split(".")) is not None):
+        raise InputError(f"{own.label}: {key}: it stands once for all loops; move it to the top")
+    if own.get("base") is None and not shared:
+        return own, replace(own, table={})
+    base = replace(own, table={}) if own.get("base") is None else _base_of(own, depth)
+    if base.get("loops") is not None:
+        raise InputError(f"{own.label}: base: it has loops of its own; name a scenario of one loop")
+    whole = _merged(_merged(base, shared), own.changed({"base": None}).table)
+    return replace(whole, table=overrides.apply(whole.table, dict.fromkeys(overrides.ONCE))), base
+
+
+def _with_whole_loops(source: Source, depth: int = 0) -> Source:
+    """Each of its loops then has all its keys itself, so that any of them can be changed."""
+    if (loops := source.get("loops")) is None:
+        return source
+    loops = [loops] if isinstance(loops, Mapping) else loops
+    if not (isinstance(loops, list | tuple) and loops and all(isinstance(loop, Mapping) for loop in loops)):
+        raise InputError(f"{source.label}: loops: it must be one or more tables, each under [[loops]]")
+    if len(loops) > MAX_LOOPS:
+        raise InputError(f"{source.label}: loops: there are {len(loops)}, and the limit is {MAX_LOOPS}; remove some")
+    rest = overrides.apply(source.table, {"loops": None})
+    top = replace(source, table={key: own for key, own in rest.items() if canonical(key) in overrides.AT_THE_TOP})
+    stated = {key: source.get(*key.split(".")) for key in overrides.ONCE if "." in key}
+    top = top.changed({key: value for key, value in stated.items() if value is not None})
+    shared = overrides.apply(rest, dict.fromkeys(overrides.AT_THE_TOP))
+    shared = {key: own for key, own in shared.items() if not (isinstance(own, Mapping) and not own)}
+    wholes, bases = zip(
+        *(
+            _whole_loop(replace(source, table=dict(loop), label=f"{source.label}: loops.{place}"), shared, depth)
+            for place, loop in enumerate(loops)
+        ),
+        strict=True,
+    )
+    warnings = tuple(dict.fromkeys(warning for whole in wholes for warning in whole.warnings))
+    return replace(
+        top, table=_with_what_bases_state(top, bases) | {"loops": [own.table for own in wholes]}, warnings=warnings
+    )
+
+
+def _with_what_bases_state(top: Source, bases: tuple[Source, ...]) -> dict[str, Any]:
+    """Where the top is silent: their media, and the longest of their durations."""
+    for base in bases:
+        for name, medium in media.items() if isinstance(media := base.get("media"), Mapping) else ():
+            top = top if top.get("media", name) is not None else top.changed({f"media.{name}": medium})
+    if top.get("run", "duration") is None:
+        with suppress(ValueError):
+            top = top.changed({"run.duration": max(any_quantity(base.get("run", "duration")) for base in bases)})
+    return top.table
 
 
 def _with_located_files(source: Source) -> dict[str, Any]:
@@ -155,6 +232,7 @@ def _with_located_files(source: Source) -> dict[str, Any]:
             return {name: item if name == "options" else visit(item, name) for name, item in node.items()}
         if isinstance(node, list):
             return [visit(item, key) for item in node]
-        return str(source.folder / node) if key.lower() in ("file", "design") and isinstance(node, str) else node
+        is_path = key.lower() in ("file", "design", "dbc") and isinstance(node, str)
+        return str(source.folder / node) if is_path else node
 
     return dict(visit(source.table, ""))

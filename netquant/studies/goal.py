@@ -15,6 +15,7 @@ from netquant.reading.section import Section, canonical, explain, plain_data, su
 from netquant.reading.values import Interval, Probability
 from netquant.scenario import schema
 from netquant.scenario.checked import Scenario
+from netquant.scenario.network import single_loop
 from netquant.scenario.source import Source
 from netquant.synthesis.designer import solution_for
 
@@ -27,7 +28,19 @@ _FREE_KEYS = [
     *(f"header.{link}.{key}" for link in ("uplink", "downlink") for key in schema.HeaderTable.key_names()),
     *("actuator.buffer", "actuator.bits", "actuator.range", "run.period"),
 ]
-_ALWAYS_KEPT = ("plant", "sensor", "uplink", "downlink", "reference", "seed", "name", "actuator", "run", "controller")
+_ALWAYS_KEPT = (
+    "plant",
+    "sensor",
+    "uplink",
+    "downlink",
+    "media",
+    "reference",
+    "seed",
+    "name",
+    "actuator",
+    "run",
+    "controller",
+)
 
 
 class _Options(Section):
@@ -110,7 +123,7 @@ def goal_of(source: Source, keep: Sequence[str], **options: Any) -> Goal:
         asked = _Options.model_validate(options)
     except ValidationError as error:
         raise explain(error, source.label) from None
-    scenario = (source := source.changed({"sweep": None})).check()
+    scenario = (source := single_loop(source, "tune").changed({"sweep": None})).check()
     if asked.model_error and scenario.nonlinear is not None:
         raise InputError(
             f"{source.label}: --model-error: it changes A and B, which plant.class does not run on; remove it"

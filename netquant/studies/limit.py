@@ -13,6 +13,7 @@ from netquant.engines.oversight import Oversight
 from netquant.experiment.pinning import believed_model, chosen_keys
 from netquant.reading.section import canonical, plain_data
 from netquant.reading.values import any_quantity
+from netquant.scenario.network import check_all, entry_sources
 from netquant.scenario.source import FORMAT, Source
 from netquant.studies.probes import Probe, Question, probe
 from netquant.sweeps.pools import Pool
@@ -31,8 +32,8 @@ _DESIGN_KEYS = ("q", "r", "settling_time", "delta", "tau", "x0", "max_input")
 Pair = tuple[float, float]
 
 
-def _held_fixed(source: Source, key: str) -> Source:
-    """The controller and its quantizer as they are designed for the scenario's own values."""
+def _held_fixed(source: Source, key: str) -> Json:
+    """Keys that keep a loop's controller and its quantizer as they are designed for the scenario's own values."""
     scenario, path = source.check(), canonical(key).split(".")
     if path[0] == "controller" and path[-1] in _DESIGN_KEYS and not (path[-1] == "max_input" and scenario.estimator):
         raise InputError(f"{source.label}: {key}: it only shapes the design, and the gains are held; add --redesign")
@@ -40,7 +41,18 @@ def _held_fixed(source: Source, key: str) -> Source:
     fixed |= {"controller.x0": scenario.design_start} | (believed_model(scenario) if path[0] == "plant" else {})
     if path == ["quantizer", "bits"]:  # these are fitted to the number of levels
         fixed.pop("quantizer.density", None)
-    return source.changed(plain_data(fixed))
+    held: Json = plain_data(fixed)
+    return held
+
+
+def _ready_to_vary(source: Source, key: str, redesign: bool) -> Source:
+    key = key.split(".", 2)[-1] if canonical(key).startswith("loops.") else key
+    for prefix, loop in entry_sources(source).items():
+        changes = {} if redesign else _held_fixed(loop, key)
+        if canonical(key) == "run.period" and loop.get("run", "payload_rate") is not None:
+            changes |= {"run.period": loop.check().run.period, "run.payload_rate": None}
+        source = source.changed({prefix + own: value for own, value in changes.items()})
+    return source
 
 
 def _plainest(low: float, high: float, grain: float) -> float:
@@ -69,10 +81,8 @@ class LimitSearch:
         if self._low == self._high:
             raise InputError(f"the range of {key}: both ends are {self._low:g}; give two values")
         source = source.changed({"sweep": None, "run.engine": "inline", "run.clock": None})
-        if canonical(key) == "run.period" and source.get("run", "payload_rate") is not None:
-            source = source.changed({"run.period": source.check().run.period, "run.payload_rate": None})
-        source = source if redesign else _held_fixed(source, key)
-        self._scenario, _ = (source.changed({key: end}).check() for end in ends)
+        source = _ready_to_vary(source, key, redesign)
+        self._network, _ = (check_all(source.changed({key: end})) for end in ends)
         self._grain, self._redesign, self._seeds = self._find_grain(source, key), redesign, seeds or _SEEDS
         counts = np.arange(self._seeds + 1)
         # With so few failures, or so many, the true share is on one side of the allowed one beyond doubt.
@@ -83,18 +93,19 @@ class LimitSearch:
 
     @property
     def name(self) -> str:
-        return self._scenario.name
+        return self._network.name
 
     @property
     def warnings(self) -> list[str]:
-        return self._scenario.origin.warnings
+        return self._network.warnings
 
     def _find_grain(self, source: Source, key: str) -> float:
         """What every value must be a multiple of, or 0."""
         try:
-            source.changed({key: self._low + (self._high - self._low) / math.pi}).check()
+            check_all(source.changed({key: self._low + (self._high - self._low) / math.pi}))
         except InputError:
-            return self._scenario.plant.step_ns / NS if canonical(key).endswith("period") else 1
+            step_ns = math.lcm(*(own.plant.step_ns or 1 for own in self._network.originals))
+            return step_ns / NS if canonical(key).endswith("period") else 1
         return 0.0
 
     def _scan(self) -> list[float]:

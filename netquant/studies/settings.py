@@ -64,7 +64,9 @@ def _framing(turned: Turned) -> Json:
 def _shortest_period(goal: Goal, keys: Json, link: str, bits: int) -> float:
     header = HeaderTable(**{key: keys.get(f"header.{link}.{key}") or 0 for key in HeaderTable.key_names()})
     slow = 1e-9  # so that no stage holds back the load of the next
-    return replace(goal.scenario.channels[link], header=header).traffic(bits, slow).load / slow / _LOAD
+    channel = replace(goal.scenario.channels[link], header=header)
+    spare = min((stage.spare for stage in channel.accesses.values()), default=1.0)
+    return channel.traffic(bits, slow).load / slow / (_LOAD * spare)
 
 
 def _periods(goal: Goal, scheme: Scheme, turned: Turned, keys: Json) -> Json:
@@ -82,6 +84,8 @@ def _periods(goal: Goal, scheme: Scheme, turned: Turned, keys: Json) -> Json:
     control = _shortest_period(
         goal, keys, "downlink", (keys.get("actuator.buffer") or 1) * (keys.get("actuator.bits") or 64) * m
     )
+    if scenario.links_share_a_medium:
+        sampling = control = sampling + control
     period = pins.get("run.period") or max(turned["period"], sampling, control * ("ticks" not in turned), 1e-8)
     if "ticks" not in turned or "controller.period" in pins:
         return {"run.period": scenario.plant.whole_steps(round_up(period))}

@@ -17,6 +17,7 @@ from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.reading.section import Section, canonical, explain, plain_data
 from netquant.reading.values import Interval, Probability, Whole
 from netquant.scenario.checked import Scenario
+from netquant.scenario.network import Network, check_all
 from netquant.scenario.overrides import flatten
 from netquant.scenario.source import Source
 from netquant.sweeps.durations import long_enough
@@ -87,7 +88,7 @@ class Plan:
             raise explain(error, source.label, "sweep") from None
         self.source, settings = source.changed({"sweep": None}), self.settings
         if settings.settle_within and not settings.vary and not settings.variants:
-            settings.vary = _search_grid(self.source.check())
+            settings.vary = _search_grid(check_all(self.source).originals[0])
         self._variants = settings.variants or [Variant(name="")]
         if len({variant.name for variant in self._variants}) < len(self._variants):
             raise InputError(f"{source.label}: sweep.variants: two have the same name; rename one")
@@ -123,7 +124,7 @@ class Plan:
     def _has_chance(self) -> bool:
         for cell in self.cells():
             with suppress(InputError):
-                if cell.source.check().is_random:
+                if check_all(cell.source).is_random:
                     return True
         return False
 
@@ -155,18 +156,18 @@ def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
     return {"quantizer.bits": [least + k * stride for k in range(_SEARCH_BITS)]} | grid
 
 
-def repetition(scenario: Scenario, seed: int, state: int | None, spread: float | None) -> Scenario:
-    """A sampled initial state is within `spread` of x0 in each entry, or else as long as x0 in a random direction.
-
-    The design stays that for x0.
-    """
-    if state is None:
-        return replace(scenario, seed=scenario.seed + seed)
+def _from_another_start(scenario: Scenario, state: int, spread: float | None) -> Scenario:
+    """Within `spread` of x0 in each entry, or else as long as x0 in any direction. The design stays that for x0."""
     rng, n = np.random.default_rng([scenario.seed, _INITIAL_STATE_STREAM, state]), len(scenario.x0)
     if spread is None:
         direction = rng.normal(size=n)
         x0 = direction * (length(scenario.x0) / length(direction))
     else:
         x0 = scenario.x0 * (1 + spread * rng.uniform(-1, 1, n))
-    law = scenario.designed_law.model_copy(update={"x0": scenario.design_start})
-    return replace(scenario, seed=scenario.seed + seed, x0=x0, designed_law=law)
+    return replace(scenario, x0=x0, designed_law=scenario.designed_law.model_copy(update={"x0": scenario.design_start}))
+
+
+def repetition(network: Network, seed: int, state: int | None, spread: float | None) -> Network:
+    if state is not None:
+        network = network.changed(lambda loop: _from_another_start(loop, state, spread))
+    return network.reseeded(network.seed + seed)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 
 from netquant.core.errors import DesignError, InputError
 from netquant.core.types import Json
@@ -14,6 +15,7 @@ from netquant.experiment.single import plugin_classes
 from netquant.reading.section import canonical, plain_data
 from netquant.results.storage import write_json
 from netquant.scenario.checked import Scenario
+from netquant.scenario.network import Network, check_all
 from netquant.scenario.source import FORMAT
 from netquant.sweeps.durations import Need, common_duration
 from netquant.sweeps.groups import gather, least_rate
@@ -29,13 +31,29 @@ from netquant.synthesis.solution import Gains
 _BATCH_COST, _RUN_COST, _UNKNOWN_COST = 400_000, 3_000, 100_000
 
 
-def _contents(scenario: Scenario) -> Iterator[bytes]:
+Solved = dict[Hashable, Gains | Row]
+
+
+def _contents(network: Network) -> Iterator[bytes]:
     """All that a cell's results depend on, the files that it names included."""
-    yield repr(scenario.written).encode(errors="replace")
-    yield from (stage.file_contents() for channel in scenario.channels.values() for stage in channel.stages)
-    for plugin in plugin_classes(scenario).values():
-        with suppress(OSError, TypeError):  # a class without a source file is known by its name alone
-            yield Path(inspect.getfile(plugin)).read_bytes()
+    for scenario in network.loops.values():
+        yield repr(scenario.written).encode(errors="replace")
+    for scenario in network.originals:
+        yield from (stage.file_contents() for channel in scenario.channels.values() for stage in channel.stages)
+        yield from (medium.file_contents() for medium in scenario.media.values())
+        for plugin in plugin_classes(scenario).values():
+            with suppress(OSError, TypeError):  # a class without a source file is known by its name alone
+                yield Path(inspect.getfile(plugin)).read_bytes()
+
+
+def _designs(network: Network) -> dict[Hashable, Scenario]:
+    return {key: own for own in network.originals if (key := gains_key(own)) is not None}
+
+
+def _gains(network: Network, solved: Solved) -> list[Gains | None] | Row:
+    """For each of its originals; or why one has none."""
+    found: list[Any] = [None if (key := gains_key(own)) is None else solved[key] for own in network.originals]
+    return next((own for own in found if isinstance(own, dict)), found)
 
 
 class Runner:
@@ -46,21 +64,21 @@ class Runner:
         self._any_untimed = False
         self._designs: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}
-        usable, warnings = set(), Counter[str]()
+        usable, warnings, shared = set(), Counter[str](), False
         for cell in plan.cells():
             digest.update(repr((cell.variant, cell.values)).encode(errors="replace"))
             try:
-                scenario, key = self._checked(cell)
-                for content in _contents(scenario):
+                designs = _designs(network := self._checked(cell))
+                for content in _contents(network):
                     digest.update(content)
             except InputError as error:
                 refused.setdefault(cell.variant, error)
                 continue
             usable.add(cell.variant)
-            self._any_untimed |= scenario.run.duration is None
-            warnings.update(scenario.origin.warnings)
-            if key is not None:
-                self._designs.setdefault(key, scenario)
+            self._any_untimed |= network.run.duration is None
+            shared |= network.only is None or bool(network.only.media)
+            warnings.update(network.warnings)
+            self._designs |= designs
         for variant, cause in refused.items():
             if not usable or (variant not in usable and not isinstance(cause, DesignError)):
                 raise cause
@@ -71,7 +89,7 @@ class Runner:
             "name": str(plan.source.get("name") or "scenario"),
             "fingerprint": digest.hexdigest(),
             "keys": plan.keys,
-            "columns": columns(plan.keys, bool(settings.variants), settings.initial_states > 0),
+            "columns": columns(plan.keys, bool(settings.variants), settings.initial_states > 0, shared),
             "runs": plan.runs,
             "duration": None,
             "warnings": [*warnings, *(f"Some points cannot run, such as {error}" for error in refused.values())],
@@ -79,25 +97,24 @@ class Runner:
             "scenario": plain_data(plan.source.table),
         }
 
-    def _checked(self, cell: Cell) -> tuple[Scenario, Hashable | None]:
-        scenario, least = cell.source.check(), self._plan.least_duration
-        if (scenario.run.duration or least) < least and "run.duration" not in map(canonical, cell.values):
-            scenario = cell.source.changed({"run.duration": least}).check()
-            scenario.origin.warnings.append(f"run.duration is raised to {least:g} s, twice the time to settle within.")
-        return scenario, gains_key(scenario)
+    def _checked(self, cell: Cell) -> Network:
+        network, least = check_all(cell.source), self._plan.least_duration
+        if (network.run.duration or least) < least and "run.duration" not in map(canonical, cell.values):
+            network = check_all(cell.source.changed({"run.duration": least}))
+            network.origin.warnings.append(f"run.duration is raised to {least:g} s, twice the time to settle within.")
+        return network
 
     def resume(self, stored: Json) -> None:
         """The rows to come must be like those that are there."""
         self.summary |= {"columns": stored["columns"], "duration": stored.get("duration")}
 
-    def _choose_duration(self, gains: dict[Hashable, Gains | Row], pool: Pool) -> float | None:
-        def jobs() -> Iterator[list[tuple[Scenario, Gains | None]]]:
+    def _choose_duration(self, solved: Solved, pool: Pool) -> float | None:
+        def jobs() -> Iterator[list[tuple[Network, list[Gains | None]]]]:
             for cell in self._plan.cells():
                 with suppress(InputError):
-                    scenario, key = self._checked(cell)
-                    found = None if key is None else gains[key]
-                    if scenario.run.duration is None and not isinstance(found, dict):
-                        yield [(scenario, found)]
+                    gains = _gains(network := self._checked(cell), solved)
+                    if network.run.duration is None and not isinstance(gains, dict):
+                        yield [(network, gains)]
 
         needs = [need for _, need in pool.map(find_need, jobs(), self._oversight) if isinstance(need, Need)]
         return common_duration(needs, self._plan.least_duration) if needs else None
@@ -107,48 +124,40 @@ class Runner:
             if missing := table.missing(cell.first_run, self._plan.runs_per_cell):
                 yield cell, missing
 
-    def _solve_designs(self, table: RowFile, pool: Pool) -> dict[Hashable, Gains | Row]:
+    def _solve_designs(self, table: RowFile, pool: Pool) -> Solved:
         needed = self._designs
         if needed and table.finished:
             needed = {}
             for cell, _ in self._unfinished(table):
                 with suppress(InputError):
-                    scenario, key = self._checked(cell)
-                    needed |= {} if key is None else {key: scenario}
+                    needed |= _designs(self._checked(cell))
         jobs = ([job] for job in needed.items())
         return {key: answer for (key, _), answer in pool.map(solve_design, jobs, self._oversight)}
 
-    def _labels(self, cell: Cell, run: int, scenario: Scenario | None) -> Row:
+    def _labels(self, cell: Cell, run: int, network: Network | None) -> Row:
         seed, state = self._plan.repeat(run)
         labels = {"run": run, "name": self.summary["name"], "variant": cell.variant, "initial_state": state}
-        return labels | cell.values | {"seed": scenario and scenario.seed + seed}
+        return labels | cell.values | {"seed": network and network.seed + seed}
 
-    def _batches(self, table: RowFile, gains: dict[Hashable, Gains | Row], workers: int) -> Iterator[list[Task]]:
+    def _batches(self, table: RowFile, solved: Solved, workers: int) -> Iterator[list[Task]]:
         """Cells that cannot run go straight into the table."""
         batch: list[Task] = []
         cost, most = 0.0, max((self._plan.runs - table.finished) // (4 * workers), 1)
         for cell, missing in self._unfinished(table):
-            scenario: Scenario | None = None
+            network: Network | None = None
             try:
-                scenario, key = self._checked(cell)
-                found = None if key is None else gains[key]
+                gains = _gains(network := self._checked(cell), solved)
             except InputError as error:
-                found = refusal(error)
+                gains = refusal(error)
             for run in missing:
-                if isinstance(found, dict) or scenario is None:
-                    table.append(self._labels(cell, run, scenario) | dict(found or {}))  # type: ignore[arg-type]
+                labels = self._labels(cell, run, network)
+                if isinstance(gains, dict):
+                    table.append(labels | gains)
                     continue
-                batch.append(
-                    Task(
-                        self._labels(cell, run, scenario),
-                        scenario,
-                        found,
-                        *self._plan.repeat(run),
-                        self._plan.settings.spread,
-                        self.summary["duration"],
-                    )
-                )
-                cost += _cost(scenario)
+                assert network is not None
+                spread, duration = self._plan.settings.spread, self.summary["duration"]
+                batch.append(Task(labels, network, gains, *self._plan.repeat(run), spread, duration))
+                cost += _cost(network)
                 if cost >= _BATCH_COST or len(batch) >= most:
                     yield batch
                     batch, cost = [], 0.0
@@ -178,8 +187,8 @@ class Runner:
         return sweep
 
 
-def _cost(scenario: Scenario) -> float:
-    run = scenario.run
-    if run.engine == "processes" or run.clock == "real" or any(scenario.plugin_paths().values()):
+def _cost(network: Network) -> float:
+    if network.run.engine == "processes" or network.run.clock == "real" or network.has_plugins:
         return _BATCH_COST
-    return _RUN_COST + (run.duration / run.period if run.duration else _UNKNOWN_COST)
+    runs = (loop.run for loop in network.loops.values())
+    return sum(_RUN_COST + (run.duration / run.period if run.duration else _UNKNOWN_COST) for run in runs)

@@ -19,12 +19,15 @@ FIGURES = (  # noqa: SIM905
     "on_air_rate uplink_loss downlink_loss loop_latency age rho settling_bound rate_floor"
 ).split()
 _LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max_age")  # an older sweep has none
+_OF_SHARING = ("loops", "loops_settled", "medium_load")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
-def columns(keys: list[str], variants: bool, sampled: bool) -> list[str]:
+def columns(keys: list[str], variants: bool, sampled: bool, shared: bool) -> list[str]:
     labels = ["run", "name", *["variant"] * variants, *keys, "seed", *["initial_state", "x0"] * sampled]
-    return list(dict.fromkeys([*labels, "outcome", *FIGURES, "certified", "reason", *_LATER_COLUMNS]))
+    return list(
+        dict.fromkeys([*labels, "outcome", *FIGURES, "certified", "reason", *_LATER_COLUMNS, *_OF_SHARING * shared])
+    )
 
 
 def _cell(value: Any) -> str:

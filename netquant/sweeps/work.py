@@ -1,17 +1,21 @@
 """What a worker does: solve designs, and turn runs into rows. A task carries all that it needs."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from netquant.core.errors import DesignError, InputError
 from netquant.core.types import NS
 from netquant.engines.oversight import Oversight
+from netquant.experiment import whole
 from netquant.experiment.coverage import coverage
-from netquant.experiment.single import execute, prepare
+from netquant.experiment.single import Prepared, execute_all
+from netquant.results.media import media_loads
+from netquant.results.recorder import Recorder
 from netquant.results.storage import strict
-from netquant.results.summary import figures
+from netquant.results.summary import figures, worst_outcome
 from netquant.scenario.checked import Scenario
+from netquant.scenario.network import Network
 from netquant.sweeps.durations import Need, lasting, need_of
 from netquant.sweeps.plan import repetition
 from netquant.synthesis.designer import gains_for, solution_for
@@ -19,13 +23,14 @@ from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Gains
 
 Row = dict[str, Any]
+_SUMMED = ("cost", "steps", "payload_rate", "payload_bits", "header_bits", "on_air_rate", "rate_floor")
 
 
 @dataclass(frozen=True)
 class Task:
     labels: Row
-    scenario: Scenario
-    gains: Gains | None
+    network: Network
+    gains: list[Gains | None]  # of its originals
     seed: int
     state: int | None
     spread: float | None
@@ -44,18 +49,16 @@ def solve_design(job: tuple[Hashable, Scenario], _oversight: Oversight) -> Gains
         return refusal(error)
 
 
-def find_need(job: tuple[Scenario, Gains | None], _oversight: Oversight) -> Need | None:
+def find_need(job: tuple[Network, list[Gains | None]], _oversight: Oversight) -> Need | None:
     try:
-        return need_of(job[0], solution_for(*job))
+        needs = [need_of(own, solution_for(own, gains)) for own, gains in zip(job[0].originals, job[1], strict=True)]
     except Exception:  # its runs will give the reason
         return None
+    return Need(*map(max, zip(*needs, strict=True)))
 
 
-def _measure(scenario: Scenario, task: Task, oversight: Oversight) -> Row:
-    if task.duration is not None:
-        scenario = lasting(scenario, solution_for(scenario, task.gains), task.duration)
-    prepared = prepare(scenario, "inline", task.gains, keep_rows=False)
-    solution, summary = prepared.solution, figures(recorder := execute(prepared, oversight))
+def _row(prepared: Prepared, recorder: Recorder) -> Row:
+    scenario, solution, summary = prepared.scenario, prepared.solution, figures(recorder)
     uplink, downlink = summary["uplink"], summary["downlink"]
     row = {key: summary[key] for key in ("outcome", "settling_time", "residual", "peak_input", "input_variation")}
     row |= {key: summary[key] for key in ("cost", "steps")}
@@ -76,12 +79,39 @@ def _measure(scenario: Scenario, task: Task, oversight: Oversight) -> Row:
     return row | {"reason": summary["failure"] or reasons.get(summary["outcome"])}
 
 
+def _of_all(rows: dict[str, Row]) -> Row:
+    """Rates, bits and costs add up. The other figures are the worst loop's."""
+    outcome = worst_outcome(row["outcome"] for row in rows.values())
+    name, worst = next((name, row) for name, row in rows.items() if row["outcome"] == outcome)
+    joined: Row = {"outcome": outcome, "reason": worst["reason"] and f"{name}: {worst['reason']}"}
+    for key in worst.keys() - joined.keys():
+        values: list[Any] = [row.get(key) for row in rows.values()]
+        combine: Any = sum if key in _SUMMED else min if key in ("rho", "certified", "guaranteed") else max
+        joined[key] = None if None in values else combine(values)
+    return joined
+
+
+def _measure(network: Network, task: Task, oversight: Oversight) -> Row:
+    if task.duration is not None:
+        solutions = [solution_for(own, gains) for own, gains in zip(network.originals, task.gains, strict=True)]
+        timed = {
+            name: lasting(own, solutions[network.entries[name]], task.duration) for name, own in network.loops.items()
+        }
+        network = replace(network, loops=timed)
+    loops = whole.prepare(network, "inline", task.gains, keep_rows=False)
+    recorders = execute_all(loops, oversight)
+    rows = {name: _row(prepared, recorders[name]) for name, prepared in loops.items()}
+    loads = filter(None, media_loads(list(recorders.values())).values())
+    counts = {"loops": len(rows), "loops_settled": sum(row["outcome"] == "settled" for row in rows.values())}
+    return (rows.get("") or _of_all(rows)) | counts | {"medium_load": max(loads, default=None)}
+
+
 def run_task(task: Task, oversight: Oversight) -> Row:
-    scenario = repetition(task.scenario, task.seed, task.state, task.spread)
+    network = repetition(task.network, task.seed, task.state, task.spread)
     try:
-        row = _measure(scenario, task, oversight)
+        row = _measure(network, task, oversight)
     except Exception as error:  # one point must not end the sweep
         row = refusal(error)
-    sampled = {} if task.state is None else {"x0": scenario.x0}
-    plain: Row = strict(row | sampled)
+    starts = [loop.x0 for loop in network.loops.values()]
+    plain: Row = strict(row | ({} if task.state is None else {"x0": starts[0] if network.only else starts}))
     return plain

@@ -1,8 +1,9 @@
 """When a station's world moves on. The plant's station leads; the others follow its ticks round the ring."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from netquant.core.types import NS, Json
+from netquant.engines.processes.lifeline import Lifeline
 from netquant.engines.processes.ring import Ring
 from netquant.engines.processes.station import Station
 
@@ -12,12 +13,13 @@ _FOREVER_NS = 2**62
 class VirtualClock:
     """The stations take turns, a step at a time."""
 
-    def __init__(self, station: Station, ring: Ring, pulse: Callable[[], None]) -> None:
-        self._station, self._ring, self._pulse = station, ring, pulse
+    def __init__(self, station: Station, ring: Ring) -> None:
+        self._station, self._ring = station, ring
         self._started_ns = 0
         self._ended_ns: int | None = None
 
-    def run(self) -> None:
+    def run(self, pulse: Callable[[], None]) -> None:
+        self._pulse = pulse
         try:
             self._lead() if self._station.leads else self._follow()
         finally:
@@ -45,6 +47,21 @@ class VirtualClock:
 
     def timing(self) -> Json:
         return {"loop_seconds": ((self._ended_ns or self._ring.now_ns()) - self._started_ns) / NS}
+
+
+class SharedClock(VirtualClock):
+    """A controller on a shared medium is asked whenever the medium needs its answer to go on."""
+
+    def _follow(self) -> None:
+        station, ring, timer_ns = self._station, self._ring, 0
+        while True:
+            tick = ring.receive()
+            station.admit(tick)
+            now_ns = timer_ns if station.timer_ns or not tick.packets else tick.packets[-1][1]
+            station.world.advance(min(now_ns + 1, ring.steps * ring.period_ns))
+            timer_ns += station.timer_ns
+            station.pass_on(tick.step)
+            self._pulse()
 
 
 class RealClock(VirtualClock):
@@ -86,4 +103,22 @@ class RealClock(VirtualClock):
         return super().timing() | {"missed": self._missed}
 
 
-CLOCKS: dict[str, type[VirtualClock]] = {"virtual": VirtualClock, "real": RealClock}
+CLOCKS: dict[str, type[VirtualClock]] = {"virtual": VirtualClock, "shared": SharedClock, "real": RealClock}
+
+
+class Player:
+    """A role of a loop, as its process drives it."""
+
+    def __init__(self, role: str, setup: Json, classes: Mapping[str, type], ring: Ring, line: Lifeline) -> None:
+        self._station, self._ring, self._line = Station(role, setup, classes, ring), ring, line
+        self._clock = CLOCKS[setup["clock"]](self._station, ring)
+
+    def status(self) -> Json:
+        return {"passed": self._ring.passed, "rejected": self._ring.rejected, "why": self._ring.last_rejection}
+
+    def report(self, final: bool) -> Json:
+        return self._station.report(final) | self._clock.timing() | self._ring.measurements(final)
+
+    def run(self, pulse: Callable[[], None]) -> None:
+        self._ring.origin_ns = self._line.origin_ns
+        self._clock.run(pulse)

@@ -1,13 +1,15 @@
 """A node's reports, from bytes back into the recorder."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from netquant.core.logs import LINK_TALLY, METER_TALLY, PACKET_ROW, Drained
+from netquant.core.logs import AIR_TALLY, FRAME_ROW, LINK_TALLY, METER_TALLY, PACKET_ROW, SENDER_TALLY, Drained
 from netquant.core.types import Json
 from netquant.engines.processes.wire import PeerError
-from netquant.events.edges import roles
+from netquant.events.edges import EDGES, ROLES
 from netquant.loop.world import LoopSpec
 from netquant.results.recorder import Recorder
 
@@ -26,19 +28,38 @@ def _link(report: Json) -> Drained:
     return {"tally": tally, "packets": np.frombuffer(report["packets"], PACKET_ROW)}
 
 
+def _medium(report: Json) -> Drained:
+    senders, frames = np.frombuffer(report["senders"], SENDER_TALLY), np.frombuffer(report["frames"], FRAME_ROW)
+    return {"tally": np.frombuffer(report["tally"], AIR_TALLY).reshape(()), "senders": senders, "frames": frames}
+
+
+@contextmanager
+def _trusting() -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
+        raise PeerError("a report is malformed") from None
+
+
 def record(role: str, report: Any, recorder: Recorder) -> None:
     loop = recorder.loop
-    try:
-        drained = {edge.name: _link(report["links"][edge.name]) for edge in loop.edges if edge.host == role}
-        drained[role] = _node(report, role, loop)
+    with _trusting():
+        hosted = [edge.name for edge in EDGES if edge.host == role and not loop.media]
+        drained = {name: _link(report["links"][name]) for name in hosted} | {role: _node(report, role, loop)}
         measured: Json = {}
         for key, kind in (("sent", int), ("received", int), ("transit", float)):
             if key in report:
                 measured[key] = {str(name): kind(value) for name, value in report[key].items()}
-        if role == roles(loop.edges)[0]:
+        if role == ROLES[0]:
             recorder.loop_seconds = float(report["loop_seconds"])
             measured |= {"missed": int(report["missed"])} if "missed" in report else {}
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
-        raise PeerError("a report is malformed") from None
     recorder.add(drained)
     recorder.sockets[role] = measured
+
+
+def record_media(report: Any, recorders: Iterable[Recorder]) -> None:
+    with _trusting():
+        media = {name: _medium(own) for name, own in report["media"].items()}
+        for recorder, links in zip(recorders, report["loops"], strict=True):
+            recorder.add({name: _link(own) for name, own in links.items()})
+            recorder.media = media

@@ -7,65 +7,88 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import zmq
 
 from netquant.core.errors import InputError, RunError
 from netquant.core.garbage import collect_rarely
 from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
+from netquant.core.types import Json
 from netquant.engines.processes.lifeline import BEAT_SECONDS, Lifeline
 from netquant.engines.processes.ring import WAKE_MS, Ring, Stopped
 from netquant.engines.processes.settings import LAUNCHER, Security
 from netquant.engines.processes.sockets import Socket, Sockets
 from netquant.engines.processes.wire import ABILITIES, PROGRAM
-from netquant.events.edges import edge_from, edge_into
+from netquant.events.edges import MEDIUM, edge_from, edge_into
 
 LAUNCH_VARIABLE = "NETQUANT_NODE"
+_SERVED = ("plant", "controller")  # by the medium
 
 
-def _play(
-    name: str, setup: dict[str, Any], classes: dict[str, type], ring: Ring, outbox: Socket, line: Lifeline
-) -> None:
+class _Player(Protocol):
+    def status(self) -> Json: ...
+    def report(self, final: bool) -> Json: ...
+    def run(self, pulse: Callable[[], None]) -> None: ...
+
+
+def _take_part(
+    role: str, setup: Json, classes: dict[str, type], sockets: Sockets, inbox: Socket, line: Lifeline
+) -> _Player:
+    """Connect to those that it sends to, and build its part."""
+    if role == MEDIUM:
+        peers = [(loop[own]["name"], loop[own]["inbox"], own) for loop in setup["spec"]["loops"] for own in _SERVED]
+    else:
+        target = setup.get("target", edge_from(role).target)
+        peers = [(target, setup["outbox"], LAUNCHER if target == MEDIUM else edge_from(role).target)]
+    outboxes = {name: sockets.connect(zmq.PUSH, address, key, MAX_RING_FRAME_BYTES) for name, address, key in peers}
+    curve = sockets.security.keys is not None
+    player: _Player
     # Numba loads only now, so that the node has said hello without delay.
-    from netquant.engines.processes.clocks import CLOCKS
-    from netquant.engines.processes.station import Station
+    if role == MEDIUM:
+        from netquant.engines.processes.hub import Hub
 
-    station = Station(name, setup, classes, ring)
-    gc.freeze()  # a collection over Numba's objects would miss many deadlines
+        player = Hub(setup, classes, inbox, outboxes, curve, line)
+    else:
+        from netquant.engines.processes.clocks import Player
+
+        player = Player(role, setup, classes, Ring(inbox, outboxes[target], setup, curve, line.stop), line)
     patience = time.monotonic() + setup["timeout"]
-    while not outbox.poll(WAKE_MS, zmq.POLLOUT) and not line.stop.is_set():
-        if time.monotonic() > patience:
-            target = edge_from(name).target
-            raise RunError(f"it cannot reach the {target} at {setup['outbox']}; check --bind and the keys")
+    for name, address, _ in peers:
+        while not outboxes[name].poll(WAKE_MS, zmq.POLLOUT) and not line.stop.is_set():
+            if time.monotonic() > patience:
+                raise RunError(f"it cannot reach the {name} at {address}; check --bind and the keys")
+        sockets.watch(outboxes[name], name)
+    line.status, line.news = player.status, lambda: {"broken": sockets.broken()}
+    return player
+
+
+def _play(player: _Player, line: Lifeline) -> None:
+    gc.freeze()  # a collection over Numba's objects would miss many deadlines
     line.post("ready")
     while not line.started.wait(WAKE_MS / 1000):
         if line.stop.is_set():
             return
-    ring.origin_ns, due = line.origin_ns, 0.0
-
-    def report(final: bool) -> None:
-        line.post("status", report=station.report(final) | clock.timing() | ring.measurements(final))
+    due = 0.0
 
     def pulse() -> None:
         nonlocal due
         if time.monotonic() > due:
             due = time.monotonic() + BEAT_SECONDS
-            report(final=False)
+            line.post("status", report=player.report(final=False))
 
-    clock = CLOCKS[setup["clock"]](station, ring, pulse)
     try:
-        clock.run()
+        player.run(pulse)
     except Stopped:
         pass
     finally:
-        report(final=True)
+        line.post("status", report=player.report(final=True))
 
 
 def serve(
-    role: str,
+    name: str,
     join: str,
     bind: str,
     security: Security,
@@ -75,23 +98,23 @@ def serve(
     token: str | None = None,
     parcel: bytes = b"",
 ) -> None:
-    """Play one role in one run. Raises RunError if the run fails. `parcel` has classes from the parent process."""
-    with Sockets(role, security) as sockets:
-        inbox = sockets.bind(zmq.PULL, bind, [edge_into(role).source], MAX_RING_FRAME_BYTES)
+    """Play ROLE or LOOP.ROLE in one run. Raises RunError if the run fails. `parcel` has classes from the parent."""
+    role = name.rpartition(".")[2]
+    # The medium's process belongs to the launcher, and uses its key.
+    senders = ["encoder", "controller"] if role == MEDIUM else [edge_into(role).source, LAUNCHER]
+    with Sockets(LAUNCHER if role == MEDIUM else role, security) as sockets:
+        inbox = sockets.bind(zmq.PULL, bind, senders, MAX_RING_FRAME_BYTES)
         line = Lifeline(sockets.connect(zmq.DEALER, join, LAUNCHER, MAX_CONTROL_MESSAGE_BYTES))
         address = advertise or inbox.getsockopt_string(zmq.LAST_ENDPOINT)
         setup = line.join(
-            wait, role=role, inbox=address, pid=os.getpid(), token=token, program=PROGRAM, abilities=ABILITIES
+            wait, role=name, inbox=address, pid=os.getpid(), token=token, program=PROGRAM, abilities=ABILITIES
         )
         try:
             from netquant.core.plugins import load_class
 
             classes = {path: load_class(path, [Path.cwd()]) for path in plugins}
             classes |= pickle.loads(parcel) if parcel else {}
-            outbox = sockets.connect(zmq.PUSH, setup["outbox"], edge_from(role).target, MAX_RING_FRAME_BYTES)
-            ring = Ring(inbox, outbox, setup, security.keys is not None, line.stop)
-            line.status = lambda: {"passed": ring.passed, "rejected": ring.rejected, "why": ring.last_rejection}
-            _play(role, setup, classes, ring, outbox, line)
+            _play(_take_part(role, setup, classes, sockets, inbox, line), line)
             line.post("done")
         except BaseException as error:
             expected = isinstance(error, InputError | RunError | KeyboardInterrupt)

@@ -24,14 +24,36 @@ class Stopped(Exception):
     """The launcher has ended the run."""
 
 
+def read_frames(inbox: Socket) -> list[bytes] | None:
+    """None if nothing comes for a while."""
+    try:
+        frame = _receive(inbox, 0, False)
+    except zmq.Again:
+        return None
+    frames = [frame.bytes]
+    while frame.more:
+        frame = _receive(inbox, 0, False)
+        frames.append(frame.bytes)
+    return frames
+
+
+def read_frames_within(inbox: Socket, seconds: float) -> list[bytes] | None:
+    if inbox.getsockopt(_EVENTS) & _POLLIN:  # type: ignore[operator]
+        return read_frames(inbox)
+    if seconds > 0:  # zmq's own poll counts in whole milliseconds
+        select.select([inbox.fileno()], [], [], min(seconds, WAKE_MS / 1000))
+    return None
+
+
 class Ring:
     def __init__(
         self, inbox: Socket, outbox: Socket, setup: dict[str, Any], curve: bool, stop: threading.Event
     ) -> None:
         inbox.rcvtimeo = outbox.sndtimeo = WAKE_MS
         self._inbox, self._outbox, self._curve, self._stop = inbox, outbox, curve, stop
-        self._run, self.steps, self.period_ns = setup["run"], setup["steps"], setup["period_ns"]
+        self.run, self.steps, self.period_ns = setup["run"], setup["steps"], setup["period_ns"]
         self.real = setup["clock"] == "real"
+        self.any_steps = setup["clock"] == "shared"  # they may come again, or not at all
         self.origin_ns = 0  # time zero of the run, on this host's clock
         self.payload_size = 0
         self.validate: Callable[[Tick], None] = lambda _tick: None
@@ -52,24 +74,29 @@ class Ring:
             totals["data"] += len(payloads) * framed_size(len(payloads[0]), self._curve)
 
     def send(self, step: int, packets: list[list[int]], payloads: list[bytes]) -> None:
-        clock = frame = pack_clock(self._run, step, self.now_ns() * 1e-9, packets)
+        clock = frame = pack_clock(self.run, step, self.now_ns() * 1e-9, packets)
         try:
             for following in payloads:
                 _send(self._outbox, frame, _MORE)
                 frame = following
             _send(self._outbox, frame)
-        except zmq.Again:  # the next node is gone, which the launcher will find
-            self.passed = step + 1
-            self._stop.wait()
-            raise Stopped from None
+        except zmq.Again:  # the connection is broken; if it stays so, the launcher will end the run
+            while not self._outbox.poll(WAKE_MS, zmq.POLLOUT):
+                if self._stop.is_set():
+                    raise Stopped from None
+            self.send(step, packets, payloads)
+            return
         self.passed = step + 1
         self._count(self._sent, clock, payloads)
 
     def _check_turn(self, tick: Tick) -> None:
         """Under the real clock a step may come again, with packets that have fallen due since."""
-        if not (self._expected - self.real <= tick.step <= self._expected and 0 <= tick.step < self.steps):
+        first, last = (
+            (self._expected - 1, self.steps) if self.any_steps else (self._expected - self.real, self._expected)
+        )
+        if not (first <= tick.step <= last and 0 <= tick.step < self.steps):
             raise PeerError(f"step {tick.step} is out of turn; step {self._expected} is next")
-        if not self.real:
+        if not (self.real or self.any_steps):
             earliest, end = tick.step * self.period_ns, (tick.step + 1) * self.period_ns
             for _, time_ns in tick.packets:
                 if not earliest <= time_ns < end:
@@ -77,18 +104,11 @@ class Ring:
                 earliest = time_ns
         self.validate(tick)
 
-    def _take(self) -> Tick | None:
-        try:
-            frame = _receive(self._inbox, 0, False)
-        except zmq.Again:
-            return None
-        frames = [frame.bytes]
-        while frame.more:
-            frame = _receive(self._inbox, 0, False)
-            frames.append(frame.bytes)
+    def accept(self, frames: list[bytes]) -> Tick | None:
+        """None if it is ignored."""
         now = self.now_ns() * 1e-9
         try:
-            tick = unpack_tick(frames, self._run, self.payload_size)
+            tick = unpack_tick(frames, self.run, self.payload_size)
             self._check_turn(tick)
         except PeerError as error:
             self.rejected, self.last_rejection = self.rejected + 1, str(error)
@@ -101,21 +121,18 @@ class Ring:
 
     def receive(self) -> Tick:
         while not self._stop.is_set():
-            if (tick := self._take()) is not None:
+            if (frames := read_frames(self._inbox)) and (tick := self.accept(frames)):
                 return tick
         raise Stopped
 
     def receive_until(self, deadline_ns: int) -> Tick | None:
         """A tick that is waiting, or that comes before the deadline."""
         while not self._stop.is_set():
-            waiting = self._inbox.getsockopt(_EVENTS) & _POLLIN  # type: ignore[operator]
-            if waiting and (tick := self._take()) is not None:
-                return tick
             remaining = (deadline_ns - self.now_ns()) * 1e-9
+            if (frames := read_frames_within(self._inbox, remaining)) and (tick := self.accept(frames)):
+                return tick
             if remaining <= 0:
                 return None
-            if not waiting:  # zmq's own poll counts in whole milliseconds
-                select.select([self._inbox.fileno()], [], [], min(remaining, WAKE_MS / 1000))
         raise Stopped
 
     def measurements(self, final: bool) -> dict[str, Any]:

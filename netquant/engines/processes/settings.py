@@ -2,13 +2,13 @@
 
 import ipaddress
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 from netquant.core.errors import InputError
-from netquant.events.edges import roles
+from netquant.events.edges import ROLES
 
-ROLES = roles()
 LAUNCHER = "launcher"
 LOOPBACK = "tcp://127.0.0.1:*"
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:.]+\]|[\w.\-]+|\*)(?::(\*|\d{1,5}))?", re.ASCII)
@@ -52,14 +52,16 @@ class Security:
 @dataclass(frozen=True)
 class Launch:
     listen: str = LOOPBACK
-    external: tuple[str, ...] = ()  # the roles that are started by hand
+    external: tuple[str, ...] = ()  # the roles that are started by hand, each of all loops or as LOOP.ROLE
     security: Security = Security()
     wait: float = 6.0  # seconds for every role to say hello
 
-    def check(self) -> None:
+    def check(self, loops: Collection[str] = ("",)) -> None:
         self.security.permit(self.listen)
-        for role in set(self.external) - set(ROLES):
+        for role in (role for role in self.external if role.rpartition(".")[2] not in ROLES):
             raise InputError(f'--external: "{role}" is not a role; choose from {", ".join(ROLES)}')
+        for loop in {role.rpartition(".")[0] for role in self.external} - {"", *loops}:
+            raise InputError(f'--external: the scenario has no loop "{loop}"')
         if self.external and split_address(self.listen)[1] == "*":
             raise InputError("--external needs a port for the nodes to join: add --listen tcp://127.0.0.1:5555")
         if is_wildcard(self.listen):

@@ -1,15 +1,20 @@
 """One process's sockets, with CURVE encryption and client authentication when there are keys."""
 
+import secrets
+import threading
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 import zmq
 import zmq.auth
+from zmq.utils import z85
 
 from netquant.core.errors import InputError
-from netquant.engines.processes.settings import LAUNCHER, ROLES, Security
+from netquant.engines.processes.settings import LAUNCHER, Security
+from netquant.events.edges import ROLES
 
 Socket = zmq.Socket[bytes]
 
@@ -38,20 +43,13 @@ def read_key(folder: Path, name: str, secret: bool = False) -> bytes:
     return key
 
 
-class _Allowed:
-    def __init__(self, keys: Collection[bytes]) -> None:
-        self._keys = keys
-
-    def callback(self, _domain: str, key: bytes) -> bool:
-        return key in self._keys
-
-
 class Sockets:
     def __init__(self, name: str, security: Security) -> None:
         self.security = security
         self._context: zmq.Context[Socket] = zmq.Context()
         self._opened: list[Socket] = []
-        self._authenticator: Any = None
+        self._doorkeeper: threading.Thread | None = None
+        self._monitors: dict[str, Socket] = {}
         self.public: dict[str, bytes] = {}
         if security.keys is not None:
             self.public = {peer: read_key(security.keys, peer) for peer in (LAUNCHER, *ROLES)}
@@ -66,14 +64,17 @@ class Sockets:
         return socket
 
     def bind(self, kind: int, address: str, clients: Collection[str], frame_limit: int) -> Socket:
+        """A process binds one socket."""
         address = self.security.permit(address)
         socket = self._open(kind, address, frame_limit)
+        if kind == zmq.ROUTER:
+            socket.router_handover = True  # a node that connects again takes its own place
         if self.public:
-            from zmq.auth.thread import ThreadAuthenticator
-
-            self._authenticator = ThreadAuthenticator(self._context)
-            self._authenticator.start()
-            self._authenticator.configure_curve_callback("*", _Allowed({self.public[name] for name in clients}))
+            door = self._context.socket(zmq.REP)
+            door.bind("inproc://zeromq.zap.01")
+            allowed = {self.public[name] for name in clients}
+            self._doorkeeper = threading.Thread(target=_keep_the_door, args=(door, allowed), daemon=True)
+            self._doorkeeper.start()
             socket.curve_server = True
         try:
             socket.bind(address)
@@ -84,7 +85,10 @@ class Sockets:
     def connect(self, kind: int, address: str, server: str, frame_limit: int) -> Socket:
         address = self.security.permit(address)
         socket = self._open(kind, address, frame_limit)
-        socket.immediate = kind == zmq.PUSH  # so that being writable shows the connection is up
+        if kind == zmq.PUSH:
+            socket.immediate = True  # so that being writable shows the connection is up
+        else:
+            socket.routing_id = secrets.token_hex(16).encode()
         if self.public:
             socket.curve_serverkey = self.public[server]
         try:
@@ -93,12 +97,31 @@ class Sockets:
             raise InputError(f"cannot connect to {address}; write it like tcp://127.0.0.1:5555") from None
         return socket
 
+    def watch(self, socket: Socket, peer: str) -> None:
+        self._monitors[peer] = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._opened.append(self._monitors[peer])
+
+    def broken(self) -> list[str]:
+        """The watched peers whose connections broke since the last call. Only one thread may ask."""
+        return [peer for peer, monitor in self._monitors.items() if monitor.poll(0) and monitor.recv_multipart()]
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, _kind: object, _error: BaseException | None, _traceback: TracebackType | None) -> None:
         for socket in self._opened:
             socket.close()
-        if self._authenticator is not None:
-            self._authenticator.stop()
         self._context.term()
+        if self._doorkeeper is not None:
+            self._doorkeeper.join()
+
+
+def _keep_the_door(door: Socket, allowed: Collection[bytes]) -> None:
+    """ZeroMQ's authentication protocol, RFC 27. pyzmq's own handler needs an event loop that Windows lacks."""
+    with door, suppress(zmq.ContextTerminated):
+        door.linger = 0
+        while True:
+            version, request, _domain, _address, _identity, mechanism, *credentials = door.recv_multipart()
+            key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+            answer = [b"200", b"OK", key] if key in allowed else [b"400", b"unknown key", b""]
+            door.send_multipart([version, request, *answer, b""])

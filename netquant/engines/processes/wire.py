@@ -9,7 +9,8 @@ from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 
 VERSION = 1
 PROGRAM = "netquant"
-ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule")  # what our own nodes can do beyond it
+# What our own nodes can do beyond it.
+ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule", "medium")
 _pack = msgpack.Packer().pack  # only for the ring, which one thread drives
 
 # The fields that each control message must have. Others are allowed, and ignored.
@@ -24,6 +25,7 @@ _FIELDS: dict[str, dict[str, type]] = {
     "status": {"passed": int},
     "alive": {},
     "stop": {},
+    "ended": {"loop": int},
     "done": {},
     "error": {"reason": str},
 }
@@ -81,6 +83,12 @@ class Tick:
 def pack_clock(run: int, step: int, stamp: float | None, packets: list[list[int]]) -> bytes:
     frame: bytes = _pack((VERSION, run, step, stamp, packets))
     return frame
+
+
+def run_of(frames: list[bytes]) -> Any:
+    """What a tick names as its run, if it is a tick at all."""
+    clock = _unpack(frames[0], MAX_RING_FRAME_BYTES)
+    return clock[1] if type(clock) is list and len(clock) > 1 and type(clock[1]) is int else None
 
 
 def unpack_tick(frames: list[bytes], run: int, payload_size: int) -> Tick:

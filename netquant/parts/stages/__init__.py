@@ -1,5 +1,6 @@
 """The stages of a link."""
 
+from netquant.parts.stages.access import Access
 from netquant.parts.stages.base import Stage
 from netquant.parts.stages.bit_errors import BitErrors
 from netquant.parts.stages.can import Can
@@ -26,5 +27,6 @@ STAGES: dict[str, type[Stage]] = {
     "can": Can,
     "ieee802154": Ieee802154,
     "lora": Lora,
+    "medium": Access,
     "plugin": PluginStage,
 }

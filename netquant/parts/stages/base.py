@@ -2,9 +2,10 @@
 
 Its method gets the agenda and the address of a packet, in order of time, and answers with one of:
 PASS, after moving `packet.time` on if the stage takes time; LOSE; or HOLD, and then it must later `resume`
-or `drop` the packet itself. The packets may come from several senders.
+or `drop` the packet itself.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,8 +23,9 @@ Harm = Literal["overload", "corruption", "delay", "loss"]
 
 @dataclass(frozen=True)
 class StageSite(Site):
-    payload_bits: tuple[int, ...]  # for each sender
-    packet_bits: tuple[int, ...]  # the same with their headers
+    payload_bits: int
+    packet_bits: int  # with the headers
+    seat: Handler | None = None  # what takes its packets on a shared medium
 
 
 class Stage(Kind):
@@ -40,6 +42,11 @@ class Stage(Kind):
     def is_medium(self) -> bool:
         """Whether it counts the bits on the air."""
         return False
+
+    @property
+    def shared_medium(self) -> str:
+        """The name of the one that it leads through, if any."""
+        return ""
 
     @property
     def is_random(self) -> bool:
@@ -72,6 +79,10 @@ class Stage(Kind):
         """The mean and the deviation of its delay, without a queue."""
         return self.busy_time(bits), 0.0
 
+    def delay_range(self, bits: int) -> float:
+        """By how much the delays of two packets can differ at most, unless it is overloaded."""
+        return 0.0 if self.is_steady or self.harm in ("loss", "corruption") else math.inf
+
     def usual_delay(self, bits: int) -> float:
         """On the long side."""
         return sum(self.delay_moments(bits))
@@ -92,6 +103,7 @@ class Traffic(NamedTuple):
     busy_time: float
     piles_up: bool
     delivered: float  # packets a second out of the whole link
+    medium: str = ""  # its name, if that stage is a shared one
 
     @property
     def overloaded(self) -> bool:
@@ -99,9 +111,9 @@ class Traffic(NamedTuple):
 
 
 def carry(stages: Iterable[Stage], bits: int, per_second: float) -> Traffic:
-    worst = (False, 0.0, 0.0)
+    worst = (False, 0.0, 0.0, "")
     for stage in stages:
         load = per_second * (busy_time := stage.busy_time(bits))
-        worst = max(worst, (load > _FULL and stage.has_endless_queue, load, busy_time))
+        worst = max(worst, (load > _FULL and stage.has_endless_queue, load, busy_time, stage.shared_medium))
         per_second *= (1 - stage.loss_share) * (1 + stage.copy_share) / max(load, 1.0)
-    return Traffic(worst[1], worst[2], worst[0], per_second)
+    return Traffic(worst[1], worst[2], worst[0], per_second, worst[3])

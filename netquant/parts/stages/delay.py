@@ -44,6 +44,9 @@ class Delay(Stage):
         mean = self.delay + self.jitter * (self.distribution == "exponential")
         return mean, self.jitter / (math.sqrt(3) if self.distribution == "uniform" else 1)
 
+    def delay_range(self, bits: int) -> float:
+        return 2 * self.jitter if self.distribution == "uniform" else super().delay_range(bits)
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         state = shop.record(
             _STATE,

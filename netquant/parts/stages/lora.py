@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from netquant.parts.stages.medium import Cost, Medium, frames
+from netquant.parts.stages.line import Cost, Line
 from netquant.reading.values import Count, Hertz, Whole
 
 
-class Lora(Medium):
+class Lora(Line):
     """A LoRa radio, with its time on air."""
 
     sf: Annotated[Whole, Field(ge=7, le=12)] = 7
@@ -19,11 +19,13 @@ class Lora(Medium):
     crc: bool = True
     explicit_header: bool = True
 
+    frame_bytes = 255
+
     def cost(self, bits: int) -> Cost:
         symbol_seconds = 2**self.sf / self.bandwidth
         low_rate = symbol_seconds > 0.016  # the radio's low data rate optimisation is then required
         symbols = 0.0
-        for size in frames(bits, 255):
+        for size in self.frame_sizes(bits):
             coded = max(8 * size + 16 * self.crc - 4 * self.sf + 8 + 20 * self.explicit_header, 0)
             blocks = math.ceil(coded / (4 * (self.sf - 2 * low_rate)))
             symbols += self.preamble + 12.25 + int(self.coding_rate[-1]) * blocks

@@ -21,7 +21,7 @@ class PluginStage(PluginKind, Stage):
         return True
 
     def build(self, shop: Workshop, site: StageSite) -> Handler:
-        (bits,), plugin = site.payload_bits, self.plugin(site)  # its contract has no room for a second sender
+        bits, plugin = site.payload_bits, self.plugin(site)
         stage = shop.create(plugin, bits)
         memory = ctypes.c_uint8 * (PACKET_HEAD.itemsize + byte_count(bits))
 

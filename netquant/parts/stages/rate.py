@@ -1,10 +1,10 @@
 """A plain serial line."""
 
-from netquant.parts.stages.medium import Cost, Medium
+from netquant.parts.stages.line import Cost, Line
 from netquant.reading.values import BitRate, Count
 
 
-class Rate(Medium):
+class Rate(Line):
     """Sends one packet at a time at a bit rate, with a queue."""
 
     rate: BitRate

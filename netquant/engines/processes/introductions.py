@@ -1,0 +1,39 @@
+"""What the launcher tells each node of its part, and of whom it sends to."""
+
+import secrets
+from collections.abc import Mapping
+
+from netquant.core.types import Json
+from netquant.engines.processes.members import Member, name_of
+from netquant.events.edges import EDGES, MEDIUM, ROLES, edge_from
+from netquant.loop.world import LoopSpec
+
+
+def abilities_needed(loop: LoopSpec, role: str, clock: str) -> list[str]:
+    on_a_medium = bool(loop.media) and (role != "controller" or clock == "virtual")
+    return [*loop.nodes[role].abilities, *["medium"] * on_a_medium]
+
+
+def setups(loops: Mapping[str, LoopSpec], members: Mapping[str, Member], clock: str) -> dict[str, Json]:
+    """By member. Every loop's ticks have a run of their own, and through a medium so have its controller's."""
+    found, served = {}, []
+    runs = (2**31 + own for own in secrets.SystemRandom().sample(range(2**31), 2 * len(loops) + 1))
+    for name, loop in loops.items():
+        timing, run = {"period_ns": loop.plant.period_ns, "steps": loop.plant.steps}, next(runs)
+        parts = {role: {"run": run, "clock": clock} for role in ROLES}
+        if loop.media:
+            parts["controller"] = {"run": next(runs), "clock": "shared" if clock == "virtual" else clock}
+        links = {edge.name: loop.links[edge.name].to_wire() for edge in EDGES if edge.host is not None}
+        for role, part in parts.items():
+            edge = edge_from(role)
+            target = MEDIUM if loop.media and edge.host is not None else name_of(name, edge.target)
+            hosted = {own.name: links[own.name] for own in EDGES if own.host == role and not loop.media}
+            found[name_of(name, role)] = timing | part | {"target": target, "outbox": members[target].inbox}
+            found[name_of(name, role)] |= {"spec": loop.nodes[role].to_wire(), "links": hosted}
+        peers = {role: members[name_of(name, role)] for role in ROLES}
+        own = {role: parts[role] | {"name": peer.name, "inbox": peer.inbox} for role, peer in peers.items()}
+        served.append(timing | own | {"links": links, "timer_ns": loop.controller.period_ns})
+    if MEDIUM in members:
+        spec = {"loops": served, "media": {name: medium.to_wire() for name, medium in loop.media.items()}}
+        found[MEDIUM] = {"run": next(runs), "clock": clock, "outbox": "", "period_ns": 0, "steps": 0, "spec": spec}
+    return found

@@ -1,0 +1,108 @@
+"""A line carries one sender's packets, one at a time, with a queue. Its kinds differ in what a packet costs."""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal, NamedTuple
+
+from netquant.core.compiled import kernel, method
+from netquant.core.limits import MAX_PACKET_BITS, MAX_SECONDS
+from netquant.core.logs import QUEUE_FULL
+from netquant.core.records import HANDLER, Handler, assign, fill, layout, record_at
+from netquant.core.types import Record, byte_count, nanoseconds
+from netquant.core.workshop import Workshop
+from netquant.events.agenda import AGENDA, schedule
+from netquant.events.journeys import charge, drop, resume
+from netquant.events.packets import PACKET
+from netquant.events.queues import ENDLESS, QUEUE, dequeue, enqueue
+from netquant.parts.stages.base import HOLD, Harm, Stage, StageSite
+from netquant.parts.stages.delay import Delay
+from netquant.reading.values import Count, Word
+
+_STATE = layout(air_bits="i8", service_ns="i8", gap_ns="i8", free_ns="i8", busy="?", queue=QUEUE, finish=HANDLER)
+
+
+class Cost(NamedTuple):
+    air_bits: int
+    seconds: float  # until it has arrived
+    gap: float = 0.0  # after that, until the next may begin
+
+
+class Line(Stage):
+    queue: Count | None = None
+    drop: Annotated[Literal["newest", "oldest"], Word] = "newest"
+
+    harm = "delay"
+    frame_bytes: ClassVar[int] = MAX_PACKET_BITS
+
+    @abstractmethod
+    def cost(self, bits: int) -> Cost:
+        """Of a packet of this many bits, headers included."""
+
+    def frame_sizes(self, bits: int) -> list[int]:
+        """In bytes, since a packet that is too long for one frame is split."""
+        size = byte_count(bits)
+        return [min(self.frame_bytes, size - start) for start in range(0, max(size, 1), self.frame_bytes)]
+
+    @property
+    def is_medium(self) -> bool:
+        return True
+
+    @property
+    def is_steady(self) -> bool:
+        return True
+
+    @property
+    def has_endless_queue(self) -> bool:
+        return self.queue is None
+
+    def busy_time(self, bits: int) -> float:
+        cost = self.cost(bits)
+        return min(cost.seconds + cost.gap, MAX_SECONDS)
+
+    def delay_moments(self, bits: int) -> tuple[float, float]:
+        return min(self.cost(bits).seconds, MAX_SECONDS), 0.0
+
+    def without(self, harm: Harm, bits: int) -> Stage | None:
+        if harm == "overload":
+            return Delay.model_construct(delay=self.usual_delay(bits))
+        return super().without(harm, bits)
+
+    def configure_queue(self, queue: Record) -> None:
+        fill(queue, room=ENDLESS if self.queue is None else self.queue, drop_oldest=self.drop == "oldest")
+
+    def build(self, shop: Workshop, site: StageSite) -> Handler:
+        cost, service_ns = self.cost(site.packet_bits), nanoseconds(self.usual_delay(site.packet_bits))
+        state = shop.record(_STATE, air_bits=cost.air_bits, service_ns=service_ns, gap_ns=nanoseconds(cost.gap))
+        self.configure_queue(state["queue"])
+        state["finish"] = shop.handler(_finish, state)
+        return shop.handler(_admit, state)
+
+
+@kernel
+def _serve(state: Record, agenda: Record, address: int, now_ns: int) -> None:
+    packet = record_at(address, PACKET)
+    packet.time = max(now_ns, state.free_ns) + state.service_ns
+    state.busy, state.free_ns = True, packet.time + state.gap_ns
+    charge(packet, state.air_bits)
+    assign(packet.handler, state.finish)
+    schedule(agenda, address)
+
+
+@method(_STATE, AGENDA)
+def _admit(state: Record, agenda: Record, address: int) -> int:
+    if not state.busy:
+        _serve(state, agenda, address, record_at(address, PACKET).time)
+        return HOLD
+    surplus = enqueue(state.queue, address)
+    if surplus:
+        drop(agenda, record_at(surplus, PACKET), QUEUE_FULL)
+    return HOLD
+
+
+@method(_STATE, AGENDA)
+def _finish(state: Record, agenda: Record, address: int) -> int:
+    packet = record_at(address, PACKET)
+    state.busy = False
+    if state.queue.waiting > 0:
+        _serve(state, agenda, dequeue(state.queue), packet.time)
+    resume(agenda, packet)
+    return 0
