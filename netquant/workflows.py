@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from netquant.core.compiled import is_cached
-from netquant.core.errors import InputError
+from netquant.core.errors import InputError, RunError
 from netquant.core.types import Json
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
@@ -21,8 +21,9 @@ from netquant.studies.goal import Goal
 from netquant.studies.limit import LimitSearch
 from netquant.studies.saved import Limit, Tuning, copy_modules, load_limit, load_tuning, save_tuning
 from netquant.studies.tuner import Tuner
+from netquant.sweeps.cluster import DaskPool
 from netquant.sweeps.plan import Plan
-from netquant.sweeps.pools import open_pool
+from netquant.sweeps.pools import Pool, local_pool
 from netquant.sweeps.runner import Runner
 from netquant.sweeps.saved import Sweep, load_sweep
 
@@ -52,6 +53,12 @@ def _announce(warnings: list[str], oversight: Oversight) -> None:
 def _mention_compiling(oversight: Oversight) -> None:
     if not is_cached():
         oversight.inform("Compiling the simulation loop. Each part is compiled once, when it is first used.")
+
+
+def _open_pool(workers: int | None, scheduler: str | None, runs: int) -> Pool:
+    if scheduler is not None and workers is not None:
+        raise InputError("--workers and --scheduler exclude each other; give one")
+    return local_pool(workers, runs) if scheduler is None else DaskPool(scheduler)
 
 
 def make_design(source: Source, destination: Destination | None, oversight: Oversight) -> Json:
@@ -104,7 +111,7 @@ def make_sweep(
     runner = Runner(plan, oversight)
     name, fingerprint = runner.summary["name"], runner.summary["fingerprint"]
     folder = destination.folder or storage.default_folder(name, f"-sweep-{fingerprint[:6]}")
-    with closing(open_pool(workers, scheduler, plan.runs, oversight)) as pool, storage.exclusively(folder):
+    with closing(_open_pool(workers, scheduler, plan.runs)) as pool, storage.exclusively(folder):
         if destination.overwrite:
             storage.remove_results(folder)
         elif not storage.occupant(folder, ["sweep.json"]):
@@ -114,7 +121,7 @@ def make_sweep(
             if stored["fingerprint"] != fingerprint and "duration" not in stored:
                 plan.take_literally()
                 runner = Runner(plan, oversight)
-            if stored["fingerprint"] != runner.summary["fingerprint"]:
+            if not runner.continues(stored):
                 raise InputError(
                     f"{folder}: it holds a different sweep; choose another folder with --out, or add --overwrite"
                 )
@@ -125,6 +132,9 @@ def make_sweep(
             sweep = runner.run(folder, pool)
     if destination.plots and not oversight.stopping:
         draw(sweep, folder)
+    if sweep.summary["outcomes"].keys() == {"failed"} and not oversight.stopping:
+        reason = next(sweep.rows())["reason"]
+        raise RunError(f"every run in {folder} failed, and the same command tries them again. The first: {reason}")
     return sweep
 
 
@@ -141,7 +151,7 @@ def make_limit(
     workers: int | None,
     scheduler: str | None,
 ) -> Limit:
-    with closing(open_pool(workers, scheduler, _MOST_WORKERS, oversight)) as pool:
+    with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
         folder = _claim_for_study(destination, search.name, "-limit")
         _announce(search.warnings, oversight)
         _mention_compiling(oversight)
@@ -175,7 +185,7 @@ def make_tuning(
 ) -> Tuning:
     """If it is interrupted, the best so far is still judged and saved."""
     single.plugin_classes(goal.scenario)
-    with closing(open_pool(workers, scheduler, _MOST_WORKERS, oversight)) as pool:
+    with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
         _mention_compiling(oversight)
         tuner = Tuner(goal)
         folder = _claim_for_study(destination, goal.scenario.name, "-tuned")

@@ -159,3 +159,17 @@ def comparable(summary):
         name: {k: v for k, v in summary[name].items() if not k.startswith("wire")} for name in ("uplink", "downlink")
     }
     return {k: v for k, v in summary.items() if k not in ("engine", "loop_seconds", "processes", "transit")} | links
+
+
+def _dask(program, *arguments, **options):
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    quiet = {"command": [sys.executable, "-m"], "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    return started(f"distributed.cli.{program}", *arguments, *loopback, **quiet | options)
+
+
+def dask_scheduler(address, **options):
+    return _dask("dask_scheduler", "--port", address.rpartition(":")[2], **options)
+
+
+def dask_worker(address, **options):
+    return _dask("dask_worker", address, "--no-nanny", "--nthreads", 1, "--local-directory", "dask", **options)

@@ -221,3 +221,14 @@ def test_a_long_run_is_thinned_but_counts_every_step():
     assert run.summary["uplink"]["latency"]["p50"] == approx(0.002, rel=0.003)
     assert run.summary["peak_state"] >= np.linalg.norm(run.x, axis=1).max()
     assert np.array_equal(np.unique(run.packets()["step"])[:1_999_990], np.arange(1_999_990))
+
+
+def test_802154_keeps_its_gap_between_frames():
+    radio = {"downlink": [stage("ieee802154")], "run.duration": 1}
+    run = simulate(radio)
+    arrived = run.packets("downlink")["arrived"][:100]
+    assert arrived[0] == approx(0.0008) and np.diff(arrived) == approx(0.00144)
+    assert run.summary["downlink"]["load"] == approx(1.44) and run.summary["findings"][0]["code"] == "overload"
+    assert np.diff(
+        simulate(radio | {"actuator.bits": 32, "run.period": 1e-4}).packets("downlink")["arrived"][:9]
+    ) == approx(864e-6)

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from support import ROOT, free_address
 
+from netquant.parts.media import MEDIA
+from netquant.parts.media.base import TrafficTable
 from netquant.parts.stages import STAGES
 from netquant.scenario import schema
 
@@ -48,5 +50,9 @@ def test_links_lead_somewhere(page):
 
 def test_every_key_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    tables = [table for name, table in vars(schema).items() if name.endswith("Table")] + list(STAGES.values())
+    tables = [table for name, table in vars(schema).items() if name.endswith("Table")] + [
+        *STAGES.values(),
+        *MEDIA.values(),
+        TrafficTable,
+    ]
     assert [key for table in tables for key in table.key_names() if not re.search(f"[`.]{key}`", text)] == []

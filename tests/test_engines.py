@@ -1,16 +1,14 @@
 """The process engine: the same results as inline, true byte counts, the real clock, and separate nodes."""
 
 import os
-import socket
 import subprocess
 import sys
-import threading
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 from pytest import approx
+from relay import Relay
 from support import ROOT, cli, comparable, free_address, is_gone, plugin, prepared, simulate, started, summary_in
 
 import netquant
@@ -93,34 +91,6 @@ def test_a_controller_that_knows_no_timer_is_refused_where_one_is_needed():
     assert finished.returncode == 1 and 'does not have the ability "period"' in finished.stderr
 
 
-@contextmanager
-def relay(target):
-    """Forwards one TCP connection, and keeps what goes towards the target."""
-    forwarded = bytearray()
-
-    def pump(source, sink, log):
-        try:
-            while data := source.recv(65536):
-                log += data
-                sink.sendall(data)
-            sink.shutdown(socket.SHUT_WR)
-        except OSError:
-            pass
-
-    def serve():
-        with server.accept()[0] as near, socket.create_connection(("127.0.0.1", int(target.rpartition(":")[2]))) as far:
-            for end in (near, far):
-                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            threading.Thread(target=pump, args=(far, near, bytearray()), daemon=True).start()
-            pump(near, far, forwarded)
-
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        thread = threading.Thread(target=serve, daemon=True)
-        thread.start()
-        yield f"tcp://127.0.0.1:{server.getsockname()[1]}", forwarded
-        thread.join(10)
-
-
 @pytest.mark.parametrize(
     ("role", "link", "keyed"), [("controller", "uplink", 0), ("controller", "uplink", 1), ("plant", "downlink", 0)]
 )
@@ -128,12 +98,12 @@ def test_reported_bytes_are_those_on_the_socket(role, link, keyed):
     address, inbox, keys = free_address(), free_address(), ["--keys", "keys"] * keyed
     assert cli("keys", "keys").returncode == 0
     with (
-        relay(inbox) as (front, forwarded),
-        started("node", role, "--join", address, "--bind", inbox, "--advertise", front, *keys) as node,
+        Relay(inbox) as relay,
+        started("node", role, "--join", address, "--bind", inbox, "--advertise", relay.address, *keys) as node,
     ):
         finished = cli("run", "paper", *SHORT, "--listen", address, "--external", role, "--wait", 60, *keys)
         assert (finished.returncode, node.wait(20)) == (0, 0), finished.stderr
-    reported = summary_in("out")[link]
+    reported, forwarded = summary_in("out")[link], relay.forwarded
     assert reported["wire_bytes"] == len(forwarded)
     if link == "uplink" and not keyed:
         # The last data frame: its flags, its length of one byte, and the index.

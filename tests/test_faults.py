@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,9 +13,11 @@ import numpy as np
 import psutil
 import pytest
 import zmq
+from relay import Relay
 from support import ROOT, cli, free_address, is_gone, plugin, simulate, started, summary_in, wait_for
 
 import netquant
+from netquant.core import compiled
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 WITH_PARTS = {
@@ -180,3 +183,44 @@ def test_a_client_without_the_right_key_gets_nothing():
         assert "not the plant's" in cli("node", "plant", "--join", address, "--keys", "swapped").stderr
         assert cli("node", "plant", "--join", address, "--keys", "keys").returncode == launcher.wait(30) == 0
     assert sys.platform == "win32" or Path("keys/plant.key_secret").stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize("link", ["control", "ring"])
+def test_a_connection_that_breaks_once(link):
+    address, inbox = free_address(), free_address()
+    with Relay(address if link == "control" else inbox) as relay:
+        through = (
+            ["--join", relay.address]
+            if link == "control"
+            else ["--join", address, "--bind", inbox, "--advertise", relay.address]
+        )
+        with (
+            started("node", "plant", *through) as node,
+            long_run("--listen", address, "--external", "plant", "--wait", 60, duration=10) as (launcher, _),
+        ):
+            relay.swallowing = True
+            time.sleep(0.6)  # for a report, or a tick, to be lost
+            relay.cut()
+            errors = launcher.communicate(timeout=120)[1]
+            assert node.wait(20) == launcher.returncode == (link == "ring"), errors
+    if link == "ring":
+        assert "the controller lost its connection to the plant" in errors and "run.timeout" not in errors
+    else:
+        assert np.array_equal(netquant.load("out").x, simulate().x)
+
+
+def test_an_advertised_address_needs_its_port():
+    refused = cli("node", "plant", "--join", free_address(), "--advertise", "127.0.0.1")
+    assert refused.returncode == 2 and "--advertise 127.0.0.1: name the host and the port" in refused.stderr
+
+
+def test_a_damaged_cache_is_made_anew_and_compiling_is_not_announced_again():
+    simulate({"run.duration": 1}, "zhang")
+    folder = Path(compiled._cache_folder())
+    shutil.copytree(folder, own := Path("cache", folder.name))
+    damaged = [*own.glob("*/agenda.*.nbc"), *own.glob("*/border.*.nbi")]
+    for path in damaged:
+        path.write_bytes(path.read_bytes()[: 20 * (path.suffix == ".nbc")])
+    finished = cli("run", "zhang", "--no-plots", env=os.environ | {"NUMBA_CACHE_DIR": str(own.parent.absolute())})
+    assert finished.returncode == 0 and "Compiling" not in finished.stderr, finished.stderr
+    assert len(damaged) > 2 and all(path.stat().st_size > 20 for path in damaged)

@@ -1,8 +1,6 @@
 import csv
 import os
 import signal
-import sys
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +8,7 @@ import psutil
 import pytest
 from pytest import approx
 from scipy import stats
-from support import cli, free_address, is_gone, plant, plugin, quietly, simulate, started, wait_for
+from support import cli, is_gone, plant, plugin, quietly, simulate, started, wait_for
 
 import netquant
 from netquant.engines.oversight import Oversight
@@ -224,39 +222,24 @@ def test_a_table_saved_again_by_a_spreadsheet_reads_the_same():
     assert list(found.rows()) == before
 
 
-def test_dask_gives_the_same_rows_with_a_worker_killed_and_no_shared_file():
-    address = free_address()
-    Path("delays.txt").write_text("0.001\nlost\n0.0023\n")
-    arguments = [*LONG, "--set", 'downlink=[{kind="trace", file="delays.txt", format="delays"}]']
-    assert cli(*arguments, "--out", "local").returncode == 0
-    quiet = {"command": [sys.executable, "-m"], "stdout": None, "stderr": None}
-    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with ExitStack() as stack:
-        stack.enter_context(
-            started("distributed.cli.dask_scheduler", *loopback, "--port", address.rpartition(":")[2], **quiet)
-        )
-        worker = [
-            "distributed.cli.dask_worker",
-            address,
-            *loopback,
-            "--no-nanny",
-            "--nthreads",
-            1,
-            "--local-directory",
-            "dask",
-        ]
-        client = stack.enter_context(started(*arguments, "--out", "out", "--scheduler", address))
-        wait_for(lines)
-        # The sweep has read the trace and waits for workers, which will find no such file.
-        Path("delays.txt").unlink()
-        workers = [stack.enter_context(started(*worker, **quiet)) for _ in range(2)]
-        wait_for(lambda: len(lines()) > 10)
-        workers[0].kill()
-        assert len(lines()) < 61
-        assert client.wait(120) == 0
-    assert lines() == lines("local")
+def test_failed_rows_are_tried_again_and_all_failing_is_no_success():
+    Path("fickle.py").write_text(
+        "import os\nclass Link:\n"
+        "    def forward(self, time, payload):\n        return os.stat('mended').st_size, payload\n"
+    )
+    fickle = {"uplink": [{"kind": "plugin", "class": "fickle:Link"}], "run.duration": 0.1}
+    with pytest.raises(netquant.RunError, match=r"every run in out failed.* The first: .*FileNotFoundError"):
+        sweep(fickle, seeds=2)
+    Path("mended").touch()
+    assert sweep(fickle, seeds=2).summary["outcomes"] == {"unsettled": 2} and len(lines()) == 3
+    vary = {"uplink.0.class": ["fickle:Link", "belated:Link"]}
+    assert sweep(fickle, vary=vary, out="late").summary["outcomes"] == {"unsettled": 1, "failed": 1}
+    Path("belated.py").write_text("from fickle import Link\n")
+    summary = sweep(fickle, vary=vary, out="late").summary
+    assert (summary["resumed"], summary["outcomes"]) == (1, {"unsettled": 2})
 
 
-def test_every_point_of_the_shipped_ranking_can_run():
-    runner = Runner(Plan(open_source("all-schemes"), {}), Oversight())
+@pytest.mark.parametrize("name", ["all-schemes", "pendulums-on-can"])
+def test_every_point_of_the_long_studies_can_run(name):
+    runner = Runner(Plan(open_source(name), {}), Oversight())
     assert runner.summary["warnings"] == [] and runner.summary["runs"] > 100

@@ -217,3 +217,12 @@ def test_a_start_within_the_tolerance_is_no_excuse_for_short_runs():
     )
     assert found.summary["found"] and found.summary["duration"] >= min(30, 5000 * found.scenario["run"]["period"])
     assert simulate(scenario=found.scenario).summary["outcome"] == "settled"
+
+
+def test_one_loop_among_traffic_leaves_room_for_it():
+    bus = {"kind": "can", "rate": 20e3, "traffic": [{"id": 9, "bytes": 8, "period": 0.01}]}
+    links = {link: {"kind": "medium", "name": "bus", "id": 1 + k} for k, link in enumerate(("uplink", "downlink"))}
+    found = tune(LQR, PENDULUM | links | {"media": {"bus": bus}}, keep=ONE_SCHEME)
+    summary = simulate(scenario=found.scenario).summary
+    assert found.summary["found"] and summary["outcome"] == "settled" and found.scenario["media"] == {"bus": bus}
+    assert summary["findings"] == [] and 0.675 < summary["media"]["bus"]["load"] < 0.98

@@ -13,6 +13,7 @@ from support import plugin, simulate
 from netquant import InputError
 from netquant.core.specs import PluginSpec
 from netquant.engines.processes import wire
+from netquant.engines.processes.courier import Courier
 from netquant.engines.processes.ring import Ring
 from netquant.engines.processes.settings import Launch, Security
 from netquant.engines.processes.wire import pack_control
@@ -111,3 +112,19 @@ def test_options_keep_their_types():
         )
     with pytest.raises(InputError, match="options: an option of type function cannot reach"):
         simulate({"uplink": plugin("Stage", action=lambda: 0), "run.engine": "processes"})
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_control_messages_outlive_losses_in_both_directions(seed):
+    rng, couriers, wires, got = random.Random(seed), (Courier(), Courier()), ([], []), ([], [])
+    for turn in range(400):
+        side, faulty = rng.randrange(2) if turn < 300 else turn % 2, turn < 300
+        wires[side].append(couriers[side].pack("status", passed=couriers[side].sent))
+        if faulty and rng.random() < 0.15:
+            wires[side].clear()
+        while wires[side] and not (faulty and rng.random() < 0.3):
+            in_turn, again = couriers[1 - side].accept(message := wire.unpack_control([wires[side].pop(0)]))
+            got[side].extend([message["passed"]] * in_turn)
+            wires[1 - side].extend(again)
+    assert all(own == list(range(courier.sent)) for own, courier in zip(got, couriers, strict=True))
+    assert all(courier.has_reached_peer(courier.sent - 1) for courier in couriers)

@@ -11,3 +11,9 @@ class DesignError(InputError):
 
 class RunError(RuntimeError):
     """The experiment broke while running. Exit status 1."""
+
+
+class MissingPlugin(InputError):
+    """A class that the scenario names cannot be loaded."""
+
+    path = ""

@@ -2,9 +2,25 @@
 
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+
+_LONGEST_STEP = 0.25  # seconds
+
+
+class Stopwatch:
+    """Time that this process was awake, so that a pause of its own is not held against a peer."""
+
+    def __init__(self) -> None:
+        self._last, self._total = time.monotonic(), 0.0
+
+    def read(self) -> float:
+        now = time.monotonic()
+        self._total += min(now - self._last, _LONGEST_STEP)
+        self._last = now
+        return self._total
 
 
 @dataclass

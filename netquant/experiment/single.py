@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from netquant.core.errors import InputError, RunError
+from netquant.core.errors import InputError, MissingPlugin, RunError
 from netquant.core.plugins import load_class
 from netquant.core.types import NS, Array, Json
 from netquant.engines.inline import run_inline
@@ -45,14 +45,15 @@ class Prepared:
 
 
 def plugin_classes(scenario: Scenario) -> dict[str, type]:
-    paths = {path for used in scenario.plugin_paths().values() for path in used}
-    try:
-        return {
-            path: scenario.origin.objects.get(path) or load_class(path, [scenario.origin.folder, Path.cwd()])
-            for path in sorted(paths)
-        }
-    except InputError as error:
-        raise InputError(f"{scenario.origin.label}: class: {error}") from None
+    origin, classes = scenario.origin, {}
+    for path in sorted({path for used in scenario.plugin_paths().values() for path in used}):
+        try:
+            classes[path] = origin.objects.get(path) or load_class(path, [origin.folder, Path.cwd()])
+        except InputError as error:
+            missing = MissingPlugin(f"{origin.label}: class: {error}")
+            missing.path = path
+            raise missing from None
+    return classes
 
 
 def engine_of(scenario: Scenario, default: str) -> str:

@@ -26,7 +26,7 @@ NODES: dict[str, type[NodeSpec]] = {"plant": RigSpec, "encoder": EncoderSpec, "c
 _TIMERS_PER_NODE = 3
 _OVERFLOW = (
     f"a link holds more than {MAX_IN_FLIGHT} packets or a gigabyte at once: it carries less than is sent, "
-    "so give its rate stage or its medium a queue, or lengthen the period"
+    "so give its rate stage a queue, or its medium, or lengthen the period"
 )
 
 

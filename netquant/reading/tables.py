@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from netquant.core.errors import InputError
+from netquant.reading.layouts import numbered_lines
 from netquant.reading.section import suggest
-from netquant.reading.values import TIME_UNITS, plain
+from netquant.reading.values import SHORT_TIME_UNIT, TIME_UNITS, plain
 
-_NUMBER = re.compile(r"([-+]?(?:\d[\d.,' ]*?|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([mμun]?s)?", re.IGNORECASE)
+_NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*?|[.,]\d+)(?:[eE][-+]?\d+)?)\s*({SHORT_TIME_UNIT})?", re.IGNORECASE)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "lost", "timeout", "-", "*"}
 _COMMENT = re.compile(r"%|#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, such as #DIV/0!
-_LIKELY_HEADING = re.compile(r"delay|rtt|latency|ping|round", re.IGNORECASE)
+_LIKELY_HEADINGS = (re.compile(r"delay|rtt|latency|round", re.IGNORECASE), re.compile("ping", re.IGNORECASE))
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Column:
     values: list[float]  # NaN where the cell marks a missing value
     units: list[str]  # as written after each number
     skipped: list[str]  # lines above the data
+    blank: list[bool]
+    beside: dict[str, list[str]]  # the other columns that have a heading
 
 
 def _numeric(cell: str) -> bool:
@@ -31,11 +34,11 @@ def _numeric(cell: str) -> bool:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return re.split(r"\s+(?![mμun]?s\b|[(\[])", line.replace('"', ""))
+        return [cell.strip("'") for cell in re.split(rf"\s+(?!(?:{SHORT_TIME_UNIT})\b|[(\[])", line.replace('"', ""))]
     cells = (
         next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
     )
-    return [cell.strip().lstrip("'") for cell in cells]
+    return [cell.strip().strip("'") for cell in cells]
 
 
 def _starts_data(line: str) -> bool:
@@ -47,8 +50,7 @@ def _starts_data(line: str) -> bool:
 
 def _divide(path: Path, text: str) -> tuple[list[str], list[tuple[int, str]]]:
     """The lines above the data, and the data with their line numbers."""
-    numbered = [(i, plain(line.split(" #")[0])) for i, line in enumerate(text.split("\n"), 1)]
-    numbered = [(i, line) for i, line in numbered if line.strip(';,\t" ')]
+    numbered = [(i, own) for i, line in numbered_lines(text) if (own := plain(line)).strip(';,\t" ')]
     starts = (k for k, (_, line) in enumerate(numbered) if not _COMMENT.match(line) and _starts_data(line))
     if (start := next(starts, None)) is None:
         raise InputError(f"{path}: it holds no numbers; check the file and `format`")
@@ -94,12 +96,15 @@ def _choose(path: Path, headings: list[str], rows: list[list[str]], column: int 
         return column - 1
     if column is not None:
         names = [heading.lower() for heading in headings]
+        if column.lower() not in names:  # it may be named without its unit
+            names = [re.sub(r"\s*[(\[].*", "", name) for name in names]
         if column.lower() not in names:
             fix = suggest(column, headings) if headings else "it has no header, so give the column's number"
             raise InputError(f'{path}: there is no column "{column}"; {fix}')
         return names.index(column.lower())
     filled = [i for i in range(width) if any(i < len(row) and _numeric(row[i]) for row in rows)]
-    likely = [i for i in filled if i < len(headings) and _LIKELY_HEADING.search(headings[i])]
+    named_so = ([i for i in filled if i < len(headings) and name.search(headings[i])] for name in _LIKELY_HEADINGS)
+    likely = next(filter(None, named_so), [])
     if not filled:
         raise InputError(f"{path}: no column holds numbers; check `format`")
     if len(filled) != 1 and len(likely) != 1:
@@ -151,4 +156,9 @@ def read_column(path: Path, text: str, column: int | str | None, decimal: str | 
     alone = max(map(len, rows)) == 1
     heading = header if alone else headings[chosen] if chosen < len(headings) else ""
     units = [(match[2] or "").lower() if match else "" for match in matches]
-    return Column(heading, [line for line, _ in data], values, units, above)
+    beside = {
+        name: [row[place] if place < len(row) else "" for row in rows]
+        for place, name in enumerate(headings)
+        if place != chosen and not alone
+    }
+    return Column(heading, [line for line, _ in data], values, units, above, [not cell for cell in cells], beside)

@@ -9,15 +9,20 @@ from netquant.core.errors import InputError
 from netquant.core.limits import MAX_DATA_FILE_BYTES, MAX_SECONDS
 from netquant.core.types import NS, Array
 from netquant.reading.files import read_text
+from netquant.reading.pings import read_pings
 from netquant.reading.tables import Column, read_column
-from netquant.reading.values import TIME_UNITS, plain
+from netquant.reading.values import SHORT_TIME_UNIT, TIME_UNITS, plain
 
-_UNIT_IN_NAME = re.compile(r"(?:^|[^a-z])(ms|msec|milliseconds|us|μs|ns|s|sec|seconds)(?:$|[^a-z])")
-_SEQUENCE = re.compile(r"(?:icmp_[sr]eq|\bseq)[= ](\d{1,9})", re.IGNORECASE)
-_ROUND_TRIP = re.compile(r"[^\W\d]\s?[=<]\s?(\d{1,9}(?:[.,]\d+)?)\s?ms\b", re.IGNORECASE)
-_TRANSMITTED = re.compile(r"^(\d{1,9}) packets transmitted", re.IGNORECASE)
-_UNANSWERED = re.compile(r"timed out|unreachable|general failure|expired in transit", re.IGNORECASE)
-_MAX_PINGS = 10**7
+_UNIT = re.compile(rf"(?:(?<![^\W\d_])|(?<=rtt)|(?<=latency))({SHORT_TIME_UNIT})(?![^\W\d_])")
+_BRACKETED = re.compile(r"[(\[]([^)\]]+)[)\]]")
+_STATUS = re.compile(r"status|result|success|received|reply", re.IGNORECASE)
+_FAILED = re.compile(r"time(d)? ?out|lost|unreach|fail|expired|^false$|^no$", re.IGNORECASE)
+
+
+def _unit_in(text: str) -> str | None:
+    """Also in names like rttMs."""
+    found = _UNIT.search(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|'s\b", " ", plain(text)).lower())
+    return found and found[1]
 
 
 def _refuse_first(path: Path, column: Column, wrong: Array, problem: str) -> None:
@@ -36,68 +41,66 @@ def _mahimahi(path: Path, column: Column) -> Array:
     return times.astype(np.int64) * 10**6
 
 
-def _delays(path: Path, column: Column, unit: str | None, warnings: list[str]) -> Array:
-    values = np.array(column.values)
-    _refuse_first(path, column, values < 0, 'is a negative delay; write "lost" for a lost packet')
-    in_heading, in_name = (_UNIT_IN_NAME.search(text.lower()) for text in (column.heading, path.stem))
-    if unit and in_heading and TIME_UNITS[unit] != TIME_UNITS[in_heading[1]]:
-        warnings.append(f'{path.name} was read with unit = "{unit}", though its header says "{column.heading}".')
-    unit = unit or (in_heading[1] if in_heading else next(filter(None, column.units), None))
-    if unit is None and in_name:
-        unit = in_name[1]
-        warnings.append(f"{path.name} was read in {unit}, as its name suggests; set `unit` to be sure.")
-    if unit is None and np.sum(values > 1) > len(values) / 2:
+def _unit(path: Path, column: Column, given: str | None, warnings: list[str]) -> str:
+    """Of the numbers that carry none themselves."""
+    in_heading = _unit_in(column.heading)
+    if given and in_heading and TIME_UNITS[given] != TIME_UNITS[in_heading]:
+        warnings.append(f'{path.name} was read with unit = "{given}", though its header says "{column.heading}".')
+    if unit := given or in_heading or next(filter(None, column.units), None):
+        return unit
+    titles = [line for line in column.skipped if not column.heading or column.heading not in line]
+    hints = [*((f'its line "{line:.40}"', line) for line in titles), ("its name", path.stem)]
+    for where, unit in ((where, _unit_in(text)) for where, text in hints):
+        if unit:
+            warnings.append(f"{path.name} was read in {unit}, as {where} suggests; set `unit` to be sure.")
+            return unit
+    if bracketed := _BRACKETED.search(column.heading):
+        warnings.append(f'{path.name} was read in seconds, since "{bracketed[1]:.20}" is no known unit; set `unit`.')
+    elif sum(value > 1 for value in column.values) > len(column.values) / 2:
         warnings.append(f'{path.name} was read in seconds, which makes its delays long; if not, set unit = "ms".')
-    seconds = values * [float(TIME_UNITS[own or unit or "s"]) for own in column.units]
+    return "s"
+
+
+def _other_columns(path: Path, column: Column, warnings: list[str]) -> Array:
+    """The rows that another column marks as lost. Gaps in a column of sequence numbers are pointed out."""
+    lost = np.zeros(len(column.values), bool)
+    for heading, cells in column.beside.items():
+        if _STATUS.search(heading):
+            lost |= [_FAILED.search(cell) is not None for cell in cells]
+        elif "seq" in heading.lower() and all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+            steps = np.diff([int(cell) for cell in cells])
+            if (missing := int((steps[steps > 1] - 1).sum())) and np.median(steps) == 1:
+                warnings.append(
+                    f'{path.name}: "{heading}" skips {missing} numbers; for a lost packet, add a row with "lost".'
+                )
+    return lost
+
+
+def _delays(path: Path, column: Column, unit: str | None, blank: str | None, warnings: list[str]) -> Array:
+    lost = _other_columns(path, column, warnings)
+    values, empty = np.where(lost, np.nan, column.values), np.array(column.blank) & ~lost
+    _refuse_first(path, column, values < 0, 'is a negative delay; write "lost" for a lost packet')
+    unit = _unit(path, column, unit, warnings)
+    seconds = values * [float(TIME_UNITS[own or unit]) for own in column.units]
     _refuse_first(path, column, seconds > MAX_SECONDS, "is too long for a delay; check `column` and `unit`")
+    if empty.any() and blank is None:
+        warnings.append(
+            f"{path.name}: {empty.sum()} of its {len(empty)} rows have a blank delay, and were read as lost packets; "
+            'set blank = "skip" to leave them out, or blank = "lost" if they are.'
+        )
+    if blank == "skip" and not len(seconds := seconds[~empty]):
+        raise InputError(f"{path}: every delay in it is blank; check `column`")
     return np.where(np.isnan(seconds), -1, np.round(seconds * NS)).astype(np.int64)
 
 
-def _one_ping_run(path: Path, lines: list[str]) -> list[int]:
-    """Windows prints no sequence numbers; Linux counts from 1; BSD and BusyBox count from 0."""
-    answers: dict[int, int] = {}
-    seen: list[int] = []
-    transmitted = 0
-    for line in lines:
-        sequence, round_trip = _SEQUENCE.search(line), _ROUND_TRIP.search(line)
-        if total := _TRANSMITTED.search(line):
-            transmitted = int(total[1])
-        elif sequence:
-            number = int(sequence[1])
-            seen.append(number + 65536 * max(0, round((seen[-1] - number) / 65536)) if seen else number)
-        elif (round_trip and re.search(r"ttl=|reply from", line, re.IGNORECASE)) or _UNANSWERED.search(line):
-            seen.append(seen[-1] + 1 if seen else 1)
-        else:
-            continue
-        if round_trip and not total:
-            answers.setdefault(seen[-1], round(float(round_trip[1].replace(",", ".")) * 10**6))
-    if not seen:
-        return [-1] * min(transmitted, _MAX_PINGS)
-    # Without the opening line this may be an excerpt, in which earlier pings are not losses.
-    complete = lines[0].upper().startswith("PING")
-    first = min(*seen, 1) if complete else min(seen)
-    count = max(max(seen) - first + 1, transmitted if complete or first <= 1 else 0)
-    if count > _MAX_PINGS:
-        raise InputError(f"{path}: it counts more than {_MAX_PINGS} pings; use a shorter log")
-    return [answers.get(first + k, -1) for k in range(count)]
-
-
-def _ping(path: Path, text: str) -> Array:
-    runs = re.split(r"(?mi)^(?=ping(?:ing|6)?[ (](?!statistics))", "\n".join(map(plain, text.split("\n"))))
-    delays = np.array([delay for run in runs for delay in _one_ping_run(path, run.split("\n"))], np.int64)
-    if not (delays >= 0).any():
-        raise InputError(f'{path}: it has no reply with a "time=... ms"; for a column of numbers use format = "delays"')
-    return delays
-
-
 def read_trace(
-    path: Path, form: str, unit: str | None, column: int | str | None, decimal: str | None
+    path: Path, form: str, unit: str | None, column: int | str | None, decimal: str | None, blank: str | None
 ) -> tuple[Array, tuple[str, ...]]:
     """The trace, and warnings about how it was read."""
-    text = read_text(path, MAX_DATA_FILE_BYTES)
+    text, warnings = read_text(path, MAX_DATA_FILE_BYTES), list[str]()
     if form == "ping":
-        return _ping(path, text), ()
+        return np.array(read_pings(path, text, warnings), np.int64), tuple(dict.fromkeys(warnings))
     found = read_column(path, text, column, decimal or ("." if form == "mahimahi" else None))
-    warnings = [f'{path.name}: "{line:.40}" was taken for a title.' for line in found.skipped if line[0].isdigit()]
-    series = _mahimahi(path, found) if form == "mahimahi" else _delays(path, found, unit, warnings)
+    warnings += [f'{path.name}: "{line:.40}" was taken for a title.' for line in found.skipped if line[0].isdigit()]
+    series = _mahimahi(path, found) if form == "mahimahi" else _delays(path, found, unit, blank, warnings)
     return series, tuple(warnings)

@@ -14,8 +14,15 @@ from pydantic import BeforeValidator, Field, PlainValidator
 from netquant.core.limits import MAX_SECONDS, MAX_STATES
 from netquant.core.types import Array
 
-TIME_UNITS = {"ns": "1e-9", "us": "1e-6", "μs": "1e-6", "ms": "1e-3", "msec": "1e-3", "s": "1", "sec": "1"}
-TIME_UNITS |= {"second": "1", "seconds": "1", "milliseconds": "1e-3", "min": "60", "h": "3600"}
+_TIME_NAMES = {
+    "1e-9": "ns nsec nsecs nanos nanosecond nanoseconds",
+    "1e-6": "us μs usec usecs μsec micros microsecond microseconds мкс",
+    "1e-3": "ms msec msecs millis millisecond milliseconds мс 毫秒 ミリ秒",
+    "1": "s sec secs second seconds",
+}
+SHORT_TIME_UNITS = {name: factor for factor, names in _TIME_NAMES.items() for name in names.split()}
+TIME_UNITS = SHORT_TIME_UNITS | {"min": "60", "h": "3600"}
+SHORT_TIME_UNIT = "|".join(sorted(SHORT_TIME_UNITS, key=len, reverse=True))  # for patterns
 _PREFIXES = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
 _PER_SECOND = {"bit/s": 1, "bits/s": 1, "b/s": 1, "bps": 1, "bit": 1, "B/s": 8, "byte/s": 8, "bytes/s": 8}
 _RATE_UNITS = {p + unit: str(f * bits) for p, f in _PREFIXES.items() for unit, bits in _PER_SECOND.items()}

@@ -6,20 +6,22 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import suppress
 from typing import Any
 
 from netquant.core.errors import InputError, RunError
 from netquant.core.garbage import collect_rarely
-from netquant.engines.oversight import Oversight
+from netquant.engines.oversight import Oversight, Stopwatch
 
 Job = Callable[[Any, Oversight], Any]
 CRASH = {"outcome": "failed", "reason": "the worker process died on this point"}
 _BATCHES_PER_WORKER = 3  # under way at once: enough to stay busy, and no more in memory
-_CONNECT_SECONDS = 10
+_PATIENCE, _STOPPED_SECONDS, _POLL_SECONDS = 300.0, 3.0, 0.1
+RESUME = "the same command resumes a sweep"
 
 
-def _do_batch(job: Job, batch: list[Any]) -> list[Any]:
+def do_batch(job: Job, batch: list[Any]) -> list[Any]:
     return [job(item, Oversight()) for item in batch]
 
 
@@ -28,8 +30,13 @@ class Pool:
 
     workers = 1
 
-    def map(self, job: Job, batches: Iterable[list[Any]], oversight: Oversight) -> Iterator[tuple[Any, Any]]:
-        """Yield each item with its answer, until all are done or `oversight` says stop."""
+    def map(
+        self, job: Job, batches: Iterable[list[Any]], oversight: Oversight, patience: float = _PATIENCE
+    ) -> Iterator[tuple[Any, Any]]:
+        """Yield each item with its answer, until all are done or `oversight` says stop.
+
+        A worker that shows no sign of life for `patience` seconds is given up. A solver can hold one up for long.
+        """
         quiet = _Follower(oversight)
         for batch in batches:
             for item in batch:
@@ -49,40 +56,61 @@ class _Follower(Oversight):
         super().__init__(progress=lambda _done, _total: setattr(self, "stopping", leader.stopping))
 
 
-class _RemotePool(Pool):
+class RemotePool(Pool):
     _crash: type[BaseException]
 
     def _submit(self, job: Job, batch: list[Any]) -> Future[list[Any]]:
         raise NotImplementedError
 
-    def map(self, job: Job, batches: Iterable[list[Any]], oversight: Oversight) -> Iterator[tuple[Any, Any]]:
+    def _has_lost_its_work(self, oversight: Oversight, patience: float) -> bool:
+        """Called while it waits. Raises RunError if there is no going on."""
+        raise NotImplementedError
+
+    def _can_take_work(self) -> bool:
+        return True
+
+    def map(
+        self, job: Job, batches: Iterable[list[Any]], oversight: Oversight, patience: float = _PATIENCE
+    ) -> Iterator[tuple[Any, Any]]:
         waiting = iter(batches)
         running: dict[Future[list[Any]], list[Any]] = {}
         # After a crash its items run alone, one at a time, so that only the cause is blamed.
         suspects: deque[Any] = deque()
-        on_trial = False
-        while not oversight.stopping:
+        on_trial, upcoming = False, next(waiting, None)
+        while (running or suspects or upcoming) and not oversight.stopping:
+            if not running and (on_trial := bool(suspects)) and self._can_take_work():
+                alone = [suspects.popleft()]
+                running[self._submit(job, alone)] = alone
+            while (
+                upcoming
+                and not (suspects or on_trial)
+                and len(running) < _BATCHES_PER_WORKER * self.workers
+                and self._can_take_work()
+            ):
+                running[self._submit(job, upcoming)], upcoming = upcoming, next(waiting, None)
             if not running:
-                on_trial = bool(suspects)
-                if on_trial:
-                    alone = [suspects.popleft()]
-                    running[self._submit(job, alone)] = alone
-            while not (suspects or on_trial) and len(running) < _BATCHES_PER_WORKER * self.workers:
-                if (batch := next(waiting, None)) is None:
-                    break
-                running[self._submit(job, batch)] = batch
-            if not running:
-                return
-            for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                time.sleep(_POLL_SECONDS)
+            done, crashed = wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED).done, []
+            for future in done:
                 batch = running.pop(future)
                 try:
                     answers = future.result()
-                except self._crash:
-                    answers = [CRASH] if on_trial else []
-                    suspects.extend(() if on_trial else batch)
+                except (self._crash, CancelledError):
+                    crashed += batch
+                    continue
                 except Exception as error:
-                    raise RunError(f"the workers failed: {error!r}; the same command resumes the sweep") from None
-                yield from zip(batch, answers, strict=False)
+                    raise RunError(f"the workers failed: {error!r}; {RESUME}") from None
+                yield from zip(batch, answers, strict=True)
+            if self._has_lost_its_work(oversight, patience):
+                for future in list(running):
+                    future.cancel()
+                    crashed += running.pop(future)
+            if on_trial:
+                yield from ((item, CRASH) for item in crashed)
+            elif crashed:
+                if not suspects:
+                    oversight.warn("A worker was lost; the runs that were under way are made again.")
+                suspects += crashed
 
 
 def _start_worker(parent: int) -> None:
@@ -97,12 +125,28 @@ def _start_worker(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-class LocalPool(_RemotePool):
+class LocalPool(RemotePool):
     _crash = BrokenExecutor
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
         self._executor: Any = None
+        self._watch, self._running_at = Stopwatch(), dict[int, float]()
+
+    def _has_lost_its_work(self, oversight: Oversight, patience: float) -> bool:
+        """Ends a worker that has been stopped. The executor then gives up its work as after any crash."""
+        import psutil
+
+        now = self._watch.read()
+        for pid in list(getattr(self._executor, "_processes", None) or ()):
+            with suppress(psutil.Error):
+                if (worker := psutil.Process(pid)).status() != psutil.STATUS_STOPPED:
+                    self._running_at[pid] = now
+                elif now - self._running_at.setdefault(pid, now) > _STOPPED_SECONDS:
+                    oversight.warn(f"The worker with the process id {pid} is frozen, and is ended.")
+                    self._running_at[pid] = now
+                    worker.kill()
+        return False
 
     def _submit(self, job: Job, batch: list[Any]) -> Future[list[Any]]:
         import loky  # unlike multiprocessing, it does not run the user's script again in each worker
@@ -113,7 +157,7 @@ class LocalPool(_RemotePool):
                 self.workers, initializer=_start_worker, initargs=(os.getpid(),), env=one_thread
             )
         try:
-            future: Future[list[Any]] = self._executor.submit(_do_batch, job, batch)
+            future: Future[list[Any]] = self._executor.submit(do_batch, job, batch)
         except BrokenExecutor:
             self.close()
             return self._submit(job, batch)
@@ -125,38 +169,7 @@ class LocalPool(_RemotePool):
             self._executor = None
 
 
-class DaskPool(_RemotePool):
-    def __init__(self, address: str, oversight: Oversight) -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise InputError('--scheduler needs Dask; in the project\'s folder, run: pip install ".[dask]"') from None
-        try:
-            self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"--scheduler {address}: cannot connect ({error}); check the address") from None
-        self._crash, self._executor = distributed.KilledWorker, self._client.get_executor(pure=False)
-        threads = sum(self._client.nthreads().values())
-        self.workers = max(threads, 4)  # room for workers that join later
-        if not threads:
-            oversight.warn(f"The scheduler at {address} has no workers yet; the sweep waits for one.")
-
-    def _submit(self, job: Job, batch: list[Any]) -> Future[list[Any]]:
-        try:
-            future: Future[list[Any]] = self._executor.submit(_do_batch, job, batch)
-        except Exception as error:  # Dask has no one error for a lost scheduler
-            raise RunError(f"the scheduler failed: {error!r}; the same command resumes the sweep") from None
-        return future
-
-    def close(self) -> None:
-        self._client.close(timeout=_CONNECT_SECONDS)
-
-
-def open_pool(workers: int | None, scheduler: str | None, runs: int, oversight: Oversight) -> Pool:
-    if scheduler is not None:
-        if workers is not None:
-            raise InputError("--workers and --scheduler exclude each other; give one")
-        return DaskPool(scheduler, oversight)
+def local_pool(workers: int | None, runs: int) -> Pool:
     if workers is None:
         import loky
 

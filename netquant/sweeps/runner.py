@@ -3,12 +3,12 @@
 import hashlib
 import inspect
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from netquant.core.errors import DesignError, InputError
+from netquant.core.errors import DesignError, InputError, MissingPlugin
 from netquant.core.types import Json
 from netquant.engines.oversight import Oversight
 from netquant.experiment.single import plugin_classes
@@ -34,13 +34,15 @@ _BATCH_COST, _RUN_COST, _UNKNOWN_COST = 400_000, 3_000, 100_000
 Solved = dict[Hashable, Gains | Row]
 
 
-def _contents(network: Network) -> Iterator[bytes]:
+def _contents(network: Network, as_if_missing: Collection[str]) -> Iterator[bytes]:
     """All that a cell's results depend on, the files that it names included."""
     for scenario in network.loops.values():
         yield repr(scenario.written).encode(errors="replace")
     for scenario in network.originals:
         yield from (stage.file_contents() for channel in scenario.channels.values() for stage in channel.stages)
         yield from (medium.file_contents() for medium in scenario.media.values())
+        if any(path in as_if_missing for paths in scenario.plugin_paths().values() for path in paths):
+            return
         for plugin in plugin_classes(scenario).values():
             with suppress(OSError, TypeError):  # a class without a source file is known by its name alone
                 yield Path(inspect.getfile(plugin)).read_bytes()
@@ -57,25 +59,28 @@ def _gains(network: Network, solved: Solved) -> list[Gains | None] | Row:
 
 
 class Runner:
-    def __init__(self, plan: Plan, oversight: Oversight) -> None:
+    def __init__(self, plan: Plan, oversight: Oversight, as_if_missing: Collection[str] = ()) -> None:
         """Raises InputError if no cell can run, or if every cell of a variant has a mistake in it."""
         self._plan, self._oversight, settings = plan, oversight, plan.settings
         digest = hashlib.sha256(repr((plan.keys, settings.seeds, settings.initial_states)).encode())
-        self._any_untimed = False
+        self._any_untimed, self._patience = False, 0.0
         self._designs: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}
+        missing: set[str] = set()
         usable, warnings, shared = set(), Counter[str](), False
         for cell in plan.cells():
             digest.update(repr((cell.variant, cell.values)).encode(errors="replace"))
             try:
                 designs = _designs(network := self._checked(cell))
-                for content in _contents(network):
+                for content in _contents(network, as_if_missing):
                     digest.update(content)
             except InputError as error:
                 refused.setdefault(cell.variant, error)
+                missing |= {error.path} if isinstance(error, MissingPlugin) else set()
                 continue
             usable.add(cell.variant)
             self._any_untimed |= network.run.duration is None
+            self._patience = max(self._patience, network.run.timeout)
             shared |= network.only is None or bool(network.only.media)
             warnings.update(network.warnings)
             self._designs |= designs
@@ -92,6 +97,7 @@ class Runner:
             "columns": columns(plan.keys, bool(settings.variants), settings.initial_states > 0, shared),
             "runs": plan.runs,
             "duration": None,
+            "missing_plugins": sorted(missing),
             "warnings": [*warnings, *(f"Some points cannot run, such as {error}" for error in refused.values())],
             "sweep": settings.as_table(),
             "scenario": plain_data(plan.source.table),
@@ -103,6 +109,12 @@ class Runner:
             network = check_all(cell.source.changed({"run.duration": least}))
             network.origin.warnings.append(f"run.duration is raised to {least:g} s, twice the time to settle within.")
         return network
+
+    def continues(self, stored: Json) -> bool:
+        """A plug-in that has turned up since makes it no other sweep."""
+        missing = stored.get("missing_plugins")
+        then = Runner(self._plan, self._oversight, missing) if missing else self
+        return bool(stored["fingerprint"] == then.summary["fingerprint"])
 
     def resume(self, stored: Json) -> None:
         """The rows to come must be like those that are there."""
@@ -139,10 +151,10 @@ class Runner:
         labels = {"run": run, "name": self.summary["name"], "variant": cell.variant, "initial_state": state}
         return labels | cell.values | {"seed": network and network.seed + seed}
 
-    def _batches(self, table: RowFile, solved: Solved, workers: int) -> Iterator[list[Task]]:
+    def _batches(self, table: RowFile, solved: Solved, pool: Pool) -> Iterator[list[Task]]:
         """Cells that cannot run go straight into the table."""
         batch: list[Task] = []
-        cost, most = 0.0, max((self._plan.runs - table.finished) // (4 * workers), 1)
+        cost, left = 0.0, self._plan.runs - table.finished
         for cell, missing in self._unfinished(table):
             network: Network | None = None
             try:
@@ -158,7 +170,7 @@ class Runner:
                 spread, duration = self._plan.settings.spread, self.summary["duration"]
                 batch.append(Task(labels, network, gains, *self._plan.repeat(run), spread, duration))
                 cost += _cost(network)
-                if cost >= _BATCH_COST or len(batch) >= most:
+                if cost >= _BATCH_COST or len(batch) >= left // (4 * pool.workers):
                     yield batch
                     batch, cost = [], 0.0
         if batch:
@@ -175,7 +187,7 @@ class Runner:
                 self.summary["duration"] = self._choose_duration(gains, pool)
                 write_json(folder / "sweep.json", self.summary)
             if not oversight.stopping:
-                for task, row in pool.map(run_task, self._batches(table, gains, pool.workers), oversight):
+                for task, row in pool.map(run_task, self._batches(table, gains, pool), oversight, self._patience):
                     table.append(task.labels | row)
                     oversight.progress(table.finished, plan.runs)
         sweep = Sweep(folder, self.summary | {"finished": table.finished, "resumed": resumed})

@@ -46,7 +46,7 @@ def _line(cells: list[Any]) -> bytes:
 
 class RowFile:
     def __init__(self, path: Path, names: list[str], runs: int) -> None:
-        """Takes over the whole lines that the file already has."""
+        """Takes over the whole lines that the file already has, except those of runs that failed."""
         self._path, self._names = path, names
         self._offsets = np.zeros(runs, np.int64)  # 0 until the run is done
         if not path.exists():
@@ -67,7 +67,10 @@ class RowFile:
             number = line.partition(b",")[0]
             if not number.isdigit() or int(number) >= len(self._offsets):
                 raise changed
-            self._offsets[int(number)], end = end, end + len(line)
+            cells = next(csv.reader([line.decode(errors="replace")])) if b"failed" in line else []
+            # The cause may be gone, such as a worker that died or a plug-in that it lacked.
+            to_retry = cells[self._names.index("outcome") :][:1] == ["failed"]
+            self._offsets[int(number)], end = 0 if to_retry else end, end + len(line)
         self._file.seek(end)
         self._file.truncate()
 

@@ -12,12 +12,12 @@ import zmq
 from netquant.core.errors import RunError
 from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES
 from netquant.core.types import NS
-from netquant.engines.oversight import Oversight
+from netquant.engines.oversight import Oversight, Stopwatch
 from netquant.engines.processes import gathering
 from netquant.engines.processes.affinity import share_a_core
 from netquant.engines.processes.faults import Patience, find_fault
 from netquant.engines.processes.introductions import abilities_needed, setups
-from netquant.engines.processes.lifeline import BEAT_SECONDS, Stopwatch
+from netquant.engines.processes.lifeline import BEAT_SECONDS
 from netquant.engines.processes.members import Member, spawn
 from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
 from netquant.engines.processes.sockets import Sockets

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from netquant.core.errors import RunError
+from netquant.engines.oversight import Stopwatch
 from netquant.engines.processes.courier import Courier
 from netquant.engines.processes.sockets import Socket
 from netquant.engines.processes.wire import PeerError, unpack_control
@@ -18,19 +19,6 @@ BEAT_SECONDS = 0.25
 _POLL_MS = 20
 _PINGS = 8
 _GRACE_SECONDS = 2.0  # for a stopped node to finish, before it is taken to be stuck
-
-
-class Stopwatch:
-    """Time that this process was awake, so that a pause of its own is not held against a peer."""
-
-    def __init__(self) -> None:
-        self._last, self._total = time.monotonic(), 0.0
-
-    def read(self) -> float:
-        now = time.monotonic()
-        self._total += min(now - self._last, BEAT_SECONDS)
-        self._last = now
-        return self._total
 
 
 class Lifeline:

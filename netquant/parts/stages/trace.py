@@ -18,7 +18,7 @@ from netquant.parts.stages.base import LOSE, PASS, Harm, Stage, StageSite
 from netquant.parts.stages.delay import EXIT, postpone
 from netquant.reading.section import KeyProblem
 from netquant.reading.traces import read_trace
-from netquant.reading.values import Count, Positive, Word
+from netquant.reading.values import TIME_UNITS, Count, Positive, Word, word
 
 _OPPORTUNITY_BYTES = 1500
 _USUAL = 90  # the percentile of the delays that a design allows for
@@ -27,27 +27,34 @@ _DELAYS = layout(series=ADDRESS, count="i8", cursor="i8", way_out=EXIT)
 _OPPORTUNITIES = layout(series=ADDRESS, count="i8", cursor="i8", overhead_bits="i8", bytes_used="i8")
 
 
+def _short_name(unit: Any) -> Any:
+    factor = TIME_UNITS.get(word(unit)) if isinstance(unit, str) else None
+    return next((name for name in ("s", "ms", "us", "ns") if TIME_UNITS[name] == factor), unit)
+
+
 class Trace(Stage):
     """Replays a mahimahi trace, a column of delays, or the output of ping."""
 
     file: Annotated[str, BeforeValidator(str)]
     format: Annotated[Literal["mahimahi", "delays", "ping"], Word]
-    unit: Annotated[Literal["s", "ms", "us", "ns"], Word] | None = None
+    unit: Annotated[Literal["s", "ms", "us", "ns"], BeforeValidator(_short_name)] | None = None
     column: Annotated[Any, PlainValidator(lambda value: value if type(value) is int else str(value))] = None
     decimal: Literal[".", ","] | None = None
     scale: Annotated[Positive, Field(le=1000)] = 1.0
     reorder: bool = True
     overhead_bits: Annotated[Count, Field(le=10**6)] = 0
+    blank: Annotated[Literal["lost", "skip"], Word] | None = None
     _series: Array
 
     @model_validator(mode="after")
     def _read(self, info: ValidationInfo) -> Self:
         origin = info.context
         assert origin is not None
-        unfit = ("unit", "scale", "reorder") if self.is_medium else ("overhead_bits",)
+        unfit: tuple[str, ...] = ("unit", "scale", "reorder") if self.is_medium else ("overhead_bits",)
+        unfit += ("unit", "column", "decimal") * (self.format == "ping") + ("blank",) * (self.format != "delays")
         origin.warnings += [f"A {self.format} trace does not use `{key}`." for key in self.given(*unfit)]
         try:
-            options = self.format, self.unit, self.column, self.decimal
+            options = self.format, self.unit, self.column, self.decimal, self.blank
             path, (series, warnings) = origin.read(self.file, read_trace, *options)
         except InputError as error:
             raise KeyProblem("file", str(error)) from None
