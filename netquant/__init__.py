@@ -4,12 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from netquant.api import Design, Run, design, limit, load, report, run, sweep, tune
+    from netquant.api import design, limit, load, report, run, sweep, tune
     from netquant.core.errors import DesignError, InputError, RunError
     from netquant.core.plugins import Context
-    from netquant.studies.saved import Limit, Tuning
-    from netquant.sweeps.saved import Sweep
-
+    from netquant.objects import Design, Limit, Run, Sweep, Tuning
 __all__ = [
     "Context",
     "Design",

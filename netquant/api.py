@@ -1,149 +1,77 @@
 """The Python API. What is named in `netquant.__all__` stays; everything else is private."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from netquant import workflows
 from netquant.core.errors import InputError, RunError
-from netquant.core.logs import FATES
-from netquant.core.types import NS, Array
-from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
-from netquant.reports.tables import run_headline
-from netquant.results.packet_log import COLUMNS
+from netquant.notebook import attending
+from netquant.objects import Design, Limit, Run, Sweep, Tuning
 from netquant.results.run import RunRecord
-from netquant.scenario.source import ScenarioLike, open_source
+from netquant.scenario.source import ScenarioLike, Source, open_source
 from netquant.studies.goal import goal_of
 from netquant.studies.limit import LimitSearch
-from netquant.studies.saved import Limit, Tuning
+from netquant.studies.saved import LimitRecord
 from netquant.sweeps.plan import Plan
-from netquant.sweeps.saved import Sweep
+from netquant.sweeps.saved import SweepRecord
 
 Folder = str | os.PathLike[str]
+Scenario = ScenarioLike | Tuning | Run
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Run:
-    """`summary` is summary.json. `t`, `x` and `u` have a row for each sample, or each step of a faster controller."""
-
-    _record: RunRecord
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        return self._record.summary
-
-    @property
-    def loops(self) -> dict[str, "Run"]:
-        """With [[loops]], each of them by its name. They have the trajectories and the packets."""
-        return {name: Run(record) for name, record in self._record.loops.items()}
-
-    @property
-    def _alone(self) -> RunRecord:
-        if self._record.loops:
-            raise InputError(
-                f"this run has several loops; take one, like run.loops[{next(iter(self._record.loops))!r}]"
-            )
-        return self._record
-
-    @property
-    def t(self) -> Array:
-        return self._alone.arrays["t"]
-
-    @property
-    def x(self) -> Array:
-        return self._alone.arrays["x"]
-
-    @property
-    def u(self) -> Array:
-        return self._alone.arrays["u"]
-
-    @property
-    def y(self) -> Array:
-        """The outputs Cx, or without a C the state."""
-        return self._record.arrays.get("y", self.x)
-
-    def packets(self, link: str = "uplink") -> dict[str, Array]:
-        """The columns of packets.csv for one link. Times are seconds, and NaN if it never arrived."""
-        rows = self._alone.packets[link]
-        columns = {name: rows[name] for name in COLUMNS}
-        arrived = np.where(rows["arrived"] < 0, np.nan, rows["arrived"] / NS)
-        return columns | {"sent": rows["sent"] / NS, "arrived": arrived, "fate": np.array(FATES)[rows["fate"]]}
-
-    def __repr__(self) -> str:
-        return f"<Run {self.summary['name']!r}: {run_headline(self.summary)}>"
+def _source(scenario: Scenario, overrides: Mapping[str, Any] | None) -> Source:
+    if isinstance(scenario, Run | Tuning):
+        table = scenario._record.scenario if isinstance(scenario, Run) else scenario.scenario
+        if table is None:
+            raise InputError("this tuning found nothing that could be run; see its summary's obstacles")
+        return open_source(table, scenario.folder and scenario.folder.resolve()).changed(overrides)
+    return open_source(scenario).changed(overrides)
 
 
-@dataclass(frozen=True, eq=False)
-class Design:
-    """`summary` is design.json. The matrices are in the plant's coordinates, and u = K q."""
-
-    summary: dict[str, Any]
-
-    def _matrix(self, key: str) -> Array | None:
-        return None if self.summary[key] is None else np.array(self.summary[key])
-
-    @property
-    def K(self) -> Array:
-        """Empty for a PID or a dynamic controller."""
-        return np.array(self.summary["K"] or [])
-
-    @property
-    def P(self) -> Array | None:
-        """None for a linear controller, like `generator`."""
-        return self._matrix("P")
-
-    @property
-    def generator(self) -> Array | None:
-        return self._matrix("generator")
-
-
-def _oversight() -> Oversight:
-    # Level 5 is the line that called run, design or sweep.
-    return Oversight(warn=lambda text: warnings.warn(text, stacklevel=5))
+def _destination(out: Folder | None, overwrite: bool, plots: bool = True) -> workflows.Destination | None:
+    return None if out is None else workflows.Destination(Path(out), overwrite, plots)
 
 
 def run(
-    scenario: ScenarioLike,
+    scenario: Scenario,
     overrides: Mapping[str, Any] | None = None,
     *,
     out: Folder | None = None,
     plots: bool = True,
     overwrite: bool = False,
 ) -> Run:
-    """Run a scenario: a TOML file, a shipped name, or a mapping with the same keys.
+    """Run a scenario: a TOML file, a shipped name, a mapping with the same keys, or that of a Tuning or a Run.
 
-    `overrides` maps dotted keys to values, like --set. Files are written only if `out` is given.
+    `overrides` maps dotted keys to values. Files are written only if `out` is given.
     Raises InputError before anything starts, or RunError after saving what a failed run recorded.
     """
-    destination = None if out is None else workflows.Destination(Path(out), overwrite, plots)
-    result = workflows.make_run(open_source(scenario).changed(overrides), destination, _oversight(), Launch())
+    destination = _destination(out, overwrite, plots)
+    with attending("steps") as oversight:
+        result = workflows.make_run(_source(scenario, overrides), destination, oversight, Launch())
     if result.summary["outcome"] == "failed":
         raise RunError(result.summary["failure"])
     if result.summary["outcome"] == "interrupted":
         raise KeyboardInterrupt
-    return Run(result)
+    return Run(result, None if destination is None else destination.folder)
 
 
 def design(
-    scenario: ScenarioLike,
+    scenario: Scenario,
     overrides: Mapping[str, Any] | None = None,
     *,
     out: Folder | None = None,
     overwrite: bool = False,
 ) -> Design:
     """Design the gains, or check the given ones. Raises DesignError if no design meets the request."""
-    destination = None if out is None else workflows.Destination(Path(out), overwrite)
-    return Design(workflows.make_design(open_source(scenario).changed(overrides), destination, _oversight()))
+    with attending() as oversight:
+        return Design(workflows.make_design(_source(scenario, overrides), _destination(out, overwrite), oversight))
 
 
 def sweep(
-    scenario: ScenarioLike,
+    scenario: Scenario,
     overrides: Mapping[str, Any] | None = None,
     *,
     vary: Mapping[str, Iterable[Any]] | None = None,
@@ -158,17 +86,18 @@ def sweep(
 ) -> Sweep:
     """Run a scenario on the grid `vary`. Rows stream to `out`, by default a folder under results/."""
     grid = {key: values if isinstance(values, str) else list(values) for key, values in (vary or {}).items()}
-    source, oversight = open_source(scenario).changed(overrides), _oversight()
-    plan = Plan(source, grid, seeds=seeds, initial_states=initial_states, settle_within=settle_within)
     destination = workflows.Destination(None if out is None else Path(out), overwrite, plots)
-    result = workflows.make_sweep(plan, destination, oversight, workers, scheduler)
+    with attending("runs") as oversight:
+        source = _source(scenario, overrides)
+        plan = Plan(source, grid, seeds=seeds, initial_states=initial_states, settle_within=settle_within)
+        result = workflows.make_sweep(plan, destination, oversight, workers, scheduler)
     if oversight.stopping:
         raise KeyboardInterrupt
-    return result
+    return Sweep(**vars(result))
 
 
 def tune(
-    scenario: ScenarioLike,
+    scenario: Scenario,
     overrides: Mapping[str, Any] | None = None,
     *,
     settle_within: float | str | None = None,
@@ -185,17 +114,17 @@ def tune(
     The plant, sensor, links, limits, tolerance and the keys in `keep` stay. Files are written only if `out` is given.
     On Ctrl-C the best so far is saved there, or without `out` it is returned.
     """
-    kept, oversight = [keep] if isinstance(keep, str) else list(keep), _oversight()
-    goal = goal_of(open_source(scenario).changed(overrides), kept, settle_within=settle_within, model_error=model_error)
-    destination = None if out is None else workflows.Destination(Path(out), overwrite, plots)
-    result = workflows.make_tuning(goal, destination, oversight, workers, scheduler)
+    kept = [keep] if isinstance(keep, str) else list(keep)
+    with attending("rounds") as oversight:
+        goal = goal_of(_source(scenario, overrides), kept, settle_within=settle_within, model_error=model_error)
+        result = workflows.make_tuning(goal, _destination(out, overwrite, plots), oversight, workers, scheduler)
     if oversight.stopping and (out is not None or result.scenario is None):
         raise KeyboardInterrupt
-    return result
+    return Tuning(**vars(result))
 
 
 def limit(
-    scenario: ScenarioLike,
+    scenario: Scenario,
     key: str,
     low: float | str,
     high: float | str,
@@ -211,20 +140,36 @@ def limit(
     overwrite: bool = False,
 ) -> Limit:
     """Find how far a numeric key can go before the loop is `until`. Files are written only if `out` is given."""
-    search = LimitSearch(open_source(scenario).changed(overrides), key, (low, high), until, seeds, redesign)
-    destination, oversight = None if out is None else workflows.Destination(Path(out), overwrite, plots), _oversight()
-    result = workflows.make_limit(search, destination, oversight, workers, scheduler)
+    with attending("values") as oversight:
+        search = LimitSearch(_source(scenario, overrides), key, (low, high), until, seeds, redesign)
+        result = workflows.make_limit(search, _destination(out, overwrite, plots), oversight, workers, scheduler)
     if oversight.stopping:
         raise KeyboardInterrupt
-    return result
+    return Limit(**vars(result))
 
 
 def load(folder: Folder) -> Run | Sweep | Tuning | Limit:
     """Open what `run`, `sweep`, `tune` or `limit` saved."""
-    stored = workflows.load(Path(folder))
-    return Run(stored) if isinstance(stored, RunRecord) else stored
+    with attending():
+        stored = workflows.load(Path(folder))
+    if isinstance(stored, RunRecord):
+        return Run(stored, Path(folder))
+    kind = Sweep if isinstance(stored, SweepRecord) else Limit if isinstance(stored, LimitRecord) else Tuning
+    return kind(**vars(stored))
 
 
-def report(folder: Folder) -> Path:
-    """Draw the report of a saved result again, and return its path."""
-    return workflows.redraw(Path(folder))
+def report(
+    folder: Folder | Run | Sweep | Tuning | Limit, *, out: Folder | None = None, overwrite: bool = False
+) -> Path:
+    """Draw the report of a result, or of the one saved in a folder, and return its path.
+
+    It goes to `out`, or else where the result is saved. One that was never saved gets a new folder under results/.
+    """
+    with attending():
+        if out is None and isinstance(folder, str | os.PathLike):
+            return workflows.redraw(Path(folder))
+        result = load(folder) if isinstance(folder, str | os.PathLike) else folder
+        record = result._record if isinstance(result, Run) else result
+        if out is None and result.folder is not None:
+            return workflows.draw(record, result.folder)
+        return workflows.publish(record, workflows.Destination(None if out is None else Path(out), overwrite))

@@ -19,13 +19,13 @@ from netquant.scenario.network import check_all, single_loop
 from netquant.scenario.source import Source
 from netquant.studies.goal import Goal
 from netquant.studies.limit import LimitSearch
-from netquant.studies.saved import Limit, Tuning, copy_modules, load_limit, load_tuning, save_tuning
+from netquant.studies.saved import LimitRecord, TuningRecord, copy_modules, load_limit, load_tuning, save_tuning
 from netquant.studies.tuner import Tuner
 from netquant.sweeps.cluster import DaskPool
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.pools import Pool, local_pool
 from netquant.sweeps.runner import Runner
-from netquant.sweeps.saved import Sweep, load_sweep
+from netquant.sweeps.saved import SweepRecord, load_sweep
 
 _MOST_WORKERS = 64  # for a study, which has no more to do at once
 
@@ -106,7 +106,7 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
 
 def make_sweep(
     plan: Plan, destination: Destination, oversight: Oversight, workers: int | None, scheduler: str | None
-) -> Sweep:
+) -> SweepRecord:
     """A folder that holds part of the same sweep is resumed."""
     runner = Runner(plan, oversight)
     name, fingerprint = runner.summary["name"], runner.summary["fingerprint"]
@@ -150,13 +150,13 @@ def make_limit(
     oversight: Oversight,
     workers: int | None,
     scheduler: str | None,
-) -> Limit:
+) -> LimitRecord:
     with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
         folder = _claim_for_study(destination, search.name, "-limit")
         _announce(search.warnings, oversight)
         _mention_compiling(oversight)
         with oversight.catching_signals():
-            limit = Limit(storage.strict(search.run(pool, oversight)), folder)
+            limit = LimitRecord(storage.strict(search.run(pool, oversight)), folder)
     if destination is not None and folder is not None:
         storage.remove_results(folder)
         storage.write_json(folder / "limit.json", limit.summary)
@@ -182,7 +182,7 @@ def _run_of(tuned: Json, goal: Goal, explained: bool) -> RunRecord:
 
 def make_tuning(
     goal: Goal, destination: Destination | None, oversight: Oversight, workers: int | None, scheduler: str | None
-) -> Tuning:
+) -> TuningRecord:
     """If it is interrupted, the best so far is still judged and saved."""
     single.plugin_classes(goal.scenario)
     with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
@@ -195,7 +195,7 @@ def make_tuning(
     run = None if tuned is None or oversight.stopping else _run_of(tuned, goal, explained=not summary["found"])
     if run is not None and not summary["found"]:
         summary["obstacles"] += [finding["text"].removesuffix(TUNE_HINT) for finding in run.summary["findings"]]
-    tuning = Tuning(storage.strict(summary), tuned, folder, run)
+    tuning = TuningRecord(storage.strict(summary), tuned, folder, run)
     if destination is not None and folder is not None:
         storage.remove_results(folder)
         storage.remove_results(folder / "run")
@@ -203,10 +203,10 @@ def make_tuning(
         copy_modules(goal.scenario, folder)
         if destination.plots and not oversight.stopping:
             draw(tuning, folder)
-    return replace(tuning, scenario=_with_objects(tuned, goal.scenario.origin.objects))
+    return replace(tuning, _written=tuned, scenario=_with_objects(tuned, goal.scenario.origin.objects))
 
 
-Result = RunRecord | Sweep | Limit | Tuning
+Result = RunRecord | SweepRecord | LimitRecord | TuningRecord
 _LOADERS: dict[str, Callable[[Path], Result]] = {
     "summary.json": load_run,
     "sweep.json": load_sweep,
@@ -228,13 +228,30 @@ def draw(result: Result, folder: Path) -> Path:
 
     if isinstance(result, RunRecord):
         return pages.write_run_report(result, folder)
-    if isinstance(result, Sweep):
-        return pages.write_sweep_report(result)
+    if isinstance(result, SweepRecord):
+        return pages.write_sweep_report(result, folder)
     return (
         pages.write_limit_report(result, folder)
-        if isinstance(result, Limit)
+        if isinstance(result, LimitRecord)
         else pages.write_tuning_report(result, folder)
     )
+
+
+def publish(result: Result, destination: Destination) -> Path:
+    """Save a result that is in memory, with its report."""
+    folder = destination.claim(storage.default_folder(result.summary["name"]), storage.RESULT_FILES)
+    rows = (result.folder / "results.csv").read_bytes() if isinstance(result, SweepRecord) else b""
+    storage.remove_results(folder)
+    if isinstance(result, RunRecord):
+        save_run(result, folder)
+    elif isinstance(result, TuningRecord):
+        save_tuning(result, folder)
+    elif isinstance(result, SweepRecord):
+        storage.write_text(folder / "results.csv", rows.decode(errors="replace"))
+        storage.write_json(folder / "sweep.json", result.summary)
+    else:
+        storage.write_json(folder / "limit.json", result.summary)
+    return draw(result, folder)
 
 
 def redraw(folder: Path) -> Path:

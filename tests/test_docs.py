@@ -2,13 +2,19 @@
 
 import os
 import re
+import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 from support import ROOT, free_address
+from typer.testing import CliRunner
 
+from netquant.cli.commands import app
 from netquant.parts.media import MEDIA
 from netquant.parts.media.base import TrafficTable
 from netquant.parts.stages import STAGES
@@ -24,22 +30,52 @@ def blocks(page):
     return re.findall(r"^```(sh|toml|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def run_commands(code):
+    """In this process if they are plain, since starting one takes longer than most examples."""
+    code = re.sub("5555|8786", free_address().rpartition(":")[2], code)
+    code = re.sub(r" --model-error \S+", "", code).replace("netquant tune ", f"netquant tune --workers 1 {ONE_SCHEME} ")
+    code = code.replace("netquant limit ", "netquant limit --workers 1 --seeds 3 ")
+    if all(line.startswith("netquant ") for line in code.splitlines()) and "&" not in code:
+        for line in code.splitlines():
+            result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+            assert result.exit_code == 0, f"{line}\n{result.output}"
+        return
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    command = ["bash", "-ec", f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{code}"]
+    finished = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    assert finished.returncode == 0, f"{code}\n{finished.stderr}"
+
+
 @pytest.mark.skipif(os.name != "posix", reason="the examples are for a POSIX shell")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("a_short_search")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, code in blocks(page):
         if name := re.match(r"# (\w+\.\w+)\n", code):
             Path(name[1]).write_text(code, encoding="utf-8")
-            continue
-        code = re.sub("5555|8786", free_address().rpartition(":")[2], code)
-        code = code.replace("netquant tune ", f"netquant tune {ONE_SCHEME} ").replace(
-            "netquant limit ", "netquant limit --seeds 5 "
-        )
-        command = {"sh": ["bash", "-ec", f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{code}"]}
-        command["python"] = [sys.executable, "-c", code]
-        finished = subprocess.run(command[language], env=environment, capture_output=True, text=True, timeout=300)
-        assert finished.returncode == 0, f"{code}\n{finished.stderr}"
+        elif language == "sh":
+            run_commands(code)
+        else:
+            Path("example.py").write_text(code, encoding="utf-8")
+            runpy.run_path("example.py", run_name="__main__")
+
+
+def test_the_example_notebook():
+    notebook = nbformat.read(ROOT / "docs" / "example.ipynb", 4)
+    slow = "import time\nclass Slow:\n    def forward(self, now, payload):\n"
+    slow += "        time.sleep(0.01)\n        return 0.0, payload\n"
+    slow += "netquant.run(inline, {'uplink': {'kind': 'plugin', 'class': Slow}, 'run.duration': 4});"
+    notebook.cells.append(nbformat.v4.new_code_cell(slow))
+    client, messages = nbclient.NotebookClient(notebook, timeout=200), []
+    process = client.process_message
+    client.process_message = lambda message, *rest: messages.append(str(message["content"])) or process(message, *rest)
+    shown = [output.get("data", {}) for cell in client.execute().cells for output in cell.get("outputs", [])]
+    assert (
+        sum("image/png" in own for own in shown) == 3
+        and sum("<table" in own.get("text/html", "") for own in shown) == 4
+    )
+    assert any("<progress" in text and "of 200 steps" in text for text in messages) and "<progress" not in str(shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

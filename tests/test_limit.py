@@ -87,7 +87,7 @@ def test_gains_are_held_unless_they_are_to_be_redesigned():
     designed = {"controller": {"kind": "linear"}, "run.period": 1e-6, "run.duration": None}
     assert_edge(limit(INTEGRATOR, "run.period", 0.1, 10, designed, until="unstable"), 2.0)
     assert limit(INTEGRATOR, "run.period", 0.1, 10, designed, until="unstable", redesign=True)["last_good"] is None
-    with pytest.raises(InputError, match="add --redesign"):
+    with pytest.raises(InputError, match="add redesign=True"):
         limit(INTEGRATOR, "controller.R", 1, 10, designed)
 
 
@@ -131,7 +131,7 @@ def test_the_command_and_its_files():
         (("run.period", 1, 1), {}, "both ends"),
         (("run.period", "soon", 1), {}, "not a finite number"),
         (("run.period", 1, 2), {"until": "broken"}, "--until"),
-        (("run.period", 1, 2), {"seeds": 0}, "--seeds"),
+        (("run.period", 1, 2), {"seeds": 0}, "`seeds`"),
     ],
 )
 def test_a_bad_question_is_refused(arguments, options, words):

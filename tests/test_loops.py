@@ -197,6 +197,12 @@ def test_an_overloaded_bus_and_the_loops_that_it_starves_are_findings():
     )
 
 
+def test_an_overload_is_found_though_the_loops_that_it_felled_fall_silent():
+    summary = simulate({"count": 7, "run.divergence": 1, "run.duration": 60}, RODS).summary
+    assert summary["media"]["bus"]["load"] < 1 and summary["media"]["bus"]["offered_load"] > 1.05
+    assert summary["findings"][0]["code"] == "overload" and "rod-7.uplink.0" in summary["warnings"][0]
+
+
 def test_the_files_of_several_loops():
     run = simulate({"loops.1": {"base": "paper-innovations", "uplink": on(0)}}, RODS, out="out")
     assert_same(run, netquant.load("out"))

@@ -31,7 +31,7 @@ def test_run_paper():
     assert summary_in(folder)["design"] == design().summary
     assert (folder / "packets.csv").read_text().splitlines()[2].startswith("uplink,1,0.001000000,0.001000000,")
     page = (folder / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == len(list(folder.glob("*.png"))) == 8
+    assert page.count('src="data:image/png') == len(list(folder.glob("*.png"))) == 5
     assert not re.search(r"https?://|<script|<link", page)
 
 
@@ -71,7 +71,7 @@ def test_list():
 def test_an_earlier_result_is_kept_unless_asked():
     simulate(out="out")
     before = Path("out/summary.json").read_bytes()
-    with pytest.raises(netquant.InputError, match="--overwrite"):
+    with pytest.raises(netquant.InputError, match="overwrite=True"):
         simulate({"quantizer.kind": "none"}, out="out")
     assert Path("out/summary.json").read_bytes() == before
     Path("out/notes.txt").touch()

@@ -61,3 +61,40 @@ def test_the_controllers_spec_is_that_of_protocol_1(name):
     assert holds(msgpack.unpackb(pack_control("setup", spec=ours.to_wire()))["spec"], released)
     from_an_old_launcher = ControllerSpec.from_wire(released | {"unknown": 1})
     assert holds(from_an_old_launcher.to_wire(), released) and type(from_an_old_launcher.law) is type(ours.law)
+
+
+def test_a_stored_tuning_runs_as_it_did():
+    shutil.copytree(STORED / "tune", "tune")
+    stored, winner = netquant.load("tune"), netquant.load("tune/run")
+    assert stored.summary["found"] and netquant.report("tune").exists()
+    assert simulate(scenario="tune/tuned.toml").x == approx(winner.x, abs=1e-9)
+
+
+def test_a_stored_limit_is_found_again():
+    shutil.copytree(STORED / "limit", "limit")
+    stored = netquant.load("limit").summary
+    again = netquant.limit(
+        stored["scenario"], stored["key"], *stored["range"], until=stored["until"], workers=1
+    ).summary
+    assert (
+        again["last_good"] == approx(stored["last_good"])
+        and stored.keys() <= again.keys()
+        and netquant.report("limit").exists()
+    )
+
+
+def test_stored_loops_on_every_medium_run_as_they_did():
+    shutil.copytree(STORED / "loops", "loops")
+    stored, again = netquant.load("loops"), simulate(scenario="loops/scenario.resolved.toml")
+    assert len(stored.loops) == 3 and netquant.report("loops").exists()
+    for name, loop in stored.loops.items():
+        assert again.loops[name].x == approx(loop.x, abs=1e-9)
+        np.testing.assert_equal(again.loops[name].packets(), loop.packets())
+    np.testing.assert_equal(again._record.frames, stored._record.frames)
+
+
+def test_a_stored_design_for_some_of_the_modes():
+    changes = {"controller.design": str(STORED / "design-of-some-modes.json")}
+    stored = json.loads(Path(changes["controller.design"]).read_text())
+    again = quietly(netquant.design, ROOT / "tests" / "cases" / "dc-motor.toml", changes).summary
+    assert again["certified"] and again["rho"] == approx(stored["rho"]) and again["modes"] == stored["modes"]

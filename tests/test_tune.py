@@ -14,7 +14,7 @@ from support import advised, plant, plugin, quietly, simulate, started
 import netquant
 from netquant import DesignError, InputError
 from netquant.scenario.source import open_source
-from netquant.studies import fitting, judging
+from netquant.studies import judging
 from netquant.studies.goal import goal_of
 from netquant.studies.trial import Round, varied
 
@@ -24,12 +24,7 @@ LQR = {"controller.kind": "linear", "quantizer.kind": "polar", "controller.estim
 ONE_SCHEME = ["controller.kind", "controller.estimator", "encoder"]
 
 
-@pytest.fixture(autouse=True)
-def _a_short_search(monkeypatch):
-    monkeypatch.setattr(fitting, "_HEATS", ((99, 2, 3), (1, 2, 5)))
-    monkeypatch.setattr(judging, "_FRONTIER_POINTS", 1)
-    monkeypatch.setattr(judging, "_ERRORS", (0.02, 0.5))
-    monkeypatch.setattr(judging, "_JUDGING_RUNS", 60)
+pytestmark = pytest.mark.usefixtures("a_short_search")
 
 
 def tune(changes=None, scenario=PENDULUM, **options):

@@ -88,16 +88,13 @@ def design(scenario: ScenarioName, settings: Settings = None, out: Out = None, o
     """Design the gains, or check the given ones, and write design.json."""
     with exit_statuses():
         source = source_of(scenario, settings)
-        from netquant.reports.tables import design_table
+        from netquant.reports.tables import design_table, gain_rows
         from netquant.workflows import Destination, make_design
 
         destination = Destination(out, overwrite)
         with watching("designs") as oversight:
             found = make_design(source, destination, oversight)
-        gains = [
-            ("K" if i == 0 else "", "  ".join(f"{gain:.5g}" for gain in row)) for i, row in enumerate(found["K"] or ())
-        ]
-        show([*design_table(found).rows, *gains])
+        show([*design_table(found).rows, *gain_rows(found)])
         assert destination.folder is not None
         say(f"\n{found['assumptions']}\nDesign: {destination.folder / 'design.json'}")
 

@@ -45,7 +45,9 @@ METER_TALLY = np.dtype(
 )
 
 
-_SENDER_COUNTS = "sent delivered lost in_flight queue_drops collisions retries latency_max latency_p99 waiting_since"
+_SENDER_COUNTS = (
+    "sent delivered lost in_flight queue_drops collisions retries most_queued latency_max latency_p99 waiting_since"
+)
 SENDER_TALLY = np.dtype([(name, "<i8") for name in _SENDER_COUNTS.split()] + [("latency_sum", "<f8")])
 # The time in which anything was on the air, and when the last of it ends.
 AIR_TALLY = np.dtype([("busy", "<i8"), ("busy_until", "<i8")])

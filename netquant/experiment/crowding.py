@@ -18,16 +18,16 @@ _MOST_NAMED = 4
 
 
 def _is_starved(sender: Json, seconds: float) -> bool:
-    behind = sender["in_flight"] + sender["queue_drops"]
-    return bool(
-        behind > max(_FEW, _BEHIND * sender["sent"]) or (behind > 1 and sender["waiting"] > _STARVING * seconds)
-    )
+    behind = sender["most_queued"] + sender["queue_drops"]
+    return bool(behind > max(_FEW, _BEHIND * sender["sent"]) or (behind and sender["waiting"] > _STARVING * seconds))
 
 
 def _listed(senders: list[Json]) -> str:
     each = [f"{own['name']} (id {own['id']}) got {own['delivered']:,} of {own['sent']:,} through" for own in senders]
-    more = f", and {len(each) - _MOST_NAMED} more fared likewise" * (len(each) > _MOST_NAMED)
-    return ", ".join(each[:_MOST_NAMED]) + more
+    late = (own["most_queued"] > _FEW and f", with up to {own['most_queued']:,} queued" for own in senders)
+    each = [text + (remark or "") for text, remark in zip(each, late, strict=True)]
+    more = f"; and {len(each) - _MOST_NAMED} more fared likewise" * (len(each) > _MOST_NAMED)
+    return "; ".join(each[:_MOST_NAMED]) + more
 
 
 def media_causes(media: Json, seconds: float) -> list[Cause]:

@@ -188,3 +188,11 @@ Hertz = Annotated[float, BeforeValidator(_quantity(_HERTZ, '"125 kHz"')), Field(
 Probability = Annotated[float, BeforeValidator(_quantity({"%": "0.01"}, '0.1 or "10%"')), Field(ge=0, le=1)]
 Numbers = Annotated[Array, PlainValidator(numeric_array)]
 Word = BeforeValidator(word)
+
+
+def as_number(value: Any) -> float | None:
+    """What a value of any key stands for, also if it is written like "5 ms". None if it is no number."""
+    try:
+        return value if type(value) is int else any_quantity(value)
+    except ValueError:
+        return None

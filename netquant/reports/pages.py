@@ -6,27 +6,32 @@ import itertools
 import json
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import matplotlib.style
 import tomli_w
 
-from netquant.reports import network_tables, study_tables, tables
+from netquant.core.errors import InputError
+from netquant.reading.values import as_number
+from netquant.reports import answers, markup, network_tables, study_tables, tables
+from netquant.reports.diagram import Diagram, loop_diagram, stated_diagrams
 from netquant.reports.drawing import STYLE, Picture
+from netquant.reports.link_figures import link_pictures
 from netquant.reports.network_figures import network_pictures
 from netquant.reports.run_figures import run_pictures
 from netquant.reports.study_figures import frontier_pictures, limit_pictures
-from netquant.reports.sweep_figures import sweep_pictures
+from netquant.reports.sweep_figures import sweep_pictures, varied_keys
 from netquant.results.run import RunRecord
 from netquant.results.storage import atomic, write_text
-from netquant.studies.saved import Limit, Tuning
-from netquant.sweeps.groups import gather
-from netquant.sweeps.saved import Sweep
+from netquant.scenario import overrides
+from netquant.studies.saved import LimitRecord, TuningRecord
+from netquant.sweeps.groups import Group, gather
+from netquant.sweeps.saved import SweepRecord
 
 _DPI = 105
-_MOST_LOOP_REPORTS = 4
+_MOST_LOOP_REPORTS, _MOST_DIAGRAMS, _MOST_KEYS_IN_A_TITLE = 4, 3, 3
 
 
 def _write(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:
@@ -39,79 +44,92 @@ def _write(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:
             with atomic(folder / f"{picture.name}.png") as file:
                 file.write(image.getvalue())
             images.append((picture, base64.b64encode(image.getvalue()).decode()))
-    template = jinja2.Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True)
-    write_text(folder / "report.html", template.render(pictures=images, **content))
+    write_text(folder / "report.html", markup.page(pictures=images, **content))
     return folder / "report.html"
 
 
+def _as_json(scenario: tables.Summary) -> str:
+    return json.dumps(scenario, indent=2, ensure_ascii=False, default=str)
+
+
+def _diagrams(run: RunRecord) -> list[Diagram]:
+    """Of many loops, the first and the last, which on CAN have the best place and the worst."""
+    names, media = list(run.loops), run.summary.get("media")
+    shown = {name: run.loops[name] for name in (names if len(names) <= _MOST_DIAGRAMS else (names[0], names[-1]))}
+    return [loop_diagram(own.scenario, own.summary, media, title) for title, own in (shown or {"plant": run}).items()]
+
+
 def write_run_report(run: RunRecord, folder: Path) -> Path:
-    summary, media = run.summary, network_tables.media_tables(run.summary)
+    summary, below = run.summary, network_tables.media_tables(run.summary)
     if run.loops:
         for name, loop in run.loops.items() if len(run.loops) <= _MOST_LOOP_REPORTS else ():
             write_run_report(loop, folder / name)
-        pictures, above, below = network_pictures(run), [network_tables.loop_table(summary)], media
+        pictures, above = network_pictures(run), [network_tables.loop_table(summary)]
     else:
-        pictures = itertools.chain(run_pictures(run), network_pictures(run))
-        above, below = (
-            [tables.run_table(summary), tables.design_table(summary["design"])],
-            [tables.link_table(summary), *media],
-        )
+        pictures, above = itertools.chain(run_pictures(run), link_pictures(run), network_pictures(run)), []
+        below = [tables.run_table(summary), tables.design_table(summary["design"]), tables.link_table(summary), *below]
     return _write(
         folder,
         pictures,
         name=summary["name"],
-        lead=f"{tables.run_headline(summary).capitalize()}.",
-        warnings=[*filter(None, [summary["failure"]]), *summary["warnings"]],
+        answer=answers.run_answer(summary),
+        diagrams=_diagrams(run),
         above=above,
         below=below,
         scenario=tomli_w.dumps(run.scenario),
     )
 
 
-def write_sweep_report(sweep: Sweep) -> Path:
+def write_sweep_report(sweep: SweepRecord, folder: Path) -> Path:
     summary = sweep.summary
     groups = gather(sweep.rows(), summary["keys"])
+    keys = varied_keys(groups, summary["keys"])
     return _write(
-        sweep.folder,
-        sweep_pictures(groups, summary["keys"]),
-        name=summary["name"],
-        lead=tables.sweep_headline(summary),
-        warnings=summary["warnings"],
+        folder,
+        sweep_pictures(groups, keys),
+        name=summary["name"] + (f", by {' and '.join(keys)}" if 0 < len(keys) <= _MOST_KEYS_IN_A_TITLE else ""),
+        answer=answers.sweep_answer(summary, groups),
+        diagrams=[] if "variant" in keys else stated_diagrams(_with_ranges(summary["scenario"], groups, keys)),
         above=[],
         below=[tables.cell_table(groups)],
-        scenario=json.dumps(
-            summary["scenario"] | {"sweep": summary["sweep"]}, indent=2, ensure_ascii=False, default=str
-        ),
+        scenario=_as_json(summary["scenario"] | {"sweep": summary["sweep"]}),
     )
 
 
-def write_limit_report(limit: Limit, folder: Path) -> Path:
+def _with_ranges(scenario: tables.Summary, groups: list[Group], keys: Iterable[str]) -> tables.Summary:
+    """With the first value of every key, and in place of those that vary, a word that says so."""
+    with suppress(InputError):
+        first = {key: value for key, value in groups[0].values.items() if value is not None} if groups else {}
+        return overrides.apply(
+            scenario, first | {key: "varied" for key in keys if as_number(first.get(key)) is not None}
+        )
+    return scenario
+
+
+def write_limit_report(limit: LimitRecord, folder: Path) -> Path:
     summary = limit.summary
     return _write(
         folder,
         limit_pictures(summary),
         name=summary["name"],
-        lead=study_tables.limit_headline(summary),
-        warnings=summary["warnings"],
+        answer=answers.limit_answer(summary),
+        diagrams=stated_diagrams(overrides.apply(summary["scenario"], {summary["key"]: "varied"})),
         above=[study_tables.limit_table(summary)],
         below=[],
-        scenario=json.dumps(summary["scenario"], indent=2, ensure_ascii=False, default=str),
+        scenario=_as_json(summary["scenario"]),
     )
 
 
-def write_tuning_report(tuning: Tuning, folder: Path) -> Path:
+def write_tuning_report(tuning: TuningRecord, folder: Path) -> Path:
     summary, run = tuning.summary, tuning._run
-    of_the_run = run_pictures(run) if run else ()
+    of_the_run = itertools.takewhile(lambda own: own.name != "quantized", run_pictures(run) if run else ())
     return _write(
         folder,
-        itertools.chain(
-            frontier_pictures(summary),
-            itertools.takewhile(lambda own: own.name not in ("quantized", "bits"), of_the_run),
-        ),
+        itertools.chain(frontier_pictures(summary), of_the_run),
         name=summary["name"],
-        lead=study_tables.tuning_headline(summary),
-        warnings=summary["warnings"],
+        answer=answers.tuning_answer(summary),
+        diagrams=_diagrams(run) if run else [],
         above=[study_tables.tuning_table(summary, tuning.scenario)],
         below=[tables.run_table(run.summary), tables.link_table(run.summary, brief=True)] if run else [],
-        scenario=tomli_w.dumps(tuning.scenario or {}),
+        scenario=tomli_w.dumps(tuning._written or tuning.scenario or {}),
     )

@@ -1,21 +1,22 @@
 """The figures of one run."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from netquant.core.logs import DELIVERED, LOST, QUEUE_FULL
-from netquant.core.types import NS, Array
-from netquant.reports.drawing import MOST_SERIES, Picture, colour, legend, literal, log_scale, panels, signal
+from netquant.core.types import Array
+from netquant.reports.drawing import MOST_SERIES, TIME, Picture, colour, legend, literal, log_scale, panels, signal
 from netquant.reports.sphere import leading_states, sphere_picture
-from netquant.results.recorder import LINKS
 from netquant.results.run import RunRecord
 
-_TIME = "time (s)"
 _BANDS = "Where samples outnumber pixels, the line is the local mean and the band is the range."
 _CLOSE_UP = 80
 _MOST_POINTS = 4000
+_TOGETHER, _MOST_PANELS, _COLUMNS = 6, 32, 4  # states in one panel; apart
+_RUNAWAY, _ONSET = 1000.0, 50.0  # times the size at the start
 
 
 def _symbols(letter: str, count: int) -> list[str]:
@@ -45,7 +46,7 @@ def _outputs(run: RunRecord) -> Picture:
         if "r" in run.arrays:
             stride, label = len(t) // _MOST_POINTS + 1, "reference" if i == 0 else None
             axes.step(t[::stride], run.arrays["r"][::stride, i], "k--", where="post", lw=0.9, label=label)
-    axes.set(xlabel=_TIME, ylabel="output")
+    axes.set(xlabel=TIME, ylabel="output")
     legend(axes)
     return Picture("outputs", "Outputs", "As they really are, without the sensor's noise.", figure)
 
@@ -61,14 +62,26 @@ def error_of(run: RunRecord) -> tuple[Array, str]:
 
 
 def _states(run: RunRecord) -> Picture:
-    (figure, (axes,)), names = panels(), _state_names(run)
-    for i, values in enumerate(run.arrays["x"].T):
-        signal(axes, run.arrays["t"], values, i, names[i] if i < MOST_SERIES else None)
-    if run.summary["settling_time"] is not None:
-        axes.axvline(run.summary["settling_time"], color="black", ls=":", lw=1, label="settled")
-    axes.set(xlabel=_TIME, ylabel="state")
-    legend(axes)
-    return Picture("states", "States", "The state at each sample.", figure)
+    """Many are told apart by a panel each, since colours would not do."""
+    names, x, settled = _state_names(run), run.arrays["x"], run.summary["settling_time"]
+    count, rows = min(len(names), _MOST_PANELS), -(-min(len(names), _MOST_PANELS) // _COLUMNS)
+    together = count <= _TOGETHER
+    figure, axes = panels() if together else panels(rows, _COLUMNS, height=0.5 + 1.35 * rows, sharex=True)
+    for i in range(count):
+        signal(axes[0 if together else i], run.arrays["t"], x[:, i], i * together, names[i])
+    for own in axes[:count] if settled is not None else ():
+        own.axvline(settled, color="black", ls=":", lw=1, label="settled")
+    if together:
+        axes[0].set(xlabel=TIME, ylabel="state")
+        legend(axes[0])
+        return Picture("states", "States", "The state at each sample.", figure)
+    for place, own in enumerate(axes):
+        own.set_title(names[place] if place < count else "", fontsize=10, loc="left")
+        own.tick_params(labelsize=8, labelbottom=place + _COLUMNS >= count)
+        own.set_visible(place < count)
+    figure.supxlabel(TIME, fontsize=10)
+    more = f" The first {count} of {len(names)} are shown." * (count < len(names))
+    return Picture("states", "States", f"Each state on a scale of its own.{more}", figure)
 
 
 def _stacked(name: str, title: str, names: list[str], t: Array, values: Array, caption: str) -> Picture:
@@ -81,8 +94,8 @@ def _stacked(name: str, title: str, names: list[str], t: Array, values: Array, c
         axes[2 * i].set_ylabel(f"{name} {names[i]}" if rows == 1 else names[i])
     axes[1].set_title("the end, close up", fontsize=10)
     axes[-1].locator_params(axis="x", nbins=3)
-    axes[-2].set_xlabel(_TIME)
-    axes[-1].set_xlabel(_TIME)
+    axes[-2].set_xlabel(TIME)
+    axes[-1].set_xlabel(TIME)
     more = f" The first {rows} of {values.shape[1]} are shown." if values.shape[1] > rows else ""
     return Picture(name, title, f"{caption} {_BANDS}{more}", figure)
 
@@ -120,127 +133,55 @@ def _norms(run: RunRecord) -> Picture:
     ):
         axes.hlines(run.summary["residual"], 0.75 * end, end, colour(3), lw=1.5, label="between samples")
         axes.set_ylim(top=max(axes.get_ylim()[1], 1.5 * run.summary["residual"]))
-    axes.set(xlabel=_TIME, ylabel="norm")
+    axes.set(xlabel=TIME, ylabel="norm")
     legend(axes)
     return Picture("norm", "Convergence", caption, figure)
 
 
-def _windows(run: RunRecord, link: str) -> Array:
-    """Edges, in nanoseconds, of about sixty windows that each hold a whole number of periods."""
-    rows, period_ns, steps = run.packets[link], round(run.summary["period"] * NS), max(run.summary["steps"], 1)
-    if len(rows) < run.summary[link]["sent"]:  # the log is cut short
-        steps = int(rows["step"].max(initial=1))
-    return np.arange(0, steps * period_ns + 1, max(steps // 60, 1) * period_ns)
-
-
-def _count(times: Array, edges: Array) -> Array:
-    return np.diff(np.searchsorted(np.sort(times), edges))
-
-
-def _bits(run: RunRecord) -> Picture:
-    figure, axes = panels(2, 2, height=5)
-    for link, total, rate in zip(LINKS, axes[::2], axes[1::2], strict=True):
-        rows, edges = run.packets[link], _windows(run, link)
-        rows, seconds = rows[~rows["copy"]], edges / NS
-        bits = run.summary[link]["payload_bits"] / max(run.summary[link]["sent"], 1)
-        series = (("sent", rows["sent"], "-"), ("accepted", rows["arrived"][rows["fate"] == DELIVERED], "--"))
-        for number, (label, times, dashes) in enumerate(series):
-            counts, style = _count(times, edges) * bits, {"color": colour(number), "ls": dashes, "lw": 1.4}
-            total.plot(seconds, np.cumsum([0, *counts]), label=label, **style)  # type: ignore[arg-type]
-            rate.stairs(counts / np.diff(seconds), seconds, baseline=None, **style)  # type: ignore[arg-type]
-        total.set(xlabel=_TIME, ylabel=f"{link} so far (bits)")
-        rate.set(xlabel=_TIME, ylabel=f"{link} rate (bit/s)", ylim=(0, 1.1 * rate.get_ylim()[1]))
-    axes[0].legend()
-    return Picture("bits", "Bits sent", "Payload alone. Headers and framing are in the table below.", figure)
-
-
-def _age(axes: Axes, run: RunRecord, rows: Array, number: int) -> None:
-    accepted = rows[rows["fate"] == DELIVERED]
-    accepted = accepted[np.argsort(accepted["arrived"], kind="stable")]
-    newest = np.maximum.accumulate(accepted["step"]) * run.summary["period"]
-    if len(accepted) > 1:
-        # Just after each arrival, then just before the next.
-        t = np.repeat(accepted["arrived"] / NS, 2)[1:-1]
-        even = np.linspace(t[0], t[-1], 4000)
-        even_age = even - newest[np.searchsorted(accepted["arrived"] / NS, even, side="right") - 1]
-        times, ages = np.concatenate([t, even]), np.concatenate([t - np.repeat(newest[:-1], 2), even_age])
-        order = np.argsort(times, kind="stable")
-        signal(axes, times[order], 1000 * ages[order], number)
-
-
-def _links(run: RunRecord) -> Picture:
-    figure, (latency, share, loss, age) = panels(2, 2, height=5.6)
-    for number, name in enumerate(LINKS):
-        rows, style = run.packets[name], ("-", "--")[number]
-        originals, edges = rows[~rows["copy"]], _windows(run, name)
-        arrived = originals[originals["fate"] < LOST]
-        milliseconds = (arrived["arrived"] - arrived["sent"]) / 1e6
-        signal(latency, arrived["sent"] / NS, milliseconds, number, name)
-        if len(arrived):
-            percents = np.linspace(0, 100, 201)
-            share.plot(percents, np.percentile(milliseconds, percents), style, color=colour(number))
-        lost = originals["sent"][np.isin(originals["fate"], (LOST, QUEUE_FULL))]
-        percent = 100 * _count(lost, edges) / np.maximum(_count(originals["sent"], edges), 1)
-        loss.stairs(percent, edges / NS, baseline=None, color=colour(number), ls=style, lw=1.3)
-        if configured := run.summary[name]["configured_loss"]:
-            loss.axhline(100 * configured, color=colour(number), ls=":", label=f"{name}: configured loss")
-        _age(age, run, rows, number)
-    latency.set(xlabel="time sent (s)", ylabel="latency (ms)")
-    share.set(xlabel="percentile", ylabel="latency (ms)")
-    loss.set(xlabel="time sent (s)", ylabel="lost (%)")
-    age.set(xlabel=_TIME, ylabel="age of information (ms)")
-    for axes in (latency, share, loss, age):
-        top = axes.dataLim.y1 if 0 < axes.dataLim.y1 < np.inf else 1.0
-        axes.set_ylim(-0.04 * top, 1.08 * top)
-    figure.legend(loc="outside upper center", ncols=4)
-    caption = "Age counts from the newest sample to reach the controller (uplink) or the actuator (downlink)."
-    return Picture("links", "Links", caption, figure)
-
-
-def _fates(run: RunRecord) -> Picture:
-    names = ("delivered", "lost", "in_flight", "late", "duplicates", "corrupt", "rejected", "invalid")
-    figure, (packets, cost) = panels(1, 2, height=3.4)
-    for number, link in enumerate(LINKS):
-        figures = run.summary[link]
-        counts = [figures[name] for name in names]
-        bits = [figures["payload_bits"], figures["header_bits"], figures["on_air_bits"], 8 * figures["wire_bytes"]]
-        for axes, values in ((packets, counts), (cost, bits)):
-            places = np.arange(len(values)) + 0.4 * number - 0.2
-            bars = axes.barh(places, values, 0.4, color=colour(number), label=link if axes is cost else None)
-            axes.bar_label(bars, [f"{value:,}" for value in values], padding=2, fontsize=8)
-    packets.set_yticks(range(len(names)), [name.replace("_", " ") for name in names])
-    cost.set_yticks(range(4), ["payload", "headers", "on air (model)", "ZeroMQ (real)"])
-    for axes, label in ((packets, "packets"), (cost, "bits")):
-        axes.invert_yaxis()
-        axes.set(xlabel=label, xlim=(0, 1.25 * max(axes.get_xlim()[1], 1)))
-        axes.locator_params(axis="x", nbins=4)
-        axes.grid(False)
-    figure.legend(loc="outside upper center", ncols=2)
-    caption = "Late, corrupt, rejected and invalid packets are among the delivered. Duplicates are counted apart."
-    return Picture("packets", "Packets and their cost", caption, figure)
+def _until_it_runs_away(run: RunRecord) -> tuple[RunRecord, str]:
+    """On a scale that holds its end, the start of a divergence would be a flat line."""
+    t, sizes = run.arrays["t"], np.hypot.reduce(run.arrays["x"], axis=1, initial=0)
+    start = max(sizes[0], np.abs(run.arrays.get("r", 0.0)).max()) or run.summary["tolerance"]
+    if run.summary["outcome"] == "settled" or not sizes[-max(len(t) // 10, 1) :].max() > _RUNAWAY * start > 0:
+        return run, ""
+    end = t[min(max(int(np.flatnonzero(sizes <= _ONSET * start).max(initial=0)) + 1, 2), len(t) - 1)]
+    arrays = {name: own[(run.arrays["q_t"] if name in ("q", "q_t") else t) <= end] for name, own in run.arrays.items()}
+    return replace(run, arrays=arrays), f" Only the onset is shown, until {end:.3g} s; the state then runs away."
 
 
 def run_pictures(run: RunRecord) -> Iterator[Picture]:
-    t, u = run.arrays["t"], run.arrays["u"]
-    if not len(t):
+    if not len(run.arrays["t"]):
         return
-    if "y" in run.arrays or "r" in run.arrays:
-        yield _outputs(run)
-    yield _states(run)
+    onset, remark = _until_it_runs_away(run)
+    arrays = onset.arrays
+
+    def marked(picture: Picture) -> Picture:
+        return replace(picture, caption=picture.caption + remark)
+
+    if "y" in arrays or "r" in arrays:
+        yield marked(_outputs(onset))
+    yield marked(_states(onset))
     yield _norms(run)
-    yield _stacked("input", "Input", _symbols("u", u.shape[1]), t, u, "The input in force just after each sample.")
-    if "q" in run.arrays:
-        quantized = run.arrays["q"]
-        yield _stacked(
-            "quantized",
-            "Quantized values",
-            _quantized_names(run),
-            run.arrays["q_t"],
-            quantized,
-            "What the index stands for.",
-        )
-        if sphere := sphere_picture(run.summary["design"], quantized, _state_names(run)):
+    names, caption = _symbols("u", arrays["u"].shape[1]), "The input in force just after each sample."
+    yield marked(_stacked("input", "Input", names, arrays["t"], arrays["u"], caption))
+    if len(arrays.get("q", ())) and run.summary["design"]["settings"]["quantizer"]["kind"] != "none":
+        names, caption = _quantized_names(run), "What the index stands for."
+        yield marked(_stacked("quantized", "Quantized values", names, arrays["q_t"], arrays["q"], caption))
+        if sphere := sphere_picture(run.summary["design"], run.arrays["q"], _state_names(run)):
             yield sphere
-    yield _bits(run)
-    yield _links(run)
-    yield _fates(run)
+
+
+def draw_run(axes: Axes, run: RunRecord, what: str, label: str | None, **style: Any) -> None:
+    """In the axes' own next colours, so that runs can be overlaid."""
+    t, key = run.arrays["t"], {"states": "x", "input": "u", "outputs": "y" if "y" in run.arrays else "x"}.get(what)
+    if key is None:
+        sizes, judged = error_of(run)
+        signal(axes, t, sizes, None, literal(label or run.summary["name"]), **style)
+        log_scale(axes, sizes)
+    else:
+        names = _state_names(run) if key == "x" else _symbols(key, run.arrays[key].shape[1])
+        for number, (name, values) in enumerate(zip(names, run.arrays[key].T, strict=True)):
+            own = f"{literal(label)}: {name}" if label else name
+            signal(axes, t, values, number if len(names) > MOST_SERIES else None, own, held=key == "u", **style)
+    axes.set(xlabel=TIME, ylabel=judged if key is None else what)
+    axes.legend()

@@ -65,15 +65,14 @@ def _draw_ellipsoid(root: Array, seeds: Array, edges: Array, used: Array, names:
     return figure
 
 
-def _draw_plane(root: Array, seeds: Array | None, used: Array, names: list[str]) -> Figure:
+def _draw_plane(root: Array, seeds: Array, used: Array, names: list[str]) -> Figure:
     figure, (axes,) = panels(height=4.2)
     angles, inverse = np.linspace(0, 2 * np.pi, 361), np.linalg.inv(root)
     outline = np.linalg.qr(inverse[:2].T)[1].T @ np.array([np.cos(angles), np.sin(angles)])
     axes.plot(*outline, color="#888888", lw=1, label="$x^TPx = 1$")
-    if seeds is not None:
-        borders = 2 * np.pi * np.arange(len(seeds)) / len(seeds)
-        axes.plot(*inverse @ [np.cos(borders), np.sin(borders)], "+", color="#555555", label="cell border")
-        axes.plot(*inverse @ seeds.T, ".", color=colour(1), label="seed")
+    borders = 2 * np.pi * np.arange(len(seeds)) / len(seeds)
+    axes.plot(*inverse @ [np.cos(borders), np.sin(borders)], "+", color="#555555", label="cell border")
+    axes.plot(*inverse @ seeds.T, ".", color=colour(1), label="seed")
     axes.plot(*used[:, :2].T, "o", ms=3.5, color=colour(0), label="sent in this run")
     axes.set(xlabel=names[0], ylabel=names[1])
     figure.legend(loc="outside right upper")
@@ -89,7 +88,7 @@ def leading_states(design: dict[str, Any]) -> list[int]:
 
 def sphere_picture(design: dict[str, Any], quantized: Array, state_names: list[str]) -> Picture | None:
     kind, bits = QUANTIZERS[design["settings"]["quantizer"]["kind"]], design["bits"]
-    if not issubclass(kind, DirectionQuantizer) or (n := quantized.shape[1]) == 1:
+    if not issubclass(kind, DirectionQuantizer) or (n := quantized.shape[1]) not in (2, 3):
         return None
     back = np.eye(n) if design.get("modes") is None else np.linalg.pinv(design["modes"])
     strengths, turn = np.linalg.eigh(back.T @ design["P"] @ back)
@@ -101,12 +100,10 @@ def sphere_picture(design: dict[str, Any], quantized: Array, state_names: list[s
     used = np.unique(np.divide(quantized, sizes, out=np.zeros_like(quantized), where=sizes > 0), axis=0)
     book = kind.codebook(n, bits)
     assert book is not None
-    seeds = book.seeds_in_order(n, bits) if n <= 3 and bits <= _MOST_BITS else None
-    if seeds is None:
-        caption = "Too many seeds or states to draw in full: these are the first two coordinates of the seeds sent."
-    else:
-        caption = f"{len(seeds)} seeds. The encoder sends the index of the cell into which the state projects."
-    if n == 3 and seeds is not None:
+    if bits > _MOST_BITS or (seeds := book.seeds_in_order(n, bits)) is None:
+        return None
+    caption = f"{len(seeds)} seeds. The encoder sends the index of the cell into which the state projects."
+    if n == 3:
         edges = _grid_edges(book.angle_cells) if book.angle_cells else _nearest_seed_edges(seeds)
         figure = _draw_ellipsoid(root, seeds, edges, used, names)
     else:

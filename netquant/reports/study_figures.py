@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 
+from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
-from netquant.reports.drawing import MARKERS, Picture, colour, legend, literal, panels, with_unit
+from netquant.reports.drawing import MARKERS, Picture, colour, legend, literal, panels, scale_by_key
 from netquant.reports.tables import Summary
 
 
-def frontier_pictures(summary: Summary) -> Iterator[Picture]:
+def draw_frontier(axes: Axes, summary: Summary) -> None:
     points = [point for point in summary["frontier"] if point["settling_time"] is not None]
-    if not (points or summary["found"]):
-        return
-    figure, (axes,) = panels(height=4.4, width=10)
     for number, (scheme, trials) in enumerate(summary["trials"].items()):
         front: list[tuple[float, float]] = []
         for rate, time in sorted(
@@ -37,6 +35,13 @@ def frontier_pictures(summary: Summary) -> Iterator[Picture]:
     axes.set(xscale="log", xlabel="uplink payload and headers (bit/s)", ylabel="settling time (s)", ylim=(0, None))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     legend(axes)
+
+
+def frontier_pictures(summary: Summary) -> Iterator[Picture]:
+    if not (summary["found"] or any(point["settling_time"] is not None for point in summary["frontier"])):
+        return
+    figure, (axes,) = panels(height=4.4, width=10)
+    draw_frontier(axes, summary)
     caption = (
         "The best that each scheme showed, measured again on 20 fresh runs, of which nine in ten are this quick. All "
         "schemes start with the same effort, and the leaders then get more, "
@@ -45,16 +50,15 @@ def frontier_pictures(summary: Summary) -> Iterator[Picture]:
     yield Picture("frontier", "Rate against settling time", caption, figure)
 
 
-def limit_pictures(summary: Summary) -> Iterator[Picture]:
-    if not (probes := summary["probes"]):
-        return
+def draw_limit(axes: Axes, summary: Summary) -> None:
+    probes = summary["probes"]
     measure, label = "settling_time", "longest settling time (s)"
     if summary["method"] == "exact":
         measure, label = "radius", "spectral radius for each sample"
     elif summary["seeds"] or summary["until"] == "unstable":
         measure, label = "share", "runs that are good (%)"
         probes = [own | {"share": 100 * (1 - own["failures"] / own["runs"]) if own["runs"] else None} for own in probes]
-    (figure, (axes,)), shown = panels(height=3.8), [own for own in probes if own[measure] is not None]
+    shown = [own for own in probes if own[measure] is not None]
     for good, number, name in ((True, 0, "good"), (False, 1, "bad")):
         own = [one for one in shown if one["good"] == good]
         axes.plot(
@@ -81,9 +85,16 @@ def limit_pictures(summary: Summary) -> Iterator[Picture]:
         axes.axvline(edge["good"], color="black", lw=1, ls="--", label=None if place else "edge")
     if summary["interval"]:
         axes.axvspan(*summary["interval"], color="black", alpha=0.08, label="95% confidence")
-    low, high = summary["range"]
-    axes.set(xscale="log" if 0 < 30 * low < high else "linear", xlabel=with_unit(summary["key"]), ylabel=label)
+    axes.set_ylabel(label)
+    scale_by_key(axes, "x", summary["key"], [own["value"] for own in probes] or summary["range"])
     legend(axes)
+
+
+def limit_pictures(summary: Summary) -> Iterator[Picture]:
+    if not summary["probes"]:
+        return
+    figure, (axes,) = panels(height=3.8)
+    draw_limit(axes, summary)
     caption = (
         "Each marker is a value that was tried."
         + " The runs at a value stop once it is bad beyond doubt." * bool(summary["seeds"])

@@ -10,7 +10,18 @@ from netquant.sweeps.groups import Group
 
 Summary = dict[str, Any]
 _MOST_CELLS = 500
-_TIME_KEYS = ("period", "duration", "delay", "jitter", "timeout", "refresh", "settling_time", "restart", "start")
+_TIME_KEYS: tuple[str, ...] = (
+    "period",
+    "duration",
+    "delay",
+    "jitter",
+    "timeout",
+    "refresh",
+    "settling_time",
+    "restart",
+    "start",
+)
+_TIME_KEYS += ("offset", "slot", "idle")
 
 
 @dataclass(frozen=True)
@@ -29,10 +40,23 @@ def unit_of(key: str) -> str:
     return "s" if name in _TIME_KEYS else "bit/s" if name.endswith("rate") else ""
 
 
+def is_share(key: str) -> bool:
+    return key.rpartition(".")[2].lower() in ("probability", "loss", "duty_cycle", "loss_good", "loss_bad")
+
+
+def value_text(key: str, value: Any) -> str:
+    """With its unit."""
+    if type(value) not in (int, float):
+        return str(value)
+    if unit_of(key) == "s":
+        return amount(value, "s", 6) if value >= 1 or not value else amount(1000 * value, "ms", 6)
+    return amount(100 * value, "%", 6) if is_share(key) else amount(value, unit_of(key), 6)
+
+
 def milliseconds(times: Summary | None, *keys: str) -> str:
     if times is None or times[keys[0]] is None:
         return "-"
-    return " / ".join(amount(1000 * times[key]) for key in keys) + " ms"
+    return " / ".join(amount(times[key] and 1000 * times[key]) for key in keys) + " ms"
 
 
 def run_headline(summary: Summary) -> str:
@@ -150,6 +174,10 @@ def design_table(design: Summary, brief: bool = False) -> Table:
     )
 
 
+def gain_rows(design: Summary) -> list[tuple[str, ...]]:
+    return [("K" * (i == 0), "  ".join(f"{gain:.5g}" for gain in row)) for i, row in enumerate(design["K"] or ())]
+
+
 def link_table(summary: Summary, brief: bool = False) -> Table:
     def counts(link: Summary, *keys: str) -> str:
         return " / ".join(amount(link[key]) for key in keys)
@@ -183,8 +211,8 @@ def link_table(summary: Summary, brief: bool = False) -> Table:
     return Table("Links", [(label, up[label], down[label]) for label in up], ("", "uplink", "downlink"))
 
 
-def _setting(variant: str | None, values: Summary) -> str:
-    varied = [f"{key} = {value}" for key, value in values.items() if value is not None]
+def setting_text(variant: str | None, values: Summary) -> str:
+    varied = [f"{key} = {value_text(key, value)}" for key, value in values.items() if value is not None]
     return ", ".join(filter(None, [variant, *varied]))
 
 
@@ -196,7 +224,7 @@ def sweep_headline(summary: Summary) -> str:
     best, target = summary["least_rate"], amount(summary["sweep"]["settle_within"], "s")
     if best is None:
         return f"{text} No setting on this grid settles within {target} in every run."
-    setting = _setting(best["variant"], best["values"])
+    setting = setting_text(best["variant"], best["values"])
     runs = f" in all {best['runs']} runs" if best.get("runs", 1) > 1 else ""
     text += f" The least rate that settles within {target}{runs} is {amount(best['payload_rate'], 'bit/s')}: {setting}."
     if edges := best.get("at_edge"):
@@ -204,18 +232,21 @@ def sweep_headline(summary: Summary) -> str:
     return text
 
 
-def cell_table(groups: list[Group]) -> Table:
+def cell_table(groups: list[Group], most: int = _MOST_CELLS) -> Table:
     rows: list[tuple[str, ...]] = [
         (
-            _setting(group.variant, group.values),
+            setting_text(group.variant, group.values),
             amount(group.rate),
             f"{group.outcomes['settled']} / {group.runs}",
             f"{group.guaranteed} / {group.runs}",
             amount(group.spread("settling_time")[1]),
             amount(group.spread("residual")[1]),
+            amount(group.spread("peak_input")[2]),
             "" if group.figures["residual"] else f"{group.reason or ''!s:.200}",
         )
-        for group in groups[:_MOST_CELLS]
+        for group in groups[:most]
     ]
-    title = "Settings" if len(groups) <= _MOST_CELLS else f"The first {_MOST_CELLS} settings"
-    return Table(title, rows, ("setting", "bit/s", "settled", "with a guarantee", "settling (s)", "residual", ""))
+    title = "Settings" if len(groups) <= most else f"The first {most} settings"
+    return Table(
+        title, rows, ("setting", "bit/s", "settled", "with a guarantee", "settling (s)", "residual", "peak input", "")
+    )

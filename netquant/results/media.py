@@ -14,7 +14,7 @@ from netquant.parts.media.base import Sender
 from netquant.results.recorder import Recorder
 
 _MOST_ROUNDS = 40
-_COUNTS = ("sent", "delivered", "lost", "in_flight", "queue_drops", "collisions", "retries")
+_COUNTS = ("sent", "delivered", "lost", "in_flight", "queue_drops", "collisions", "retries", "most_queued")
 
 
 def _jitters(loop: LoopSpec, spreads: Mapping[str, float], real: bool) -> Iterator[tuple[str, float]]:
@@ -85,21 +85,30 @@ def media_loads(recorders: Sequence[Recorder]) -> dict[str, float | None]:
     return loads
 
 
-def _medium(spec: MediumSpec, tallies: Array, bounds: list[float] | None, end_ns: int) -> Json:
+def _medium(
+    spec: MediumSpec, tallies: Array, bounds: list[float] | None, end_ns: int, spans_ns: Mapping[str, int]
+) -> Json:
     senders = [_sender(sender, tally, end_ns) for sender, tally in zip(spec.senders, tallies, strict=True)]
     for sender, bound in zip(senders, bounds or (), strict=False):
         sender["response_bound"] = bound / NS
-    offered_ns = sum(own["sent"] * sender.packet_ns for own, sender in zip(senders, spec.senders, strict=True))
-    return {"offered_load": offered_ns / end_ns if end_ns else None, "senders": senders}
+    offered = sum(
+        own["sent"] * sender.packet_ns / ((sender.loop is not None and spans_ns[sender.name]) or end_ns or 1)
+        for own, sender in zip(senders, spec.senders, strict=True)
+    )
+    return {"offered_load": offered if end_ns else None, "senders": senders}
 
 
 def media_figures(recorders: Sequence[Recorder], real: bool) -> Json:
     bounds, loads = _response_bounds([recorder.loop for recorder in recorders], real), media_loads(recorders)
     figures = {}
+    # A loop that diverged offered its packets only until then.
+    spans_ns = {
+        stage.name: own.end_ns for own in recorders for link in own.loop.links.values() for stage in link.stages
+    }
     for name, spec in recorders[0].loop.media.items():
         tallies = recorders[0].media.get(name, {}).get("senders", np.zeros(len(spec.senders), SENDER_TALLY))
         figures[name] = {"kind": spec.settings.kind, "load": loads[name]}
-        figures[name] |= _medium(spec, tallies, bounds[name], _end_ns(recorders))
+        figures[name] |= _medium(spec, tallies, bounds[name], _end_ns(recorders), spans_ns)
     return figures
 
 

@@ -112,8 +112,9 @@ class Source:
         if name is None:
             return self
         try:
-            path, stored = origin.read(str(name), read_json, MAX_SCENARIO_BYTES)
-            require_known_format(stored, path)
+            if not isinstance(stored := getattr(name, "summary", None), Mapping):  # as a Design or a Run has
+                path, stored = origin.read(str(name), read_json, MAX_SCENARIO_BYTES)
+                require_known_format(stored, path)
             design = stored.get("design", stored)
             gains = {f"controller.{key}": design[key] for key in ("P", "K", "basis")}
             gains |= {f"controller.{key}": design.get(key) for key in ("modes", "levels")}

@@ -18,7 +18,7 @@ TUNED, NEAREST_MISS = "tuned.toml", "nearest-miss.toml"
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
+class LimitRecord:
     """`summary` is limit.json."""
 
     summary: dict[str, Any] = field(repr=False)
@@ -26,13 +26,14 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning:
+class TuningRecord:
     """`summary` is tune.json. `scenario` is the winner or the nearest miss, as a mapping that `run` takes."""
 
     summary: dict[str, Any] = field(repr=False)
     scenario: dict[str, Any] | None = field(repr=False)
     folder: Path | None = None
     _run: RunRecord | None = field(default=None, repr=False)
+    _written: dict[str, Any] | None = field(default=None, repr=False)  # `scenario` with names in place of classes
 
 
 def _read(path: Path, *keys: str) -> dict[str, Any]:
@@ -43,18 +44,18 @@ def _read(path: Path, *keys: str) -> dict[str, Any]:
     return summary
 
 
-def load_limit(folder: Path) -> Limit:
-    return Limit(_read(folder / "limit.json", "key", "last_good", "first_bad", "method"), folder)
+def load_limit(folder: Path) -> LimitRecord:
+    return LimitRecord(_read(folder / "limit.json", "key", "last_good", "first_bad", "method"), folder)
 
 
-def scenario_file(tuning: Tuning) -> str:
+def scenario_file(tuning: TuningRecord) -> str:
     return TUNED if tuning.summary["found"] else NEAREST_MISS
 
 
-def save_tuning(tuning: Tuning, folder: Path) -> None:
+def save_tuning(tuning: TuningRecord, folder: Path) -> None:
     """tune.json goes last, so a folder that has one is complete."""
     if tuning.scenario is not None:
-        storage.write_text(folder / scenario_file(tuning), tomli_w.dumps(tuning.scenario))
+        storage.write_text(folder / scenario_file(tuning), tomli_w.dumps(tuning._written or tuning.scenario))
     if tuning._run is not None:
         storage.require_writable(folder / "run")
         save_run(tuning._run, folder / "run")
@@ -70,11 +71,11 @@ def copy_modules(scenario: Scenario, folder: Path) -> None:
                 file.write(module.read_bytes())
 
 
-def load_tuning(folder: Path) -> Tuning:
+def load_tuning(folder: Path) -> TuningRecord:
     summary = _read(folder / "tune.json", "found", "nearest_miss")
     if not (summary["found"] or summary["nearest_miss"]):
-        return Tuning(summary, None, folder)
+        return TuningRecord(summary, None, folder)
     scenario = open_source(folder / (TUNED if summary["found"] else NEAREST_MISS)).table
-    return Tuning(
+    return TuningRecord(
         summary, scenario, folder, load_run(folder / "run") if is_file(folder / "run" / "summary.json") else None
     )

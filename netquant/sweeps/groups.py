@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-_GATHERED = ("settling_time", "residual", "cost", "payload_rate")
+_GATHERED = ("settling_time", "residual", "cost", "payload_rate", "peak_input")
 
 
 @dataclass
@@ -58,7 +58,7 @@ def gather(rows: Iterable[dict[str, Any]], keys: list[str]) -> list[Group]:
         if row["cost"] is not None and row["payload_rate"]:
             group.duration = row.get("duration") or row["payload_bits"] / row["payload_rate"]
         for figure in _GATHERED:
-            if row[figure] is not None:
+            if row.get(figure) is not None:
                 group.figures[figure].append(row[figure])
     return list(groups.values())
 

@@ -21,7 +21,7 @@ from netquant.sweeps.durations import Need, common_duration
 from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan
 from netquant.sweeps.pools import Pool
-from netquant.sweeps.saved import Sweep
+from netquant.sweeps.saved import SweepRecord
 from netquant.sweeps.table import RowFile, columns
 from netquant.sweeps.work import Row, Task, find_need, refusal, run_task, solve_design
 from netquant.synthesis.designer import gains_key
@@ -176,7 +176,7 @@ class Runner:
         if batch:
             yield batch
 
-    def run(self, folder: Path, pool: Pool) -> Sweep:
+    def run(self, folder: Path, pool: Pool) -> SweepRecord:
         plan, oversight = self._plan, self._oversight
         write_json(folder / "sweep.json", self.summary)
         with closing(RowFile(folder / "results.csv", self.summary["columns"], plan.runs)) as table:
@@ -190,7 +190,7 @@ class Runner:
                 for task, row in pool.map(run_task, self._batches(table, gains, pool), oversight, self._patience):
                     table.append(task.labels | row)
                     oversight.progress(table.finished, plan.runs)
-        sweep = Sweep(folder, self.summary | {"finished": table.finished, "resumed": resumed})
+        sweep = SweepRecord(folder, self.summary | {"finished": table.finished, "resumed": resumed})
         sweep.summary["outcomes"] = dict(Counter(row["outcome"] for row in sweep.rows()))
         if plan.settings.settle_within is not None:
             groups = gather(sweep.rows(), plan.keys)

@@ -13,7 +13,7 @@ from netquant.sweeps.table import read_rows
 
 
 @dataclass(frozen=True)
-class Sweep:
+class SweepRecord:
     """`summary` is sweep.json."""
 
     folder: Path
@@ -24,10 +24,10 @@ class Sweep:
         return read_rows(self.folder / "results.csv", self.summary["columns"])
 
 
-def load_sweep(folder: Path) -> Sweep:
+def load_sweep(folder: Path) -> SweepRecord:
     path = folder / "sweep.json"
     summary = read_json(path, MAX_DATA_FILE_BYTES)
     require_known_format(summary, path)
     for key in {"name", "columns", "keys", "runs", "fingerprint"} - summary.keys():
         raise InputError(f"{path}: {key}: it is missing; run the sweep again with --overwrite")
-    return Sweep(folder, summary)
+    return SweepRecord(folder, summary)

@@ -20,6 +20,7 @@ FIGURES = (  # noqa: SIM905
 ).split()
 _LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max_age")  # an older sweep has none
 _OF_SHARING = ("loops", "loops_settled", "medium_load")
+NUMERIC_COLUMNS = {*FIGURES, *_LATER_COLUMNS, *_OF_SHARING, "seed", "initial_state"} - {"guaranteed"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 

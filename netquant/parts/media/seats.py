@@ -152,6 +152,7 @@ def admit(seat: Record, agenda: Record, address: int) -> int:
         call(seat.wake, agenda, address_of(seat))
         return HOLD
     surplus = enqueue(seat.queue, address)
+    seat.tally.most_queued = max(seat.tally.most_queued, seat.queue.waiting)
     if surplus:
         _discard(agenda, seat, surplus, np.int64(QUEUE_FULL))  # type: ignore[arg-type]
     return HOLD
