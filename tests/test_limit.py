@@ -130,7 +130,7 @@ def test_the_command_and_its_files():
         (("uplink.loss", 0, 2), {}, "at most 1"),
         (("run.period", 1, 1), {}, "both ends"),
         (("run.period", "soon", 1), {}, "not a finite number"),
-        (("run.period", 1, 2), {"until": "broken"}, "--until"),
+        (("run.period", 1, 2), {"until": "broken"}, "`until`"),
         (("run.period", 1, 2), {"seeds": 0}, "`seeds`"),
     ],
 )

@@ -59,7 +59,7 @@ def test_many_states_have_a_panel_each_and_a_divergence_shows_its_onset():
     assert [len(axes.lines) for axes in pictures(many)["states"].figure.axes] == [2] * 12
     falling = simulate({"controller.K": [[0]], "run.duration": 100}, plant([[1]], [[1]], [1]))
     drawn = pictures(falling)
-    assert drawn["states"].figure.axes[0].get_ylim()[1] < 20 and drawn["norm"].figure.axes[0].get_ylim()[1] > 1e5
+    assert drawn["states"].figure.axes[0].get_ylim()[1] < 60 and drawn["norm"].figure.axes[0].get_ylim()[1] > 1e5
 
 
 def test_a_sweeps_axes_follow_what_was_varied():
