@@ -1,7 +1,9 @@
 """What each command does, shared by the command line and the Python API."""
 
+import importlib
+import threading
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -85,10 +87,22 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
     names = tuple(str(Path(loop, name)) for loop in dict.fromkeys(["", *loops]) for name in storage.RESULT_FILES)
     folder = None if destination is None else destination.claim(storage.default_folder(network.name), names)
     _mention_compiling(oversight)
-    outlooks = whole.foresee(source, network, loops)
-    _announce(foreseen := whole.early_warnings(network, outlooks), oversight)
-    with oversight.catching_signals():
-        run = whole.result(network, loops, single.execute_all(loops, oversight, launch), outlooks)
+    outlooks: dict[str, single.Outlook] = {}
+    with ExitStack() as stack:
+
+        def look_ahead() -> None:
+            outlooks.update(whole.foresee(source, network, loops))
+            _announce(whole.early_warnings(network, outlooks), oversight)
+            stack.enter_context(oversight.catching_signals())
+            if destination is not None and destination.plots and network.run.clock == "virtual":
+                threading.Thread(target=importlib.import_module, args=("netquant.reports.pages",)).start()
+
+        recorders = single.execute_all(loops, oversight, launch, look_ahead)
+        if not outlooks and oversight.stopping:
+            raise KeyboardInterrupt
+        if not outlooks:  # a node could not even be started
+            look_ahead()
+        run, foreseen = whole.result(network, loops, recorders, outlooks), whole.early_warnings(network, outlooks)
         _announce([warning for warning in run.summary["warnings"] if warning not in foreseen], oversight)
         if destination is None or folder is None:
             return run

@@ -32,6 +32,20 @@ ROUGH = {
 PLUGGED = {"uplink": [plugin("Flaky", delay=0.002)], "downlink": [plugin("Flaky", delay=0.001)]}
 PLUGGED |= {"plant.disturbance": plugin("Drag"), "controller.kind": "plugin", "controller.class": "user_parts:Gain"}
 ESTIMATING = {"quantizer": {"kind": "polar", "bits": 4}, "controller.estimator": True, "controller.period": 0.0006}
+# Each link then holds every packet for some steps, so that its node runs ahead.
+LATE = {
+    "uplink.6": {"kind": "delay", "delay": 0.0123, "jitter": 0.004},
+    "uplink.7": {"kind": "bit-errors", "probability": 0.05},
+}
+LATE |= {
+    "downlink": [
+        {"kind": "can"},
+        {"kind": "duplicate", "probability": 0.2},
+        {"kind": "loss", "probability": 0.1},
+        {"kind": "delay", "delay": 0.007},
+        {"kind": "rate", "rate": 7e4},
+    ]
+}
 SHORT = ["--set", "run.duration=0.5", "--no-plots", "--out", "out"]
 
 
@@ -51,6 +65,9 @@ SHORT = ["--set", "run.duration=0.5", "--no-plots", "--out", "out"]
         | {"header.downlink.sequence_bits": 5, "actuator": {"buffer": 4, "bits": 7, "timeout": 0.001}},
         ESTIMATING
         | {"encoder": {"innovation": True, "restart": 0.02}, "uplink": {"kind": "loss", "probability": 0.02}},
+        ROUGH | LATE,
+        ROUGH | LATE | ESTIMATING | {"run.divergence": 3.9},
+        {"uplink.delay": 0.02, "run.divergence": 3.5, "downlink.loss": 0.1},
         {"quantizer": plugin("Counter") | {"bits": 16}, "controller": plugin("Echo"), "run.divergence": 50},
     ],
 )
@@ -67,6 +84,14 @@ def test_engines_are_bit_identical(changes):
     assert inline.summary["processes"] == {} and len(pids - {os.getpid()}) == 3 and all(map(is_gone, pids))
 
 
+def test_pyzmq_can_stand_in_for_the_c_functions(monkeypatch):
+    monkeypatch.setenv("NETQUANT_PUBLIC_ZMQ", "1")
+    changes = {"uplink.delay": 0.002, "run.duration": 0.3}
+    assert simulate(changes | {"run.engine": "processes"}).x.tobytes() == simulate(changes).x.tobytes()
+    paced = simulate(changes | {"run.engine": None, "run.clock": "real", "run.period": 0.01}).summary
+    assert paced["loop_seconds"] > 0.29 and paced["downlink"]["delivered"] > 10
+
+
 def test_the_controller_is_told_nothing_of_the_state():
     other = {"plant.x0": [-7, 0.1, 3], "plant.disturbance": {"kind": "noise", "amplitude": 0.1}, "seed": 9}
     np.testing.assert_equal(prepared(other).loop.controller.to_wire(), prepared().loop.controller.to_wire())
@@ -75,11 +100,11 @@ def test_the_controller_is_told_nothing_of_the_state():
 def test_a_controller_written_from_the_protocol_alone():
     script, address = ROOT / "docs" / "stranger_controller.py", free_address()
     assert "netquant" not in script.read_text()
-    links = ["--set", "uplink.0.delay=0.0013", "--set", 'downlink=[{kind="loss", probability=0.2}]']
+    links = ["--set", "uplink.0.delay=0.0033", "--set", 'downlink=[{kind="loss", probability=0.2}]']
     with started(script, address, command=[sys.executable]) as stranger:
         finished = cli("run", "paper", *SHORT, *links, "--listen", address, "--external", "controller", "--wait", 60)
         assert (finished.returncode, stranger.wait(20)) == (0, 0), finished.stderr
-    ours = simulate({"run.duration": 0.5, "uplink.0.delay": 0.0013, "downlink": [{"kind": "loss", "probability": 0.2}]})
+    ours = simulate({"run.duration": 0.5, "uplink.0.delay": 0.0033, "downlink": [{"kind": "loss", "probability": 0.2}]})
     assert netquant.load("out").x == approx(ours.x, abs=1e-12)
     assert summary_in("out")["processes"]["controller"] == stranger.pid
 
@@ -151,6 +176,7 @@ def test_a_late_input_is_late_for_the_plant():
     slow = {"controller.kind": "plugin", "controller.class": "slow:Slow"}
     run = simulate(slow | {"run": {"clock": "real", "period": 0.01, "duration": 0.5}})
     assert run.summary["deadlines"] == {"missed": 50, "share": 1.0}
+    assert any("run.period = 10 ms is too short for this machine" in text for text in run.summary["warnings"])
     assert not run.u[:3].any() and run.summary["downlink"]["delivered"] < 17
 
 

@@ -1,5 +1,6 @@
 """The wire format against literal bytes, and against seeded damage. No socket is opened."""
 
+import ctypes
 import random
 from contextlib import suppress
 from datetime import date
@@ -11,8 +12,12 @@ import pytest
 from support import plugin, simulate
 
 from netquant import InputError
+from netquant.core.compiled import method
+from netquant.core.records import fill
 from netquant.core.specs import PluginSpec
+from netquant.core.workshop import Workshop
 from netquant.engines.processes import wire
+from netquant.engines.processes.compiled.ticks import PORT, configure_port, read_tick, write_tick
 from netquant.engines.processes.courier import Courier
 from netquant.engines.processes.ring import Ring
 from netquant.engines.processes.settings import Launch, Security
@@ -53,9 +58,7 @@ class Unconnected:
 
 @pytest.mark.parametrize(("step", "times"), [(1, []), (-1, []), (0, [1000]), (0, [500, 400])])
 def test_ticks_out_of_turn(step, times):
-    ring = Ring(
-        Unconnected(), Unconnected(), {"run": RUN, "steps": 9, "period_ns": 1000, "clock": "virtual"}, False, None
-    )
+    ring = Ring(Unconnected(), {"run": RUN, "steps": 9, "period_ns": 1000, "clock": "virtual"}, None)
     ring._check_turn(wire.Tick(0, None, [[0, 400], [0, 999]], []))
     with pytest.raises(wire.PeerError):
         ring._check_turn(wire.Tick(step, None, [[0, time] for time in times], []))
@@ -128,3 +131,50 @@ def test_control_messages_outlive_losses_in_both_directions(seed):
             wires[1 - side].extend(again)
     assert all(own == list(range(courier.sent)) for own, courier in zip(got, couriers, strict=True))
     assert all(courier.has_reached_peer(courier.sent - 1) for courier in couriers)
+
+
+@method(PORT, PORT)
+def echo(port, _port, rows):
+    """1 if the incoming tick is good, which is then written again from these rows."""
+    if not read_tick(port, np.bool_(True)):
+        return 0
+    write_tick(port, port.step, rows, port.count, np.int64(24), port.payload_size)
+    return 1
+
+
+def test_the_compiled_ticks_agree_with_msgpack():
+    rng, shop, accepted = random.Random(0), Workshop(), 0
+    port = shop.record(PORT, run=RUN)
+    (memory, sizes), handler = configure_port(shop, port, 1, 1, False), shop.handler(echo, port)
+    port["calls"]["clock"] = shop.callback(PluginSpec(path="", options={}, seed=0, period_ns=1), lambda _: 0).function
+    for _ in range(5000):
+        step = rng.getrandbits(rng.choice([3, 8, 16, 33]))
+        packets = [
+            [rng.randint(0, step), rng.getrandbits(rng.choice([7, 8, 17, 61]))]
+            for _ in range(rng.choice([0, 1, 2, 16]))
+        ]
+        clock = bytearray(
+            msgpack.packb([1, RUN, step, rng.choice([None, 0.25]), packets], use_single_float=rng.random() < 0.2)
+        )
+        for _ in range(rng.choice([0, 1, 1, 2])):
+            place = rng.randrange(len(clock))
+            clock[place : place + rng.randint(0, 1)] = bytes(
+                rng.choices([rng.getrandbits(8), 0xD0, 0xCC], k=rng.randint(0, 1))
+            )
+        frames = [bytes(clock), *[b"a"] * len(packets)]
+        memory[: len(clock) + len(packets)], sizes[: len(frames)] = list(b"".join(frames)), list(map(len, frames))
+        fill(port["incoming"], frames=len(frames), frame=0, at=0)
+        fill(port["outgoing"], frames=0, at=0)
+        try:
+            tick = wire.unpack_tick(frames, RUN, 1)
+        except wire.PeerError:
+            tick = None
+        good = tick is not None and 0 <= tick.step < 2**63 and type(msgpack.unpackb(clock)[1]) is int
+        rows = np.array([[*packet, 97] for packet in (tick.packets if good else packets)], np.int64)
+        assert shop.call(handler, port, shop.keep(rows)) == good, clock
+        if good:
+            written = ctypes.string_at(int(port["outgoing"]["memory"]), int(port["outgoing"]["at"]))
+            assert written == wire.pack_clock(RUN, tick.step, 0.0, tick.packets) + b"a" * len(packets)
+            assert port["stamp"] == tick.stamp or (tick.stamp is None and np.isnan(port["stamp"]))
+            accepted += 1
+    assert 1000 < accepted < 4000

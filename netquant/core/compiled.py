@@ -27,7 +27,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Every method is `int64 method(state *, port *, int64 argument)`.
 SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 
-_KERNEL_SOURCES = ("core/*.py", "homogeneity.py", "events/*.py", "parts/**/*.py", "loop/*.py")
+_KERNEL_SOURCES: tuple[str, ...] = ("core/*.py", "homogeneity.py", "events/*.py", "parts/**/*.py", "loop/*.py")
+_KERNEL_SOURCES += ("engines/processes/compiled/*.py",)
 _compiling = threading.Lock()  # Numba's cache folder is a global setting
 
 
@@ -75,6 +76,20 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy", **_PRIVATE, **_UNWRAPPED)(function))
 
 
+def _compile_without_delay(function: Callable[..., int], signature: Any) -> Any:
+    """As `numba.cfunc` does, which before it looks in its cache loads all that compiling would need."""
+    from numba.core.ccallback import CFunc
+    from numba.core.runtime import rtsys
+
+    options = {"error_model": "numpy", **_PRIVATE}
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
+    rtsys.initialize(compiled._targetdescr.target_context)
+    compiled.enable_caching()
+    compiled._cache.load_overload = compiled._cache._load_overload
+    compiled.compile()
+    return compiled
+
+
 class Method:
     def __init__(self, function: Callable[[Record, Record, int], int], state: Layout, port: Layout) -> None:
         self._function, self._layouts = function, (state, port)
@@ -84,6 +99,9 @@ class Method:
         with _compiling:
             previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
             try:
+                if folder is not None and _PRIVATE:
+                    with suppress(AttributeError, ImportError, TypeError):
+                        return _compile_without_delay(self._function, signature)
                 return numba.cfunc(signature, cache=folder is not None, error_model="numpy", **_PRIVATE)(self._function)
             finally:
                 numba.config.CACHE_DIR = previous

@@ -22,6 +22,7 @@ MAX_DATA_FILE_BYTES = 64 * 2**20
 MAX_CONTROL_MESSAGE_BYTES = 512 * 2**20
 MAX_RING_FRAME_BYTES = 32 * 2**20
 
+MAX_STEPS_AHEAD = 100  # that a node runs, on the strength of one link's delay
 MAX_IN_FLIGHT = 2**20
 MAX_POOL_BYTES = 2**30  # so fewer large packets fit
 MAX_TRAJECTORY_ROWS = 10**6

@@ -1,5 +1,6 @@
 """How long work shows its progress, and how it is asked to stop."""
 
+import os
 import signal
 import threading
 import time
@@ -8,6 +9,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 _LONGEST_STEP = 0.25  # seconds
+
+
+def exit_with_parent(parent: int) -> None:
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:  # not so behind a launcher program, as in a Windows environment
+        threading.Thread(target=watch, daemon=True).start()
 
 
 class Stopwatch:

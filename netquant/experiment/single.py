@@ -1,6 +1,6 @@
 """One loop's run: prepare it, which may refuse; then execute it, which always gives a result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -84,11 +84,16 @@ def prepare(
 
 
 def execute_all(
-    loops: Mapping[str, Prepared], oversight: Oversight, launch: Launch | None = None
+    loops: Mapping[str, Prepared],
+    oversight: Oversight,
+    launch: Launch | None = None,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> dict[str, Recorder]:
+    """`meanwhile` is called before the first step, and while any processes start."""
     first, recorders = next(iter(loops.values())), {name: Recorder(own.loop) for name, own in loops.items()}
     try:
         if first.engine == "inline":
+            meanwhile()
             classes = {path: kind for own in loops.values() for path, kind in own.classes.items()}
             run_inline(list(recorders.values()), classes, oversight)
         else:
@@ -96,7 +101,7 @@ def execute_all(
 
             plugins, run = {name: own.scenario.plugin_paths() for name, own in loops.items()}, first.scenario.run
             objects = first.scenario.origin.objects
-            Launcher(recorders, plugins, run.clock, run.timeout, launch or Launch(), oversight, objects).run()
+            Launcher(recorders, plugins, run.clock, run.timeout, launch or Launch(), oversight, objects).run(meanwhile)
     except RunError as error:
         for recorder in recorders.values():
             recorder.failure = str(error)

@@ -12,15 +12,15 @@ from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, OVERFLOWED, PAUSED, RANK, schedule
 from netquant.events.packets import OUTLET, PACKET, PACKET_PAYLOAD, Outlet, give_back, new_packet
 
-_INBOX = layout(step="i8", sent="i8", payload=PACKET_PAYLOAD, outlet=ADDRESS, rank="i8")
-_OUTBOX = layout(count="i8", rows=ADDRESS, stride="i8", size="i8", capacity="i8", urgent="?")
+INBOX = layout(step="i8", sent="i8", payload=PACKET_PAYLOAD, outlet=ADDRESS, rank="i8")
+OUTBOX = layout(count="i8", rows=ADDRESS, stride="i8", size="i8", capacity="i8", urgent="?")
 _ROW = layout(step="i8", time="i8", payload=PACKET_PAYLOAD)
 
 
 class Inbox:
     def __init__(self, shop: Workshop, agenda: Record, outlet: Outlet, rank: int) -> None:
-        record = shop.record(_INBOX, outlet=outlet.address, rank=rank)
-        self.size = outlet.frame_size
+        record = shop.record(INBOX, outlet=outlet.address, rank=rank)
+        self.size, self.handler = outlet.frame_size, shop.handler(_admit, record)
         self._memory, self._write = record.base.view(np.uint8).data, struct.Struct(f"=qq{self.size}s").pack_into
         self._admit, self._records = SIGNATURE(_admit.address), (locate(record), locate(agenda))
 
@@ -35,8 +35,9 @@ class Outbox:
         self._row = struct.Struct(f"=qq{size}s{-size % 8}x")
         capacity = min(capacity, MAX_POOL_BYTES // self._row.size)
         rows = np.empty(capacity * self._row.size, np.uint8)
-        record = shop.record(_OUTBOX, rows=shop.keep(rows), stride=self._row.size, size=size, capacity=capacity)
+        record = shop.record(OUTBOX, rows=shop.keep(rows), stride=self._row.size, size=size, capacity=capacity)
         self._rows, self._count = rows.data, record.base.view(np.int64).data
+        self.size, self.address = size, locate(record)
         self._record, self.inlet = record, shop.handler(_collect, record)
 
     def pause_at_each_packet(self) -> None:
@@ -57,7 +58,7 @@ class Outbox:
         return times, payloads
 
 
-@method(_INBOX, AGENDA)
+@method(INBOX, AGENDA)
 def _admit(inbox: Record, agenda: Record, time_ns: int) -> int:
     if agenda.status == OVERFLOWED:
         return 0
@@ -69,7 +70,7 @@ def _admit(inbox: Record, agenda: Record, time_ns: int) -> int:
     return 1
 
 
-@method(_OUTBOX, AGENDA)
+@method(OUTBOX, AGENDA)
 def _collect(outbox: Record, agenda: Record, address: int) -> int:
     packet = record_at(address, PACKET)
     if outbox.count == outbox.capacity:
@@ -83,3 +84,6 @@ def _collect(outbox: Record, agenda: Record, address: int) -> int:
             agenda.status, agenda.paused_for = PAUSED, packet.loop
     give_back(packet)
     return 0
+
+
+METHODS = (_admit, _collect)

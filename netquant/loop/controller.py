@@ -88,6 +88,7 @@ class ControllerSpec(NodeSpec):
             controller["shared"] = 0 if estimation.innovation is None else estimation.innovation.build(shop, coder)
             estimation.dating.configure(controller["dating"])
         actor = Actor(shop.handler(_receive, controller), lambda _: {"ignored": int(controller["ignored"])})
+        actor = actor._replace(counter=locate(controller, "ignored"))
         if not self.period_ns:
             return actor
         set_timer(controller["timer"], rank, shop.handler(_tick, controller), outlet.loop)

@@ -59,11 +59,23 @@ class LinkSpec(Spec):
         """The long-run share that the random and replayed losses take. Queues and outages are not in it."""
         return 1.0 - math.prod(1 - stage.settings.loss_share for stage in self.stages)
 
+    @property
+    def _least_delays_ns(self) -> list[int]:
+        return [stage.settings.least_delay_ns for stage in self.stages]
+
+    @property
+    def least_delay_ns(self) -> int:
+        """Of the one stage that is surest to hold every packet back."""
+        return max(self._least_delays_ns, default=0)
+
     def traffic(self, sent: int, span_ns: int) -> Traffic:
         """If so many packets were sent in that time."""
         return carry([stage.settings for stage in self.stages], self.packet_bits, sent * NS / max(span_ns, 1))
 
-    def build(self, shop: Workshop, seats: Mapping[str, Handler], sender: Outlet, target: Handler, rank: int) -> Actor:
+    def build(
+        self, shop: Workshop, seats: Mapping[str, Handler], sender: Outlet, target: Handler, rank: int, far: int
+    ) -> Actor:
+        """`far` is the address of an agenda for what lies behind its longest sure delay, or 0."""
         sites = (
             StageSite(own.seed, self.period_ns, self.bits, self.packet_bits, seats.get(own.name)) for own in self.stages
         )
@@ -84,6 +96,8 @@ class LinkSpec(Spec):
             stage_count=len(self.stages),
             stages=shop.keep(np.array(stages, HANDLER)),
             target=target,
+            far=far,
+            far_hop=1 + self._least_delays_ns.index(self.least_delay_ns) if far else 0,
             newest_number=-1,
             last_sequence=-1,
             log=shop.keep(log),
@@ -167,7 +181,7 @@ def _travel(link: Record, agenda: Record, address: int) -> int:
         if answer == LOSE:
             fate = LOST
         elif packet.time > now_ns:
-            schedule(agenda, address)
+            schedule(record_at(link.far if packet.hop == link.far_hop else address_of(agenda), AGENDA), address)
             return 0
     if fate == DELIVERED:
         packet.time = max(packet.time, agenda.not_before)

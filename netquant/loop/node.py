@@ -18,6 +18,7 @@ class Actor(NamedTuple):
     inlet: Handler  # called with the agenda, and the address of a packet that is now its own
     drain: Callable[[bool], Drained]  # what it has recorded since the last call; the argument marks the last
     timers: tuple[int, ...] = ()  # the events that start it
+    counter: int = 0  # the address of its count of ignored packets, if it keeps one
 
 
 class NodeSpec(Spec):

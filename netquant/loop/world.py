@@ -74,8 +74,17 @@ def _outlet(shop: Workshop, share: Share, edge: Edge, loop: int) -> Outlet | Non
 
 
 class World:
-    def __init__(self, shares: Sequence[Share], media: Mapping[str, MediumSpec], classes: Mapping[str, type]) -> None:
-        """An edge with an end that is not here gets an inbox or an outbox, under its loop's number and its name."""
+    def __init__(
+        self,
+        shares: Sequence[Share],
+        media: Mapping[str, MediumSpec],
+        classes: Mapping[str, type],
+        split: str | None = None,
+    ) -> None:
+        """An edge with an end that is not here gets an inbox or an outbox, under its loop's number and its name.
+
+        The link that is `split` has one agenda for what comes before its longest sure delay, and one for what follows.
+        """
         self._shop = shop = Workshop(classes)
         self._actors: list[dict[str, Actor]] = [{} for _ in shares]
         self._media = {name: medium.build(shop) for name, medium in media.items()}
@@ -93,6 +102,14 @@ class World:
         timers = [timer for actors in self._actors for actor in actors.values() for timer in actor.timers]
         timers += [timer for medium in self._media.values() for timer in medium.timers]
         self._agenda = new_agenda(shop, capacity, timers, len(shares))
+        self._near = self._far = self._agenda
+        if split is not None:  # the node keeps the first agenda, on its own side
+            spare, is_sender = (
+                new_agenda(shop, capacity, []),
+                any(edge.name == split and edge.source in shares[0].nodes for edge in EDGES),
+            )
+            self._near, self._far = (self._agenda, spare) if is_sender else (spare, self._agenda)
+        self.near, self.far = (shop.handler(run_until, own) for own in (self._near, self._far))
         seats = {name: seat for medium in self._media.values() for name, seat in medium.seats.items()}
         for share, edge, outlet in here:
             self._connect(share, edge, outlet, seats)
@@ -107,11 +124,13 @@ class World:
             self.outboxes[outlet.loop, edge.name] = outbox = Outbox(shop, outlet.frame_size, MAX_IN_FLIGHT)
             target = outbox.inlet
         if edge.name in share.links:
-            actors[edge.name] = share.links[edge.name].build(shop, seats, outlet, target, rank)
+            actors[edge.name] = share.links[edge.name].build(
+                shop, seats, outlet, target, rank, 0 if self._far is self._near else locate(self._far)
+            )
             target = actors[edge.name].inlet
         outlet.connect(target)
         if edge.source not in share.nodes:
-            self.inboxes[outlet.loop, edge.name] = Inbox(shop, self._agenda, outlet, rank)
+            self.inboxes[outlet.loop, edge.name] = Inbox(shop, self._near, outlet, rank)
 
     def advance(self, end_ns: int) -> bool:
         """Handle every event before `end_ns`, and the samples at it. False once the run is over."""
@@ -119,11 +138,17 @@ class World:
         if next_ns >= 0:
             self.next_ns = next_ns
             return True
-        self.next_ns, status = None, self._agenda["status"]
+        self.next_ns = None
+        self.raise_failure()
+        return bool(self._agenda["status"] != FINISHED)
+
+    def raise_failure(self) -> None:
         self._shop.raise_failure()
-        if status == OVERFLOWED:
+        if OVERFLOWED in (self._near["status"], self._far["status"]):
             raise RunError(_OVERFLOW)
-        return bool(status != FINISHED)
+
+    def counter_of(self, role: str) -> int:
+        return self._actors[0][role].counter
 
     def advance_to_turn(self, time_ns: int, rank: int) -> int | None:
         """Handle what comes before this rank at this time. If an outbox pauses it first, the number of its loop."""

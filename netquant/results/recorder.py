@@ -8,9 +8,11 @@ import numpy as np
 
 from netquant.core.logs import LINK_TALLY, LOST, METER_TALLY, PACKET_ROW, Drained
 from netquant.core.types import NS, Array, Json
+from netquant.core.wording import time_text
 from netquant.loop.world import LoopSpec
 
 LINKS = ("uplink", "downlink")
+_MISSED, _FEW_MISSED = 0.1, 5  # a share of the deadlines, and a count, that chance may account for
 _BIN_SHIFT = 42  # keeps a double's exponent and ten bits: bins 0.1% wide
 
 
@@ -114,11 +116,29 @@ class Recorder:
     def packets(self) -> dict[str, Array]:
         """In the order in which they were sent."""
         logs = {name: link.rows() for name, link in self.links.items()}
-        return {name: rows[np.argsort(rows["sent"], kind="stable")] for name, rows in logs.items()}
+        # The order in the log depends on how far a node ran ahead.
+        ties = ("late", "corrupt", "index", "fate", "arrived", "copy", "step", "sent")
+        return {
+            name: rows if (np.diff(rows["sent"]) > 0).all() else rows[np.lexsort([rows[key] for key in ties])]
+            for name, rows in logs.items()
+        }
+
+    def _haste(self) -> list[str]:
+        missed, steps = self.sockets.get("plant", {}).get("missed", 0), int(self.meter["steps"])
+        if missed <= _MISSED * steps or missed < _FEW_MISSED:
+            return []
+        return [
+            f"run.period = {time_text(self.loop.plant.period_ns / NS)} is too short for this machine: "
+            f"{missed / steps:.0%} of the steps missed their deadline. Lengthen it, or use the virtual clock."
+        ]
 
     def warnings(self) -> list[str]:
-        return self.notes + [
-            f"The packet log holds the first {len(link.rows()):,} {name} packets; the figures count all."
-            for name, link in self.links.items()
-            if link.unlogged
-        ]
+        return (
+            self.notes
+            + self._haste()
+            + [
+                f"The packet log holds the first {len(link.rows()):,} {name} packets; the figures count all."
+                for name, link in self.links.items()
+                if link.unlogged
+            ]
+        )

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +11,7 @@ from typing import Any
 
 from netquant.core.errors import InputError, RunError
 from netquant.core.garbage import collect_rarely
-from netquant.engines.oversight import Oversight, Stopwatch
+from netquant.engines.oversight import Oversight, Stopwatch, exit_with_parent
 
 Job = Callable[[Any, Oversight], Any]
 CRASH = {"outcome": "failed", "reason": "the worker process died on this point"}
@@ -114,15 +113,9 @@ class RemotePool(Pool):
 
 
 def _start_worker(parent: int) -> None:
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
     collect_rarely()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.getppid() == parent:  # not so behind a launcher program, as in a Windows environment
-        threading.Thread(target=watch, daemon=True).start()
+    exit_with_parent(parent)
 
 
 class LocalPool(RemotePool):

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 
 from netquant.core.types import NS, Json
 from netquant.engines.processes.lifeline import Lifeline
-from netquant.engines.processes.ring import Ring, Stopped, read_frames, read_frames_within
+from netquant.engines.processes.ring import WAKE_MS, Ring, Stopped, read_frames, read_frames_within
 from netquant.engines.processes.sockets import Socket
-from netquant.engines.processes.station import admit, admit_at, as_bytes
+from netquant.engines.processes.station import as_bytes
 from netquant.engines.processes.wire import PeerError, Tick, run_of
+from netquant.loop.border import Inbox
 from netquant.loop.link import LinkSpec
 from netquant.loop.medium import MediumSpec
 from netquant.loop.world import Share, World, rank_of
@@ -33,17 +34,25 @@ class _Port:
     waiting: list[Tick] = field(default_factory=list)
 
 
+def admit(inbox: Inbox, tick: Tick) -> None:
+    """Its packets come at the times that it states."""
+    for (step, time_ns), payload in zip(tick.packets, tick.payloads, strict=True):
+        inbox.put(step, time_ns, time_ns, payload)
+
+
+def admit_at(inbox: Inbox, tick: Tick, now_ns: int) -> None:
+    """Its packets come now, and were sent when it was."""
+    for (step, time_ns), payload in zip(tick.packets, tick.payloads, strict=True):
+        sent_ns = time_ns if tick.stamp is None else round(tick.stamp * NS)
+        inbox.put(step, max(0, min(sent_ns, now_ns)), now_ns, payload)
+
+
 class Hub:
     def __init__(
-        self,
-        setup: Json,
-        classes: Mapping[str, type],
-        inbox: Socket,
-        outboxes: Mapping[str, Socket],
-        curve: bool,
-        line: Lifeline,
+        self, setup: Json, classes: Mapping[str, type], inbox: Socket, outboxes: Mapping[str, Socket], line: Lifeline
     ) -> None:
         self._loops, self._inbox, self._line = setup["spec"]["loops"], inbox, line
+        inbox.rcvtimeo = WAKE_MS
         links = [{name: LinkSpec.from_wire(link) for name, link in loop["links"].items()} for loop in self._loops]
         media = {name: MediumSpec.from_wire(medium) for name, medium in setup["spec"]["media"].items()}
         self._world, self._real = World([Share({}, own) for own in links], media, classes), setup["clock"] == "real"
@@ -51,10 +60,7 @@ class Hub:
         for number, loop in enumerate(self._loops):
             up, down = (
                 _Port(
-                    number,
-                    link,
-                    loop[source]["name"],
-                    Ring(inbox, outboxes[loop[peer]["name"]], loop | loop[peer], curve, line.stop),
+                    number, link, loop[source]["name"], Ring(outboxes[loop[peer]["name"]], loop | loop[peer], line.stop)
                 )
                 for link, source, peer in (("uplink", "encoder", "plant"), ("downlink", "controller", "controller"))
             )

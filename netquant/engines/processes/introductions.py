@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Mapping
 
+from netquant.core.limits import MAX_STEPS_AHEAD
 from netquant.core.types import Json
 from netquant.engines.processes.members import Member, name_of
 from netquant.events.edges import EDGES, MEDIUM, ROLES, edge_from
@@ -12,6 +13,18 @@ from netquant.loop.world import LoopSpec
 def abilities_needed(loop: LoopSpec, role: str, clock: str) -> list[str]:
     on_a_medium = bool(loop.media) and (role != "controller" or clock == "virtual")
     return [*loop.nodes[role].abilities, *["medium"] * on_a_medium]
+
+
+def _steps_ahead(loop: LoopSpec, peers: Mapping[str, Member], clock: str) -> dict[str, int]:
+    """By the role that simulates a link. A user's code must not be called for what the run never reaches."""
+    if (
+        clock != "virtual"
+        or loop.media
+        or any(peer.plugins or "ahead" not in peer.abilities for peer in peers.values())
+    ):
+        return {}
+    links = ((edge.host, loop.links[edge.name]) for edge in EDGES if edge.host is not None)
+    return {role: min(link.least_delay_ns // loop.plant.period_ns, MAX_STEPS_AHEAD) for role, link in links}
 
 
 def setups(loops: Mapping[str, LoopSpec], members: Mapping[str, Member], clock: str) -> dict[str, Json]:
@@ -24,13 +37,15 @@ def setups(loops: Mapping[str, LoopSpec], members: Mapping[str, Member], clock: 
         if loop.media:
             parts["controller"] = {"run": next(runs), "clock": "shared" if clock == "virtual" else clock}
         links = {edge.name: loop.links[edge.name].to_wire() for edge in EDGES if edge.host is not None}
+        peers = {role: members[name_of(name, role)] for role in ROLES}
+        ahead = _steps_ahead(loop, peers, clock)
         for role, part in parts.items():
             edge = edge_from(role)
             target = MEDIUM if loop.media and edge.host is not None else name_of(name, edge.target)
             hosted = {own.name: links[own.name] for own in EDGES if own.host == role and not loop.media}
             found[name_of(name, role)] = timing | part | {"target": target, "outbox": members[target].inbox}
             found[name_of(name, role)] |= {"spec": loop.nodes[role].to_wire(), "links": hosted}
-        peers = {role: members[name_of(name, role)] for role in ROLES}
+            found[name_of(name, role)] |= {"ahead": ahead.get(role, 0), "lookahead": sum(ahead.values())}
         own = {role: parts[role] | {"name": peer.name, "inbox": peer.inbox} for role, peer in peers.items()}
         served.append(timing | own | {"links": links, "timer_ns": loop.controller.period_ns})
     if MEDIUM in members:

@@ -1,5 +1,6 @@
 """Starts the nodes, introduces them to each other, watches them, and gathers their reports."""
 
+import os
 import pickle
 import secrets
 import subprocess
@@ -18,7 +19,7 @@ from netquant.engines.processes.affinity import share_a_core
 from netquant.engines.processes.faults import Patience, find_fault
 from netquant.engines.processes.introductions import abilities_needed, setups
 from netquant.engines.processes.lifeline import BEAT_SECONDS
-from netquant.engines.processes.members import Member, spawn
+from netquant.engines.processes.members import Member, name_of, spawn
 from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
 from netquant.engines.processes.sockets import Sockets
 from netquant.engines.processes.wire import PROGRAM, PeerError, pack_control, unpack_control
@@ -27,6 +28,7 @@ from netquant.results.recorder import Recorder
 
 _POLL_MS = 50
 _START_LEAD_NS = 100_000_000  # for `start` to reach every node before the real clock's time zero
+_MEANWHILE_SECONDS = 600.0
 _PARTING_SECONDS = 1.0  # for last reports, after a failure
 
 
@@ -64,14 +66,18 @@ class Launcher:
     def _recorders_of(self, member: Member) -> list[Recorder]:
         return list(self._recorders.values()) if member.role == MEDIUM else [self._recorders[member.loop]]
 
-    def run(self) -> None:
-        """Raises RunError, naming the role, if a node fails. What was recorded stays in the recorders."""
+    def run(self, meanwhile: Callable[[], None]) -> None:
+        """Raises RunError, naming the role, if a node fails. What was recorded stays in the recorders.
+
+        `meanwhile` is called while the nodes start.
+        """
         with Sockets(LAUNCHER, self._launch.security) as sockets:
             self._socket = sockets.bind(zmq.ROUTER, self._launch.listen, (*ROLES, LAUNCHER), MAX_CONTROL_MESSAGE_BYTES)
             self._keys = sockets.public
             reason = None
             try:
                 self._spawn()
+                meanwhile()
                 self._conduct()
             except RunError as error:
                 reason = str(error)
@@ -83,7 +89,7 @@ class Launcher:
         address, security = self._socket.getsockopt_string(zmq.LAST_ENDPOINT), self._launch.security
         arguments: dict[str, Any] = {"join": address, "bind": split_address(address)[0], "token": self._token}
         arguments |= {"keys": security.keys and str(security.keys), "insecure": security.insecure}
-        arguments |= {"wait": self._patience.for_silence}
+        arguments |= {"wait": _MEANWHILE_SECONDS, "clock": self._clock, "parent": os.getpid()}
         for member in self._members.values():
             if not {member.role, member.name} & set(self._launch.external):
                 try:
@@ -121,7 +127,9 @@ class Launcher:
     def _stop(self, reason: str | None) -> None:
         self._enter("stopping")
         for member in self._members.values():
-            self._tell(member, "stop", **({"reason": reason} if reason else {}))
+            plant = self._members.get(name_of(member.loop, ROLES[0]))
+            samples = {"samples": plant.passed} if plant is not None and plant.finished else {}
+            self._tell(member, "stop", **({"reason": reason} if reason else samples))
 
     def _serve_until(self, condition: Callable[[], bool]) -> bool:
         """False if the user has stopped the run."""
@@ -193,9 +201,9 @@ class Launcher:
         for recorder in self._recorders_of(member):
             recorder.processes[member.role] = message["pid"]
             recorder.foreign_nodes += [member.role] * (message.get("program") != PROGRAM)
-        abilities = message.get("abilities")
+        member.abilities = own if isinstance(own := message.get("abilities"), list) else []
         for needed in abilities_needed(recorder.loop, member.role, self._clock) if member.role != MEDIUM else ():
-            if not isinstance(abilities, list) or needed not in abilities:
+            if needed not in member.abilities:
                 raise RunError(
                     f'the {member.title} that joined does not have the ability "{needed}", which this scenario '
                     "needs; use `netquant node` of this version, or see docs/protocol.md"

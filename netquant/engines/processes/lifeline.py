@@ -31,6 +31,7 @@ class Lifeline:
         self.status: Callable[[], dict[str, Any]] = lambda: {"passed": 0}
         self.news: Callable[[], dict[str, Any]] = dict  # only this class's thread calls it
         self.started, self.stop = threading.Event(), threading.Event()
+        self.samples = 0  # that the plant took, once it has ended
         self.ended: set[int] = set()  # the loops whose plants have finished
         self._offset_ns = 0  # the launcher's clock minus this host's
         self.origin_ns = 0
@@ -102,7 +103,7 @@ class Lifeline:
         elif message["type"] == "ended":
             self.ended.add(message["loop"])
         elif message["type"] == "stop":
-            self.trouble = message.get("reason")
+            self.trouble, self.samples = message.get("reason"), message.get("samples", 0)
             self.stop.set()
 
     def _serve(self) -> None:

@@ -21,6 +21,7 @@ class Member:
     role: str
     loop: str = ""  # its name, if the scenario has [[loops]]
     plugins: list[str] = field(default_factory=list)
+    abilities: list[Any] = field(default_factory=list)
     courier: Courier = field(default_factory=Courier)
     process: subprocess.Popen[bytes] | None = None  # None if it is started by hand
     identity: bytes | None = None

@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Callable, Sequence
@@ -17,12 +18,13 @@ from netquant.core.errors import InputError, RunError
 from netquant.core.garbage import collect_rarely
 from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 from netquant.core.types import Json
+from netquant.engines.oversight import exit_with_parent
 from netquant.engines.processes.lifeline import BEAT_SECONDS, Lifeline
-from netquant.engines.processes.ring import WAKE_MS, Ring, Stopped
+from netquant.engines.processes.ring import WAKE_MS, Stopped
 from netquant.engines.processes.settings import LAUNCHER, Security
 from netquant.engines.processes.sockets import Socket, Sockets
 from netquant.engines.processes.wire import ABILITIES, PROGRAM
-from netquant.events.edges import MEDIUM, edge_from, edge_into
+from netquant.events.edges import MEDIUM, ROLES, edge_from, edge_into
 
 LAUNCH_VARIABLE = "NETQUANT_NODE"
 _SERVED = ("plant", "controller")  # by the medium
@@ -50,11 +52,11 @@ def _take_part(
     if role == MEDIUM:
         from netquant.engines.processes.hub import Hub
 
-        player = Hub(setup, classes, inbox, outboxes, curve, line)
+        player = Hub(setup, classes, inbox, outboxes, line)
     else:
-        from netquant.engines.processes.clocks import Player
+        from netquant.engines.processes.station import Station
 
-        player = Player(role, setup, classes, Ring(inbox, outboxes[target], setup, curve, line.stop), line)
+        player = Station(role, setup, classes, inbox, outboxes[target], curve, line)
     patience = time.monotonic() + setup["timeout"]
     for name, address, _ in peers:
         while not outboxes[name].poll(WAKE_MS, zmq.POLLOUT) and not line.stop.is_set():
@@ -126,10 +128,20 @@ def serve(
         raise RunError(line.trouble)
 
 
+def _load_early(name: str, clock: str) -> None:
+    """While the launcher is still busy. On a first run, what all nodes share is then compiled only once."""
+    from netquant.engines.processes import station
+
+    if name.rpartition(".")[2] == ROLES[0]:
+        station.load_kernels(clock)
+
+
 def _main() -> int:
     collect_rarely()
     given = json.loads(os.environ.pop(LAUNCH_VARIABLE))
     keys, parcel = given.pop("keys"), sys.stdin.buffer.read()
+    exit_with_parent(given.pop("parent"))
+    threading.Thread(target=_load_early, args=(sys.argv[1], given.pop("clock")), daemon=True).start()
     try:
         serve(sys.argv[1], security=Security(keys and Path(keys), given.pop("insecure")), parcel=parcel, **given)
     except (InputError, RunError):  # the launcher tells the user

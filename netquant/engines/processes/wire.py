@@ -8,9 +8,10 @@ import msgpack
 from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 
 VERSION = 1
+CURVE_BYTES = 33  # on each frame
 PROGRAM = "netquant"
 # What our own nodes can do beyond it.
-ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule", "medium")
+ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule", "medium", "ahead")
 _pack = msgpack.Packer().pack  # only for the ring, which one thread drives
 
 # The fields that each control message must have. Others are allowed, and ignored.
@@ -115,12 +116,6 @@ def unpack_tick(frames: list[bytes], run: int, payload_size: int) -> Tick:
         if len(payload) != payload_size:
             raise PeerError(f"a data frame has {len(payload)} bytes in place of {payload_size}")
     return Tick(step, stamp, packets, payloads)
-
-
-def framed_size(size: int, curve: bool) -> int:
-    """The bytes that ZMTP 3 puts on the socket for one frame."""
-    size += 33 if curve else 0
-    return size + (2 if size < 256 else 9)
 
 
 def handshake_size(curve: bool) -> int:

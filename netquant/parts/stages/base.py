@@ -71,6 +71,11 @@ class Stage(Kind):
     def copy_share(self) -> float:
         return 0.0
 
+    @property
+    def least_delay_ns(self) -> int:
+        """By which it moves on the time of every packet that it passes."""
+        return 0
+
     def busy_time(self, bits: int) -> float:
         """For how long a packet keeps others from passing."""
         return 0.0

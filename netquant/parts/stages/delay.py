@@ -40,6 +40,12 @@ class Delay(Stage):
     def is_steady(self) -> bool:
         return not self.jitter
 
+    @property
+    def least_delay_ns(self) -> int:
+        if self.jitter and self.distribution == "normal":
+            return 0
+        return max(nanoseconds(self.delay) - nanoseconds(self.jitter) * (self.distribution == "uniform"), 0)
+
     def delay_moments(self, bits: int) -> tuple[float, float]:
         mean = self.delay + self.jitter * (self.distribution == "exponential")
         return mean, self.jitter / (math.sqrt(3) if self.distribution == "uniform" else 1)

@@ -75,6 +75,11 @@ class Trace(Stage):
     def loss_share(self) -> float:
         return float((self.series < 0).mean())
 
+    @property
+    def least_delay_ns(self) -> int:
+        delays = self.series[self.series >= 0]
+        return 0 if self.is_medium or not len(delays) else int(min(delays.min() * self.scale, nanoseconds(MAX_SECONDS)))
+
     def file_contents(self) -> bytes:
         return self.series.tobytes()
 
