@@ -217,10 +217,13 @@ def test_an_advertised_address_needs_its_port():
 def test_a_damaged_cache_is_made_anew_and_compiling_is_not_announced_again():
     simulate({"run.duration": 1}, "zhang")
     folder = Path(compiled._cache_folder())
-    shutil.copytree(folder, own := Path("cache", folder.name))
-    damaged = [*own.glob("*/agenda.*.nbc"), *own.glob("*/border.*.nbi")]
-    for path in damaged:
-        path.write_bytes(path.read_bytes()[: 20 * (path.suffix == ".nbc")])
+    # Other tests may be writing there, and other installs of the same code have their own copies there.
+    shutil.copytree(folder, own := Path("cache", folder.name), ignore=shutil.ignore_patterns("*.tmp*"))
+    patterns = {"*/agenda.run_until-*.nbc": 20, "*/rig._sample-*.nbi": 0}
+    for pattern, size in patterns.items():
+        for path in own.glob(pattern):
+            path.write_bytes(path.read_bytes()[:size])
+    assert all(any(own.glob(pattern)) for pattern in patterns)
     finished = cli("run", "zhang", "--no-plots", env=os.environ | {"NUMBA_CACHE_DIR": str(own.parent.absolute())})
     assert finished.returncode == 0 and "Compiling" not in finished.stderr, finished.stderr
-    assert len(damaged) > 2 and all(path.stat().st_size > 20 for path in damaged)
+    assert all(any(path.stat().st_size > 20 for path in own.glob(pattern)) for pattern in patterns)

@@ -67,7 +67,11 @@ def test_a_stored_tuning_runs_as_it_did():
     shutil.copytree(STORED / "tune", "tune")
     stored, winner = netquant.load("tune"), netquant.load("tune/run")
     assert stored.summary["found"] and netquant.report("tune").exists()
-    assert simulate(scenario="tune/tuned.toml").x == approx(winner.x, abs=1e-9)
+    again = simulate(scenario="tune/tuned.toml")
+    # Within a quantizer's cell the loop is open, so another BLAS's rounding grows with the plant's pole at 2.4.
+    comparable = np.finfo(float).eps * np.exp(2.4 * winner.t) < 1e-10
+    assert again.x[comparable] == approx(winner.x[comparable], abs=1e-9)
+    assert again.summary["settling_time"] == winner.summary["settling_time"] < winner.t[comparable][-1]
 
 
 def test_a_stored_limit_is_found_again():

@@ -14,7 +14,7 @@ from support import advised, plant, plugin, quietly, simulate, started
 import netquant
 from netquant import DesignError, InputError
 from netquant.scenario.source import open_source
-from netquant.studies import judging
+from netquant.studies import fitting, judging
 from netquant.studies.goal import goal_of
 from netquant.studies.trial import Round, varied
 
@@ -22,7 +22,7 @@ LINK = [{"kind": "rate", "rate": 2400}, {"kind": "delay", "delay": 0.03}, {"kind
 PENDULUM = plant([[0, 1], [6, -0.1]], [0, 2], [0.3, 0]) | {"uplink": LINK, "actuator": {"limit": 4}}
 LQR = {"controller.kind": "linear", "quantizer.kind": "polar", "controller.estimator": True}
 ONE_SCHEME = ["controller.kind", "controller.estimator", "encoder"]
-
+ALL_HEATS = fitting._HEATS
 
 pytestmark = pytest.mark.usefixtures("a_short_search")
 
@@ -76,7 +76,8 @@ def test_a_bad_link_gets_headers_and_a_buffer_that_are_counted_and_carried():
     )
 
 
-def test_it_holds_on_wrong_plants_if_asked_to():
+def test_it_holds_on_wrong_plants_if_asked_to(monkeypatch):
+    monkeypatch.setattr(fitting, "_HEATS", ALL_HEATS)  # the short search finds an answer for only some seeds
     found = tune(LQR, settle_within=3, keep=ONE_SCHEME, model_error="15%")
 
     def wrong(k):
