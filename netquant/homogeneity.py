@@ -9,24 +9,25 @@ import math
 
 import numpy as np
 
+from netquant.core.caching import cached
 from netquant.core.compiled import kernel, method
 from netquant.core.limits import MAX_STATES
 from netquant.core.records import ADDRESS, MATRIX, VECTOR, fill, layout, pointer
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
 from netquant.core.vectors import multiply
 from netquant.core.workshop import Workshop
 
 NORM = layout(
-    n="i8",
-    width="i8",  # of x; above n if some of its modes are left alone
+    n=SIZE,
+    width=SIZE,  # of x; above n if some of its modes are left alone
     degree="f8",  # |mu|
     level=("i8", (MAX_STATES,)),
     weight=VECTOR,
     basis=MATRIX,
     whiten=MATRIX,
-    fractional="i8",  # 1 unless mu = -1
-    per_level="f8",
+    fractional=SIZE,  # 1 unless mu = -1
     z=VECTOR,
     dilated=VECTOR,
     unit=VECTOR,  # the result: P^(1/2) times the projection
@@ -39,6 +40,7 @@ _ROWS = layout(states=ADDRESS, norms=ADDRESS, units=ADDRESS, x=VECTOR)
 
 _SMALLEST = 1e-300  # below this, 1/V overflows
 _MAX_LOG_STEP = 4.0
+_BITS_OF_ROOT_HALF, _HALF_LOG_TWO = int(np.float64(0.5**0.5).view(np.int64)), math.log(2) / 2
 _CLOSE = 1e-5  # the last step, taken by a Taylor series, then leaves an error near 1e-15
 
 
@@ -64,19 +66,25 @@ class Norm(Spec):
         return norms, units
 
     def of(self, x: Array) -> float:
-        return float(self.project(x)[0][0])
+        return _norm_of(self, x)
+
+
+@cached
+def _norm_of(norm: Norm, x: Array) -> float:
+    """The runs of a sweep all ask for that of x0."""
+    return float(norm.project(x)[0][0])
 
 
 @kernel
 def dilate(norm: Record, z: Array, factor: float, out: Array) -> None:
     """out = d(ln factor) z, by repeated products: a power of the factor alone could overflow."""
-    norm.per_level = factor
+    per_level = factor
     for _ in range(norm.fractional):  # as a loop, so that the power is not computed in vain when mu = -1
-        norm.per_level **= norm.degree
+        per_level **= norm.degree
     for i in range(norm.n):
         value = z[i] * factor
         for _ in range(norm.level[i]):
-            value *= norm.per_level
+            value *= per_level
         out[i] = value
 
 
@@ -113,23 +121,30 @@ def _first_guess(norm: Record) -> float:
 
 
 @kernel
+def _half_log(square: float) -> tuple[float, float]:
+    """ln(square) / 2 as a fraction: from the exponent's bits, and a Pade form for the rest that is exact near 1."""
+    bits = np.float64(square).view(np.int64)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
+    rest = np.int64(bits - (exponent << 52)).view(np.float64)
+    below = rest * rest + (4.0 * rest + 1.0)
+    return float(1.5 * (rest * rest - 1.0) + exponent * _HALF_LOG_TWO * below), float(below)
+
+
+@kernel
 def _halley_step(square: float, slope: float, bend: float) -> float:
-    """Towards ln(square) = 0. Near the root, series stand in for log and exp: they only steer."""
-    if 0.25 < square < 4.0:
-        ratio = (square - 1.0) / (square + 1.0)
-        half_log = ratio * (1.0 + ratio * ratio * (1.0 / 3.0 + 0.25 * ratio * ratio))
-    else:
-        half_log = 0.5 * math.log(square)
-    steep = slope * slope
-    step = -half_log * square * abs(slope) / max(0.5 * steep, steep - half_log * (0.5 * square * bend - steep))
+    """Towards ln(square) = 0. Steps only steer, so rough forms with no branch to guess stand in for log and exp."""
+    above, below = _half_log(square)
+    steep, turn = slope * slope, 0.5 * square * bend
+    step = -above * (square * abs(slope)) / max(0.5 * steep * below, steep * below - above * (turn - steep))
     return max(-_MAX_LOG_STEP, min(_MAX_LOG_STEP, step))
 
 
 @kernel
 def _growth(step: float) -> float:
-    if abs(step) < 0.5:
-        return 1.0 + step + step * step * (0.5 + step * (1.0 / 6.0 + step * (1.0 / 24.0)))
-    return math.exp(step)
+    """About exp(step), as the fourth power of a series."""
+    square = step * step
+    root = (1.0 + 0.25 * step) + square * (1.0 / 32.0 + step * (1.0 / 384.0)) + square * (square * (1.0 / 6144.0))
+    return (root * root) * (root * root)
 
 
 @kernel
@@ -151,7 +166,7 @@ def project(norm: Record, x: Array) -> float:
         if abs(step) < _CLOSE and slope > 0.0:
             for i in range(norm.n):
                 norm.unit[i] += step * (norm.tangent[i] + 0.5 * step * norm.curve[i])
-            inverse *= _growth(step)
+            inverse *= 1.0 + step * (1.0 + 0.5 * step)
             break
         if square < 1.0:
             low = inverse

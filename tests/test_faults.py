@@ -216,7 +216,7 @@ def test_an_advertised_address_needs_its_port():
 
 def test_a_damaged_cache_is_made_anew_and_compiling_is_not_announced_again():
     simulate({"run.duration": 1}, "zhang")
-    folder = Path(compiled._cache_folder())
+    folder = Path(compiled.cache_folder())
     # Other tests may be writing there, and other installs of the same code have their own copies there.
     shutil.copytree(folder, own := Path("cache", folder.name), ignore=shutil.ignore_patterns("*.tmp*"))
     patterns = {"*/agenda.run_until-*.nbc": 20, "*/rig._sample-*.nbi": 0}

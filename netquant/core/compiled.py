@@ -46,10 +46,11 @@ def _private_options(**options: bool) -> dict[str, bool]:
 # No kernel owns an array, so none needs its references counted.
 _PRIVATE = _private_options(_nrt=False, forceinline=True)
 _UNWRAPPED = _private_options(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+PRIVATE_NUMBA = bool(_PRIVATE)
 
 
 @functools.cache
-def _cache_folder() -> str | None:
+def cache_folder() -> str | None:
     """A writable folder named after all kernel sources: Numba alone misses edits to a callee."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256(repr(sorted(_PRIVATE)).encode())
@@ -68,7 +69,7 @@ def _cache_folder() -> str | None:
 
 def is_cached() -> bool:
     """Whether the loop of events, which every run needs, has been compiled before."""
-    folder = _cache_folder()
+    folder = cache_folder()
     return folder is not None and any(Path(folder).glob("*/agenda.*.nbc"))
 
 
@@ -107,9 +108,9 @@ class Method:
                 numba.config.CACHE_DIR = previous
 
     @functools.cached_property
-    def _compiled(self) -> Any:
+    def compiled(self) -> Any:
         """A damaged cache file raises all kinds of error. It is made anew, or if that fails too, done without."""
-        if (folder := _cache_folder()) is not None:
+        if (folder := cache_folder()) is not None:
             with suppress(Exception):
                 return self._compile(folder)
             with suppress(Exception):
@@ -121,7 +122,7 @@ class Method:
 
     @functools.cached_property
     def address(self) -> int:
-        return int(self._compiled.address)
+        return int(self.compiled.address)
 
 
 def method(state: Layout, port: Layout) -> Callable[[Callable[[Record, Record, int], int]], Method]:

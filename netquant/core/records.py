@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 
 from netquant.core.compiled import kernel
 from netquant.core.limits import MAX_BITS, MAX_STATES
+from netquant.core.sizes import SIZE, declare
 from netquant.core.types import Array, Layout, Record
 
 VECTOR = ("f8", (MAX_STATES,))
@@ -21,7 +22,11 @@ _WORD = ir.IntType(64)
 
 
 def layout(**fields: Any) -> Layout:
-    return np.dtype(list(fields.items()), align=True)
+    made = np.dtype(list(fields.items()), align=True)
+    for name, kind in fields.items():
+        if kind is SIZE:
+            declare(made, name)
+    return made
 
 
 HANDLER = layout(function=ADDRESS, state=ADDRESS)

@@ -10,6 +10,7 @@ from netquant.core.compiled import SIGNATURE, Method
 from netquant.core.errors import RunError
 from netquant.core.plugins import Context, construct, describe_failure
 from netquant.core.records import Handler, fill, locate
+from netquant.core.specialising import specialise
 from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, Array, Layout, Record
 
@@ -19,22 +20,29 @@ class Workshop:
         """A spec can only name one of `classes`, so a spec from a socket imports nothing."""
         self._classes = classes or {}
         self._kept: list[Any] = []
+        self._arrays: list[Array] = []
+        self._methods: dict[int, Method] = {}
         self._failure: list[tuple[str, BaseException]] = []
         self.stop_flag = np.zeros(1, np.int64)  # set once a plug-in has failed
 
     def record(self, layout: Layout, /, **values: Any) -> Record:
         record = np.zeros(1, layout)[0]
         fill(record, **values)
-        self._kept.append(record)
+        self._arrays.append(record.base)
         return record
 
     def keep(self, array: Array) -> int:
         """The address of an array's items, in C order."""
-        self._kept.append(np.ascontiguousarray(array))
-        return int(self._kept[-1].ctypes.data)
+        self._arrays.append(np.ascontiguousarray(array))
+        return int(self._arrays[-1].ctypes.data)
 
     def handler(self, method: Method, state: Record) -> Handler:
+        self._methods[method.address] = method
         return Handler(method.address, locate(state))
+
+    def prepare_for(self, steps: int) -> None:
+        """Once all is built. Nothing more may be built afterwards."""
+        specialise(self._arrays, self._methods, steps)
 
     def call(self, handler: Handler, port: Record, argument: int) -> int:
         return int(SIGNATURE(handler.function)(handler.state, locate(port), argument))

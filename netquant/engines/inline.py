@@ -21,6 +21,8 @@ def run_inline(recorders: Sequence[Recorder], classes: Mapping[str, type], overs
     traffic = sum(1 / sender.period_ns for medium in loops[0].media.values() for sender in medium.senders)
     chunk_ns = min(chunk_ns, max(round(_CHUNK_PACKETS / traffic), 1)) if traffic else chunk_ns
     last_ns, steps = max(rig.steps * rig.period_ns for rig in rigs), sum(rig.steps for rig in rigs)
+    if not classes:  # which run at Python's speed
+        world.prepare_for(steps)
 
     def record(final: bool) -> None:
         media = world.drain_media(final) if final else {}

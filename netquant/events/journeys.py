@@ -7,13 +7,14 @@ from netquant.core.limits import MAX_STAGES
 from netquant.core.logs import LINK_TALLY, LOST, PACKET_ROW, QUEUE_FULL
 from netquant.core.packing import read_integer
 from netquant.core.records import ADDRESS, HANDLER, address_of, assign, call, layout, record_at
+from netquant.core.sizes import SIZE
 from netquant.core.types import Record
 from netquant.events.agenda import OVERFLOWED
 from netquant.events.packets import give_back
 
 LINK = layout(
     bits="i8",  # in a payload
-    size="i8",
+    size=SIZE,
     period_ns="i8",
     sequence_bits="i8",
     checksum_bits="i8",

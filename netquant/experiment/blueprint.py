@@ -1,5 +1,6 @@
 """From a scenario and its solution to the specs of one run."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -56,9 +57,13 @@ class Place(NamedTuple):
     keep_rows: bool
 
 
+@functools.lru_cache(2**14)  # each point of a sweep has the same seeds
+def _stream_seed(seed: int, stream: tuple[int, ...]) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
+
+
 def _seed(scenario: Scenario, part: str, *place: int) -> int:
-    sequence = np.random.SeedSequence(scenario.seed, spawn_key=(_STREAMS.index(part), *place))
-    return int(sequence.generate_state(1, np.uint64)[0])
+    return _stream_seed(scenario.seed, (_STREAMS.index(part), *place))
 
 
 def _horizon(scenario: Scenario, solution: Solution) -> float:
@@ -210,7 +215,7 @@ def _rig(scenario: Scenario, solution: Solution, place: Place) -> RigSpec:
 def media_specs(seating: Seating, seed: int, keep_rows: bool) -> dict[str, MediumSpec]:
     def own_seed(medium: str, sender: Sender) -> int:
         stream = len(_STREAMS), stream_of(medium), stream_of(sender.name), sender.id * (sender.loop is None)
-        return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
+        return _stream_seed(seed, stream)
 
     return {
         name: MediumSpec(

@@ -5,6 +5,7 @@ It judges from the reference's start. A square wave begins a new window at each 
 
 from netquant.core.compiled import method
 from netquant.core.records import ADDRESS, MATRIX, VECTOR, Handler, fill, layout, record_at
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Record
 from netquant.core.vectors import magnitude, multiply
@@ -15,7 +16,7 @@ from netquant.parts.reference import REFERENCE, Reference, signals
 
 _STATE = layout(
     plant=ADDRESS,
-    count="i8",
+    count=SIZE,
     period_ns="i8",
     window_ns="i8",
     quarter_ns="i8",

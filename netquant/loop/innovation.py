@@ -7,6 +7,7 @@ samples, and the controller leaves out what comes between a gap and the next suc
 
 from netquant.core.compiled import method
 from netquant.core.records import ADDRESS, HANDLER, VECTOR, call, copy, layout, locate, record_at
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
@@ -20,7 +21,7 @@ SHARED = layout(
     offset=VECTOR,
 )
 
-_STATE = layout(estimate=ADDRESS, n="i8", period_ns="i8", tick_ns="i8", restart_steps="i8", next_step="i8")
+_STATE = layout(estimate=ADDRESS, n=SIZE, period_ns="i8", tick_ns="i8", restart_steps="i8", next_step="i8")
 
 
 class InnovationSpec(Spec):

@@ -10,6 +10,7 @@ import numpy as np
 from netquant.core.compiled import kernel
 from netquant.core.packing import read_floats, widen, write_floats
 from netquant.core.records import ADDRESS, VECTOR, fill, layout, pointer
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
 from netquant.core.workshop import Workshop
@@ -17,7 +18,7 @@ from netquant.core.workshop import Workshop
 DOUBLE = 64
 
 # `values` holds one input after another.
-INPUTS = layout(m="i8", count="i8", bits="i8", steps="i8", spacing_ns="i8", values=ADDRESS, extent=VECTOR)
+INPUTS = layout(m=SIZE, count=SIZE, bits="i8", steps="i8", spacing_ns="i8", values=ADDRESS, extent=VECTOR)
 
 
 class InputFormat(Spec):

@@ -10,6 +10,7 @@ import numpy as np
 
 from netquant.core.compiled import kernel
 from netquant.core.records import ADDRESS, MATRIX, VECTOR, fill, layout, pointer
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
 from netquant.core.workshop import Workshop
@@ -22,10 +23,10 @@ _MOST_DOUBT = 2.0  # the whole covariance then grows by up to this, and the rest
 _SLOT_HEAD = 2  # the sample's number, and its count of rows
 
 KALMAN = layout(
-    n="i8",
-    m="i8",
-    size="i8",  # of the covariance
-    outputs="i8",  # the rows of C, or 0 if the state is measured
+    n=SIZE,
+    m=SIZE,
+    size=SIZE,  # of the covariance
+    outputs=SIZE,  # the rows of C, or 0 if the state is measured
     period_ns="i8",
     step="i8",  # the sample at which it stands
     slots=ADDRESS,

@@ -4,11 +4,12 @@ from netquant.core.compiled import kernel
 from netquant.core.packing import write_floats
 from netquant.core.randomness import STREAM, normal, symmetric
 from netquant.core.records import MATRIX, VECTOR, fill, layout
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
 from netquant.core.vectors import multiply
 
-SENSOR = layout(count="i8", mixes="?", noisy="?", normal="?", rng=STREAM, noise=VECTOR, reading=VECTOR, C=MATRIX)
+SENSOR = layout(count=SIZE, mixes="?", noisy="?", normal="?", rng=STREAM, noise=VECTOR, reading=VECTOR, C=MATRIX)
 
 
 class SensorSpec(Spec):

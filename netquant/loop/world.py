@@ -132,6 +132,10 @@ class World:
         if edge.source not in share.nodes:
             self.inboxes[outlet.loop, edge.name] = Inbox(shop, self._near, outlet, rank)
 
+    def prepare_for(self, steps: int) -> None:
+        """Long work gets code for its own sizes."""
+        self._shop.prepare_for(steps)
+
     def advance(self, end_ns: int) -> bool:
         """Handle every event before `end_ns`, and the samples at it. False once the run is over."""
         next_ns = self._run(self._address, self._address, end_ns)

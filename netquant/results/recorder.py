@@ -47,6 +47,9 @@ class LinkLog:
 
     def latency_percentiles(self, percents: list[int]) -> list[float | None]:
         """In seconds: the least latency that so many percent of the delivered packets do not exceed."""
+        delivered, longest = int(self.tally["delivered"]), int(self.tally["latency_max"])
+        if delivered and float(self.tally["latency_sum"]) == delivered * longest:  # they are all the same
+            return [longest / NS for _ in percents]
         latencies = _latencies(self.rows())
         if not self._histogram:
             ordered = np.sort(latencies)

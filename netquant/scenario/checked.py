@@ -13,7 +13,7 @@ from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.media.base import Medium
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.model import Model, doublings_a_second
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
 from netquant.parts.reference import Reference
@@ -150,8 +150,7 @@ class Scenario:
     @property
     def rate_floor(self) -> float:
         """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
-        growth = self.plant.poles().real
-        return float(growth[growth > 0].sum() / np.log(2))
+        return doublings_a_second(self.plant)
 
     @property
     def input_bits(self) -> int:

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,7 @@ _LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max
 _OF_SHARING = ("loops", "loops_settled", "medium_load")
 NUMERIC_COLUMNS = {*FIGURES, *_LATER_COLUMNS, *_OF_SHARING, "seed", "initial_state"} - {"guaranteed"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
+_to_json = json.JSONEncoder(ensure_ascii=False, default=str).encode
 
 
 def columns(keys: list[str], variants: bool, sampled: bool, shared: bool) -> list[str]:
@@ -31,10 +33,14 @@ def columns(keys: list[str], variants: bool, sampled: bool, shared: bool) -> lis
     )
 
 
+def _is_plain_number(value: Any) -> bool:
+    return type(value) is int or (type(value) is float and math.isfinite(value))
+
+
 def _cell(value: Any) -> str:
     """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe."""
     if not isinstance(value, str):
-        return "" if value is None else json.dumps(value, ensure_ascii=False, default=str)
+        return "" if value is None else repr(value) if _is_plain_number(value) else _to_json(value)
     text = re.sub(r"\s*[\x00-\x1f]+\s*", " ", value).strip()
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
@@ -100,7 +106,8 @@ class RowFile:
 
 
 def _value(text: str, decimal_comma: bool) -> Any:
-    text = text.strip()
+    if not (text := text.strip()):
+        return None
     if text.startswith("'"):
         return text[1:]
     if decimal_comma and re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?", text):
@@ -108,7 +115,7 @@ def _value(text: str, decimal_comma: bool) -> Any:
     try:
         return json.loads(text.lower() if text in ("TRUE", "FALSE") else text)
     except ValueError:
-        return text or None
+        return text
 
 
 def read_rows(path: Path, names: list[str]) -> Iterator[dict[str, Any]]:

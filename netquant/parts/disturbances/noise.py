@@ -5,12 +5,13 @@ from typing import ClassVar
 from netquant.core.compiled import method
 from netquant.core.randomness import STREAM, symmetric
 from netquant.core.records import Handler, layout
+from netquant.core.sizes import SIZE
 from netquant.core.types import Record
 from netquant.core.workshop import Workshop
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.plants.base import PLANT
 
-_STATE = layout(channels="i8", rng=STREAM)
+_STATE = layout(channels=SIZE, rng=STREAM)
 
 
 class Noise(Disturbance):

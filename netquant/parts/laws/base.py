@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple
 
 from netquant.core.records import VECTOR, Handler, layout
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Json, Record
 from netquant.core.workshop import Workshop
@@ -19,7 +20,7 @@ from netquant.parts.quantizers.base import Quantizer, StateQuantizer
 from netquant.parts.reference import Reference
 from netquant.reading.values import Interval, Numbers, Positive, Shape, shaped, vector
 
-LAW = layout(width="i8", m="i8", value=VECTOR, aim=VECTOR, u=VECTOR)
+LAW = layout(width=SIZE, m=SIZE, value=VECTOR, aim=VECTOR, u=VECTOR)
 
 
 class LinearForm(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from netquant.core.compiled import method
 from netquant.core.records import MATRIX, VECTOR, Handler, copy, fill, layout
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record, nanoseconds
 from netquant.core.workshop import Workshop
@@ -16,7 +17,7 @@ from netquant.reading.values import Interval, Numbers, shaped
 
 _MATRICES = ("A", "B", "C", "D", "B_aim", "D_aim", "start")
 _STATE = layout(
-    order="i8", guarded="i8", started="?", z=VECTOR, next=VECTOR, limit=VECTOR, **dict.fromkeys(_MATRICES, MATRIX)
+    order=SIZE, guarded="i8", started="?", z=VECTOR, next=VECTOR, limit=VECTOR, **dict.fromkeys(_MATRICES, MATRIX)
 )
 
 

@@ -9,11 +9,12 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from netquant.core.records import VECTOR, Handler, layout
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Record
 from netquant.core.workshop import Workshop
 
-PLANT = layout(n="i8", m="i8", now="i8", watched="?", x=VECTOR, u=VECTOR, signal=VECTOR)
+PLANT = layout(n=SIZE, m=SIZE, now="i8", watched="?", x=VECTOR, u=VECTOR, signal=VECTOR)
 
 
 @dataclass(frozen=True)

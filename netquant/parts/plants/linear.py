@@ -13,6 +13,7 @@ import numpy as np
 from netquant.core.caching import cached
 from netquant.core.compiled import kernel, method
 from netquant.core.records import MATRIX, VECTOR, Handler, copy, fill, layout
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix
 from netquant.core.types import NS, Array, Record
 from netquant.core.workshop import Workshop
@@ -27,7 +28,7 @@ _BEND, _MOST_LOOKS_FOR_BENDS = 0.02, 16  # |A| times the period, over the square
 _STATE = layout(
     period_ns="i8",
     start_ns="i8",  # of this period
-    channels="i8",
+    channels=SIZE,
     mover=MOVER,
     Phi=MATRIX,
     Gamma=MATRIX,

@@ -5,6 +5,7 @@ import numpy as np
 from netquant.core.compiled import kernel
 from netquant.core.limits import MAX_STATES
 from netquant.core.records import ADDRESS, layout, pointer
+from netquant.core.sizes import SIZE
 from netquant.core.types import Array, Record
 
 _DIGIT_BITS = 4
@@ -13,7 +14,7 @@ _LANES = 4  # rows of a table that are interleaved, so that the processor sums t
 
 JOINT = ("f8", (3 * MAX_STATES,))
 # A table has `columns` for x, u and w, and `rows` for x, and for w unless that is held.
-MOVER = layout(n="i8", m="i8", rows="i8", columns="i8", unit_ns="i8", tables=ADDRESS, moved=JOINT)
+MOVER = layout(n=SIZE, m=SIZE, rows=SIZE, columns=SIZE, unit_ns="i8", tables=ADDRESS, moved=JOINT)
 
 
 def digit_places(period: int) -> int:

@@ -21,6 +21,7 @@ from netquant.core.compiled import Method, kernel
 from netquant.core.limits import MAX_BITS, MAX_MAGNITUDE_BITS
 from netquant.core.packing import as_bytes, compare
 from netquant.core.records import HANDLER, NO_HANDLER, PAYLOAD, STATELESS, VECTOR, Handler, layout
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Json, Record, byte_count
 from netquant.core.workshop import Workshop
@@ -37,9 +38,9 @@ CODER = layout(
     adapt=HANDLER,
     describe=HANDLER,
     describing="?",
-    n="i8",
-    width="i8",  # of a decoded value
-    size="i8",  # bytes in an index
+    n=SIZE,
+    width=SIZE,  # of a decoded value
+    size=SIZE,  # bytes in an index
     value=VECTOR,
     index=PAYLOAD,
 )

@@ -1,0 +1,82 @@
+"""Code for one run's sizes must compute what the general code does."""
+
+import numba
+import numpy as np
+import pytest
+from support import plant, simulate
+
+from netquant.core import specialising
+from netquant.core.compiled import PRIVATE_NUMBA, method
+from netquant.core.records import HANDLER, STATELESS, Handler, layout
+from netquant.core.sizes import SIZE
+from netquant.core.workshop import Workshop
+
+pytestmark = pytest.mark.skipif(not PRIVATE_NUMBA, reason="there is only the general code")
+
+COUNTER = layout(count=SIZE, own=HANDLER)
+
+
+@method(COUNTER, STATELESS)
+def _tell(state, _port, _argument):
+    return state.count
+
+
+def answers(counts, steps):
+    """What each counter says after its size has been changed behind its back."""
+    shop = Workshop()
+    records = [shop.record(COUNTER, count=count) for count in counts]
+    for record in records:
+        record["own"] = shop.handler(_tell, record)
+    shop.prepare_for(steps)
+    for record in records:
+        record["count"] = -1
+    return [shop.call(Handler(*record["own"].item()), record, 0) for record in records]
+
+
+def test_a_size_becomes_a_constant_once_the_work_is_long_and_if_all_parts_share_it():
+    half = specialising.LONG_WORK // 2
+    assert [answers([5, 5], half), answers([5, 5], half), answers([6], 2 * half)] == [[-1, -1], [5, 5], [6]]
+    assert answers([5, 6], 2 * half) == [-1, -1]
+
+
+def test_copies_are_read_from_the_cache_and_damaged_ones_are_made_anew(tmp_path, monkeypatch):
+    monkeypatch.setattr(specialising, "cache_folder", lambda: tmp_path)
+
+    def afresh():
+        specialising._address.cache_clear(), specialising._copy.cache_clear()
+        return answers([7], specialising.LONG_WORK)
+
+    assert afresh() == [7]
+    (path,) = tmp_path.glob("*.sized")
+    path.write_bytes(damaged := path.read_bytes()[:300] + bytes(200) + path.read_bytes()[500:])
+    assert afresh() == [7] and path.read_bytes() != damaged
+    monkeypatch.delattr(specialising, "_compile")
+    assert afresh() == [7]
+
+
+def test_no_kernel_may_set_a_size_but_other_records_keep_that_name():
+    @numba.njit
+    def grow(records):
+        records[0].count += 1
+        return records[0].count
+
+    assert grow(np.ones(1, [("count", "f4")])) == 2
+    with pytest.raises(Exception, match="count, which is a SIZE"):
+        grow(np.zeros(1, COUNTER))
+
+
+@pytest.mark.parametrize(
+    ("scenario", "changes"),
+    [
+        ("paper", {"uplink": [{"kind": "delay", "delay": 0.0003, "jitter": 0.0002}], "sensor.noise": 1e-4}),
+        ("paper-bad-downlink", {}),
+        (plant([[0, 1], [2, 0]], [0, 1], [1, 0]), {"controller.kind": "linear", "encoder.schedule": "round-robin"}),
+    ],
+)
+def test_runs_are_the_same_bit_for_bit(scenario, changes, monkeypatch):
+    runs = []
+    for long_work in (10**18, 0):
+        monkeypatch.setattr(specialising, "LONG_WORK", long_work)
+        runs.append(simulate(changes | {"run.duration": 4}, scenario))
+    assert np.array_equal(runs[0].x, runs[1].x) and np.array_equal(runs[0].u, runs[1].u)
+    assert runs[0].summary["uplink"] == runs[1].summary["uplink"] and runs[0].summary["cost"] == runs[1].summary["cost"]
