@@ -68,8 +68,8 @@ def _echo(next_port):
     context.destroy(linger=1000)
 
 
-def bare_ring(steps, paced=False):
-    """Three processes that only echo. Steps a second; or, paced, the share of late returns."""
+def bare_ring(steps, period=None):
+    """Three processes that only echo. Steps a second; or, paced by a period, the share of late returns."""
     context, children = zmq.Context(), []
     inbox, port = _inbox(context)
     for _ in range(2):
@@ -80,18 +80,18 @@ def bare_ring(steps, paced=False):
     inbox.recv()
     started = time.perf_counter()
     for step in range(steps):
-        if paced:
-            time.sleep(max(0.0, started + step * PERIOD - time.perf_counter()))
+        if period:
+            time.sleep(max(0.0, started + step * period - time.perf_counter()))
         outbox.send(message)
         inbox.recv()
-        if paced:
-            missed += time.perf_counter() > started + (step + 1) * PERIOD
+        if period:
+            missed += time.perf_counter() > started + (step + 1) * period
     seconds = time.perf_counter() - started
     outbox.send(b"")
     for child in children:
         child.communicate()
     context.destroy(linger=0)
-    return missed / steps if paced else steps / seconds
+    return missed / steps if period else steps / seconds
 
 
 if __name__ == "__main__":

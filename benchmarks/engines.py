@@ -2,13 +2,14 @@
 
 import os
 import sys
+import warnings
 from statistics import median
 
 from baselines import bare_ring, textbook_loop
 
 import netquant
 
-ROUNDS = 5
+ROUNDS = 7
 BAD_LINK = [
     {"kind": "delay", "delay": 0.0023, "jitter": 0.0005},
     {"kind": "loss", "probability": 0.1},
@@ -38,8 +39,8 @@ def inline():
     def ideal():
         return speed("inline", 10**6)
 
+    compare("inline", ideal, "textbook loop on the logarithm", lambda: textbook_loop(logarithm=True))
     compare("inline", ideal, "textbook loop", textbook_loop)
-    compare("inline", ideal, "the same on the logarithm", lambda: textbook_loop(logarithm=True))
     compare("inline, bad link", lambda: speed("inline", 10**6, uplink=BAD_LINK), "ideal link", ideal)
     covering = {"quantizer.kind": "covering"}
     compare("inline, covering", lambda: speed("inline", 10**6, **covering), "spherical", ideal)
@@ -60,16 +61,21 @@ def processes():
         compare("processes", lambda: speed("processes", 20_000), "bare ring on one core", pinned_ring)
 
 
+def missed(period):
+    run = {"run.clock": "real", "run.period": period, "run.advice": False}
+    return netquant.run("paper", run).summary["deadlines"]["share"]
+
+
 def real():
-    pairs = [
-        (netquant.run("paper", {"run.clock": "real"}).summary["deadlines"]["share"], bare_ring(10_000, paced=True))
-        for _ in range(ROUNDS)
-    ]
-    for name, shares in zip(("real clock at 1 kHz", "bare paced ring"), zip(*pairs, strict=True), strict=True):
-        print(f"{name}: {median(shares):.2%} of deadlines missed ({min(shares):.2%} to {max(shares):.2%})")
+    for period in (1e-3, 5e-4):
+        pairs = [(missed(period), bare_ring(round(10 / period), period)) for _ in range(ROUNDS)]
+        for name, shares in zip(("real clock", "bare paced ring"), zip(*pairs, strict=True), strict=True):
+            share = f"{median(shares):.2%} of deadlines missed ({min(shares):.2%} to {max(shares):.2%})"
+            print(f"{name} at {1 / period:g} Hz: {share}", flush=True)
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module=__name__)  # about the loops' residuals
     for benchmark in (inline, processes, real):
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             benchmark()

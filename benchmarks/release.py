@@ -73,17 +73,20 @@ def inline(versions):
 
 
 def processes(versions):
-    compare("process engine, steps/s", versions, lambda version: version.speed({}), rounds=3)
+    compare("process engine, steps/s", versions, lambda version: version.speed({}), rounds=5)
+    # The paper's law cannot bear this delay, but it takes its 10,000 steps all the same.
+    delayed = {"uplink": [{"kind": "delay", "delay": 0.02}]}
+    compare("the same with 20 ms of delay", versions, lambda version: version.speed(delayed), rounds=5)
 
 
 def sweep(versions):
-    grid = ["sweep", "paper", "--seeds", "1000", "--workers", "1", "--no-plots"]
-    compare("a sweep of 1,000 runs, seconds", versions, lambda version: version.seconds(*grid), rounds=3)
+    grid = ["sweep", "paper", "--vary", "quantizer.bits=7,8,9", "--seeds", "1000", "--workers", "1", "--no-plots"]
+    compare("a sweep of 3,000 runs, seconds", versions, lambda version: version.seconds(*grid), rounds=3)
 
 
 def start(versions):
     compare("first run, seconds", versions, lambda version: version.seconds("run", "paper", cold=True), 3, False)
-    compare("later run, seconds", versions, lambda version: version.seconds("run", "paper"), rounds=3)
+    compare("later run, seconds", versions, lambda version: version.seconds("run", "paper"), rounds=7)
 
 
 def main(versions):

@@ -16,15 +16,15 @@ from netquant.results.packet_log import write_packets
 LONG_RUN = {"run.engine": "inline", "run.duration": 200}
 
 
-def with_plain_atan2(scratch):
-    folder = Path(scratch, "plain")
+def edited(scratch, path, pattern, replacement):
+    folder = Path(tempfile.mkdtemp(dir=scratch))
     for name in ("netquant", "scenarios"):
         shutil.copytree(ROOT / name, folder / name)
-    source = folder / "netquant/parts/quantizers/spherical.py"
-    text, count = re.subn(r"(?s)    ratio = min.*?    if not abs\(place.*?:\n", "    if True:\n", source.read_text())
+    source = folder / "netquant" / path
+    text, count = re.subn(pattern, replacement, source.read_text())
     assert count == 1
     source.write_text(text)
-    return folder
+    return Version(folder, scratch)
 
 
 def write_with_csv(path, packets):
@@ -45,12 +45,17 @@ def seconds(write, path, packets):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         ours, public = Version(ROOT, scratch), Version(ROOT, scratch, NETQUANT_PUBLIC_NUMBA="1")
-        plain = Version(with_plain_atan2(scratch), scratch)
+        estimate = r"(?s)    ratio = min.*?    if not abs\(place.*?:\n"
+        plain = edited(scratch, "parts/quantizers/spherical.py", estimate, "    if True:\n")
+        general = edited(scratch, "core/specialising.py", r"LONG_WORK = \S+", "LONG_WORK = 10**18")
+        through_python = Version(ROOT, scratch, NETQUANT_PUBLIC_ZMQ="1")
         first = ["run", "paper", "--set", "run.engine=inline", "--no-plots"]
         compare("private options, first run, seconds", [ours, public], lambda v: v.seconds(*first, cold=True), 1, False)
-        compare("private options, steps/s", [ours, public], lambda version: version.speed(LONG_RUN))
+        compare("private options, steps/s", [general, public], lambda version: version.speed(LONG_RUN))
+        compare("code for given sizes, steps/s", [ours, general], lambda version: version.speed(LONG_RUN))
+        compare("libzmq by address, steps/s", [ours, through_python], lambda version: version.speed({}), 3)
         compare("polynomial atan2, steps/s", [ours, plain], lambda version: version.speed(LONG_RUN))
-        for version in (ours, public, plain):
+        for version in (ours, public, plain, general, through_python):
             version.close()
         packets, path = netquant.run("paper", LONG_RUN)._record.packets, Path(scratch, "packets.csv")
         compare("packets.csv, seconds", [write_packets, write_with_csv], lambda write: seconds(write, path, packets), 3)

@@ -40,8 +40,8 @@ def scaling(name, small, large):
 
 
 if __name__ == "__main__":
-    sweep(4, 1)  # compiles, if need be
-    before, small, after = textbook_loop(), sweep(1000, 1), textbook_loop()
+    sweep(100, 1)  # compiles, if need be
+    before, small, after = textbook_loop(logarithm=True), sweep(1000, 1), textbook_loop(logarithm=True)
     ours, theirs = 1000 * 10_000 / small[0], (before + after) / 2
     print(f"1,000 runs on one core: {ours:,.0f} steps/s; textbook loop: {theirs:,.0f}; ratio {ours / theirs:.0f}")
     large, shared = sweep(10_000, 1), sweep(10_000, 2)
