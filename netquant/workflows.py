@@ -1,6 +1,5 @@
 """What each command does, shared by the command line and the Python API."""
 
-import importlib
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -57,6 +56,12 @@ def _mention_compiling(oversight: Oversight) -> None:
         oversight.inform("Compiling the simulation loop. Each part is compiled once, when it is first used.")
 
 
+def _warm_up_plots() -> None:
+    from netquant.reports import pages
+
+    pages.warm_up()
+
+
 def _open_pool(workers: int | None, scheduler: str | None, runs: int) -> Pool:
     if scheduler is not None and workers is not None:
         raise InputError("--workers and --scheduler exclude each other; give one")
@@ -94,10 +99,14 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
             outlooks.update(whole.foresee(source, network, loops))
             _announce(whole.early_warnings(network, outlooks), oversight)
             stack.enter_context(oversight.catching_signals())
-            if destination is not None and destination.plots and network.run.clock == "virtual":
-                threading.Thread(target=importlib.import_module, args=("netquant.reports.pages",)).start()
 
-        recorders = single.execute_all(loops, oversight, launch, look_ahead)
+        def load_the_plotter() -> None:
+            """Starting takes every core, but a loop on the virtual clock takes one."""
+            if destination is not None and destination.plots and network.run.clock == "virtual":
+                (loading := threading.Thread(target=_warm_up_plots)).start()
+                stack.callback(loading.join)
+
+        recorders = single.execute_all(loops, oversight, launch, look_ahead, load_the_plotter)
         if not outlooks and oversight.stopping:
             raise KeyboardInterrupt
         if not outlooks:  # a node could not even be started

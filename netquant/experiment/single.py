@@ -88,12 +88,14 @@ def execute_all(
     oversight: Oversight,
     launch: Launch | None = None,
     meanwhile: Callable[[], None] = lambda: None,
+    under_way: Callable[[], None] = lambda: None,
 ) -> dict[str, Recorder]:
-    """`meanwhile` is called before the first step, and while any processes start."""
+    """`meanwhile` is called before the first step, and while any processes start; `under_way` once they have."""
     first, recorders = next(iter(loops.values())), {name: Recorder(own.loop) for name, own in loops.items()}
     try:
         if first.engine == "inline":
             meanwhile()
+            under_way()
             classes = {path: kind for own in loops.values() for path, kind in own.classes.items()}
             run_inline(list(recorders.values()), classes, oversight)
         else:
@@ -101,7 +103,8 @@ def execute_all(
 
             plugins, run = {name: own.scenario.plugin_paths() for name, own in loops.items()}, first.scenario.run
             objects = first.scenario.origin.objects
-            Launcher(recorders, plugins, run.clock, run.timeout, launch or Launch(), oversight, objects).run(meanwhile)
+            launcher = Launcher(recorders, plugins, run.clock, run.timeout, launch or Launch(), oversight, objects)
+            launcher.run(meanwhile, under_way)
     except RunError as error:
         for recorder in recorders.values():
             recorder.failure = str(error)

@@ -12,6 +12,7 @@ from typing import Any
 
 import matplotlib.style
 import tomli_w
+from matplotlib.mathtext import MathTextParser
 
 from netquant.core.errors import InputError
 from netquant.reading.values import as_number
@@ -32,6 +33,12 @@ from netquant.sweeps.saved import SweepRecord
 
 _DPI = 105
 _MOST_LOOP_REPORTS, _MOST_DIAGRAMS, _MOST_KEYS_IN_A_TITLE = 4, 3, 3
+
+
+def warm_up() -> None:
+    """Build the parser of the labels on a logarithmic axis, which takes as long as a figure."""
+    with suppress(Exception):  # the user's own settings are in force
+        MathTextParser("path").parse("$10^{-1}$")
 
 
 def _write(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:

@@ -66,10 +66,10 @@ class Launcher:
     def _recorders_of(self, member: Member) -> list[Recorder]:
         return list(self._recorders.values()) if member.role == MEDIUM else [self._recorders[member.loop]]
 
-    def run(self, meanwhile: Callable[[], None]) -> None:
+    def run(self, meanwhile: Callable[[], None], under_way: Callable[[], None]) -> None:
         """Raises RunError, naming the role, if a node fails. What was recorded stays in the recorders.
 
-        `meanwhile` is called while the nodes start.
+        `meanwhile` is called while the nodes start, and `under_way` when their first step is due.
         """
         with Sockets(LAUNCHER, self._launch.security) as sockets:
             self._socket = sockets.bind(zmq.ROUTER, self._launch.listen, (*ROLES, LAUNCHER), MAX_CONTROL_MESSAGE_BYTES)
@@ -78,7 +78,7 @@ class Launcher:
             try:
                 self._spawn()
                 meanwhile()
-                self._conduct()
+                self._conduct(under_way)
             except RunError as error:
                 reason = str(error)
                 raise
@@ -99,7 +99,7 @@ class Launcher:
                 for recorder in self._recorders_of(member):
                     recorder.processes[member.role] = member.process.pid
 
-    def _conduct(self) -> None:
+    def _conduct(self, under_way: Callable[[], None]) -> None:
         members, loops = self._members.values(), {name: own.loop for name, own in self._recorders.items()}
         if not self._serve_until(lambda: all(member.identity for member in members)):
             return
@@ -115,6 +115,7 @@ class Launcher:
         for member in reversed(members):
             self._tell(member, "start", origin_ns=origin_ns)
         self._enter("running")
+        under_way()
         if self._serve_until(lambda: all(member.finished for member in members if member.ends_itself)):
             self._stop(None)
             self._serve_until(lambda: all(member.finished for member in members))
