@@ -1,5 +1,6 @@
 """Logs and tables as other people's tools write them."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -119,6 +120,7 @@ def test_numbered_pings(stamp):
         "3 Pakete übertragen, 2 empfangen, 33% Verlust",
     ]
     assert log(*bsd, *linux) == ([None, 1.5, 2.5, 1.5, 2.5, None], "")
+    assert log(*(re.sub(r"[\d.]+", "\x1b[1;32m\\g<0>\x1b[0m", line) for line in bsd)) == log(*bsd)
     assert log(one, two, one, two) == (2 * [1.5, 2.5], "")
 
 

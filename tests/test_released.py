@@ -102,3 +102,13 @@ def test_a_stored_design_for_some_of_the_modes():
     stored = json.loads(Path(changes["controller.design"]).read_text())
     again = quietly(netquant.design, ROOT / "tests" / "cases" / "dc-motor.toml", changes).summary
     assert again["certified"] and again["rho"] == approx(stored["rho"]) and again["modes"] == stored["modes"]
+
+
+@pytest.mark.parametrize("kind", ["tune", "limit"])
+def test_a_stored_answer_that_lacks_a_key_is_refused_by_name(kind):
+    path = Path(shutil.copytree(STORED / kind, kind), f"{kind}.json")
+    whole = json.loads(path.read_text())
+    for lacking in whole.keys() - {"format"}:
+        path.write_text(json.dumps({key: value for key, value in whole.items() if key != lacking}))
+        with pytest.raises(netquant.InputError, match=f"{kind}.json: {lacking}: it is missing"):
+            netquant.load(kind)

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from netquant.core.errors import InputError
 
 Content = TypeVar("Content")
 
+_TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")  # colours, in a log that was saved from a terminal
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -103,7 +105,7 @@ def read_text(path: Path, limit: int, warnings: list[str] | None = None) -> str:
             warnings.append(
                 f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8."
             )
-    text = text.rstrip("\x1a\x00")
+    text = _TERMINAL_CODES.sub("", text).rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{path}: it holds NUL bytes, so it is not plain text; save it as UTF-8 text")
     if not text.strip():

@@ -16,6 +16,14 @@ from netquant.scenario.source import open_source, require_known_format
 
 TUNED, NEAREST_MISS = "tuned.toml", "nearest-miss.toml"
 
+# Those of format 1. A key that is added later must be optional.
+_LIMIT_KEYS = "name key range until redesign method last_good first_bad interval seeds edges probes scenario"
+_TUNING_KEYS = (
+    "name found settle_within scheme uplink_rate downlink_rate settling_time median_settling_time share_settled "
+    "peak_input fresh_runs duration nearest_miss obstacles model_error model_error_borne rate_floor kept frontier "
+    "trials"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class LimitRecord:
@@ -36,16 +44,16 @@ class TuningRecord:
     _written: dict[str, Any] | None = field(default=None, repr=False)  # `scenario` with names in place of classes
 
 
-def _read(path: Path, *keys: str) -> dict[str, Any]:
+def _read(path: Path, keys: str) -> dict[str, Any]:
     summary = read_json(path, MAX_DATA_FILE_BYTES)
     require_known_format(summary, path)
-    for key in (key for key in keys if key not in summary):
+    for key in (key for key in (*keys.split(), "interrupted", "warnings") if key not in summary):
         raise InputError(f"{path}: {key}: it is missing; run the command again with --overwrite")
     return summary
 
 
 def load_limit(folder: Path) -> LimitRecord:
-    return LimitRecord(_read(folder / "limit.json", "key", "last_good", "first_bad", "method"), folder)
+    return LimitRecord(_read(folder / "limit.json", _LIMIT_KEYS), folder)
 
 
 def scenario_file(tuning: TuningRecord) -> str:
@@ -72,7 +80,7 @@ def copy_modules(scenario: Scenario, folder: Path) -> None:
 
 
 def load_tuning(folder: Path) -> TuningRecord:
-    summary = _read(folder / "tune.json", "found", "nearest_miss")
+    summary = _read(folder / "tune.json", _TUNING_KEYS)
     if not (summary["found"] or summary["nearest_miss"]):
         return TuningRecord(summary, None, folder)
     scenario = open_source(folder / (TUNED if summary["found"] else NEAREST_MISS)).table
