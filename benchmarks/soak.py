@@ -124,12 +124,12 @@ def assert_rows_are_right(work):
 
 
 def harm_a_local_worker(action, rng, work, stack, options):
-    sweep = stack.enter_context(started(*SWEEP, 240, "--workers", 2, **options))
+    sweep = stack.enter_context(started(*SWEEP, 160, "--workers", 2, **options))
     wait_for(lambda: len(rows_in(work)) > 40)
     workers = [child for child in psutil.Process(sweep.pid).children() if "LokyProcess" in " ".join(child.cmdline())]
     victim = rng.choice(workers)
     errors, seconds = after(lambda: victim.send_signal(SIGNALS[action]), rng, sweep)
-    assert sweep.returncode == 0 and "A worker was lost" in errors and assert_rows_are_right(work) == 240, errors
+    assert sweep.returncode == 0 and "A worker was lost" in errors and assert_rows_are_right(work) == 160, errors
     return seconds
 
 

@@ -16,6 +16,7 @@ from netquant.sweeps.pools import RESUME, Job, RemotePool, do_batch
 
 _CONNECT_SECONDS, _CLOSE_SECONDS, _LOOK_SECONDS = 10, 1, 0.3
 _RESTART_SECONDS, _CHECK_SECONDS = 6.0, 120.0  # for a nanny to bring a worker back; for a new one to import netquant
+_LOGS = ("distributed", "distributed.client", "tornado.application")
 _WORKERS_PER_SECOND = 25  # Dask spaces its heartbeats out on a large cluster
 
 
@@ -82,8 +83,8 @@ class DaskPool(RemotePool):
         self._under_way: dict[Future[list[Any]], set[str]] = {}  # with the workers that may have it
         self._told: set[str] = set()
         self._executor: Any = None
-        # What it would log of a lost scheduler are tracebacks. Our own message says it.
-        self._levels = {log: log.level for log in map(logging.getLogger, ("distributed", "distributed.client"))}
+        # What it would log of a lost scheduler, or of a result that a frozen worker holds, are tracebacks.
+        self._levels = {log: log.level for log in map(logging.getLogger, _LOGS)}
         for log in self._levels:
             log.setLevel(logging.CRITICAL + 1)
         threading.Thread(target=self._look_out, daemon=True).start()
