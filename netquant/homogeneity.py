@@ -11,7 +11,6 @@ import numpy as np
 
 from netquant.core.caching import cached
 from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_STATES
 from netquant.core.records import ADDRESS, MATRIX, VECTOR, fill, layout, pointer
 from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix, Spec
@@ -23,7 +22,7 @@ NORM = layout(
     n=SIZE,
     width=SIZE,  # of x; above n if some of its modes are left alone
     degree="f8",  # |mu|
-    level=("i8", (MAX_STATES,)),
+    rises=SIZE,  # bit i is set if level[i + 1] is above level[i]
     weight=VECTOR,
     basis=MATRIX,
     whiten=MATRIX,
@@ -45,14 +44,15 @@ _CLOSE = 1e-5  # the last step, taken by a Taylor series, then leaves an error n
 
 
 class Norm(Spec):
-    levels: Matrix
+    levels: Matrix  # they count up from 0, and skip none
     mu: float
     basis: Matrix
     whiten: Matrix
 
     def configure(self, record: Record) -> None:
+        rises = sum(1 << int(i) for i in np.flatnonzero(np.diff(self.levels)))
         fill(record, width=self.basis.shape[1])
-        fill(record, n=len(self.levels), degree=-self.mu, level=self.levels, fractional=self.mu != -1)
+        fill(record, n=len(self.levels), degree=-self.mu, rises=rises, fractional=self.mu != -1)
         fill(record, weight=1.0 - self.mu * self.levels, basis=self.basis, whiten=self.whiten)
 
     def project(self, states: Array) -> tuple[Array, Array]:
@@ -78,23 +78,24 @@ def _norm_of(norm: Norm, x: Array) -> float:
 @kernel
 def dilate(norm: Record, z: Array, factor: float, out: Array) -> None:
     """out = d(ln factor) z, by repeated products: a power of the factor alone could overflow."""
-    per_level = factor
+    per_level, level = factor, 0
     for _ in range(norm.fractional):  # as a loop, so that the power is not computed in vain when mu = -1
         per_level **= norm.degree
     for i in range(norm.n):
         value = z[i] * factor
-        for _ in range(norm.level[i]):
+        for _ in range(level):
             value *= per_level
         out[i] = value
+        level += (norm.rises >> i) & 1
 
 
 @kernel
 def _evaluate(norm: Record, inverse: float) -> tuple[float, float, float]:
     """Set `unit` for a trial 1/V. Return its square, and half of two derivatives of that in ln(1/V)."""
     dilate(norm, norm.z, inverse, norm.dilated)
-    square = slope = bend = 0.0
+    square = slope = bend = -0.0  # adding to this is no work, as adding to +0.0 is
     for i in range(norm.n):
-        value = tangent = curve = 0.0
+        value = tangent = curve = -0.0
         for j in range(norm.n):
             term, weight = norm.whiten[i, j] * norm.dilated[j], norm.weight[j]
             value += term
@@ -155,13 +156,13 @@ def project(norm: Record, x: Array) -> float:
     """
     multiply(norm.basis, x, norm.n, norm.width, norm.z)
     inverse, low, high = norm.last_inverse, 0.0, np.inf
-    for attempt in range(200):
+    square, slope, bend = _evaluate(norm, inverse)
+    if not 1e-4 < square < 1e4:  # inside the loop, the compiler would work the guess out in advance, every time
+        inverse = _first_guess(norm)
         square, slope, bend = _evaluate(norm, inverse)
-        if attempt == 0 and not 1e-4 < square < 1e4:
-            inverse = _first_guess(norm)
-            continue
         if inverse == 0.0:
             return 0.0
+    for _ in range(200):
         step = _halley_step(square, slope, bend)
         if abs(step) < _CLOSE and slope > 0.0:
             for i in range(norm.n):
@@ -177,6 +178,7 @@ def project(norm: Record, x: Array) -> float:
             if low == 0.0 or high == np.inf:
                 break
             inverse = math.sqrt(low) * math.sqrt(high)
+        square, slope, bend = _evaluate(norm, inverse)
     norm.last_inverse = inverse
     return float(1.0 / inverse)
 
