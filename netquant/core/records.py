@@ -1,5 +1,6 @@
 """Records of fixed size, which hold all that a kernel works on, and the ways to reach one by its address."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numba
@@ -56,6 +57,14 @@ def fill(record: Record, **values: Any) -> None:
 def locate(record: Record, field: str | None = None) -> int:
     """The address of a record from `Workshop.record`, or of one of its fields."""
     return int(record.base.ctypes.data + (0 if field is None else record.dtype.fields[field][1]))
+
+
+def fields_in(layout: Layout, start: int = 0) -> Iterator[tuple[Layout, str, int]]:
+    """Nested ones too: each field's own layout, its name, and the word at which it starts."""
+    for name, (kind, offset, *_) in (layout.fields or {}).items():
+        yield layout, name, (start + offset) // 8
+        for place in range(kind.itemsize // kind.base.itemsize if kind.base.names else 0):
+            yield from fields_in(kind.base, start + offset + place * kind.base.itemsize)
 
 
 def _from_address(result: Any) -> Any:

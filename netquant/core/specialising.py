@@ -84,7 +84,10 @@ def _address(method: Method, sizes: Sizes) -> int:
 def _code(method: Method) -> tuple[str, frozenset[int]]:
     """With the labels of the sizes that it reads."""
     code = str(method.compiled._library._get_module_for_linking())
-    return code, labels_in(code)
+    # Numba keeps a function apart from the one that gives it C's calling convention, which costs a tenth of a step.
+    code = code.replace(" noinline", " nounwind")
+    # What was decided about loops of unknown length would keep them from being unrolled.
+    return re.sub(r", !llvm\.loop !\d+| optsize", "", code), labels_in(code)
 
 
 @functools.cache
@@ -106,8 +109,7 @@ def _copy(method: Method, sizes: Sizes) -> tuple[int, Any]:
 
 
 def _compile(codegen: Any, code: str, name: str) -> Any:
-    # Numba keeps a function apart from the one that gives it C's calling convention, which costs a tenth of a step.
-    module = binding.parse_assembly(code.replace(" noinline", " nounwind"))
+    module = binding.parse_assembly(code)
     module.get_function(name).linkage = "external"
     library = codegen.create_library(name)
     library.enable_object_caching()

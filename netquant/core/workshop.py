@@ -10,6 +10,7 @@ from netquant.core.compiled import SIGNATURE, Method
 from netquant.core.errors import RunError
 from netquant.core.plugins import Context, construct, describe_failure
 from netquant.core.records import Handler, fill, locate
+from netquant.core.snapshots import Snapshot
 from netquant.core.specialising import specialise
 from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, Array, Layout, Record
@@ -36,6 +37,11 @@ class Workshop:
         self._arrays.append(np.ascontiguousarray(array))
         return int(self._arrays[-1].ctypes.data)
 
+    def reserve(self, room: Array, filled: int = 0) -> int:
+        """As `keep`, for room in which kernels read only what they wrote, and the first `filled` items."""
+        self._arrays.append(room[:filled])
+        return int(room.ctypes.data)
+
     def handler(self, method: Method, state: Record) -> Handler:
         self._methods[method.address] = method
         return Handler(method.address, locate(state))
@@ -43,6 +49,9 @@ class Workshop:
     def prepare_for(self, steps: int) -> None:
         """Once all is built. Nothing more may be built afterwards."""
         specialise(self._arrays, self._methods, steps)
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self._arrays)
 
     def call(self, handler: Handler, port: Record, argument: int) -> int:
         return int(SIGNATURE(handler.function)(handler.state, locate(port), argument))

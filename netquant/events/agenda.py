@@ -51,7 +51,9 @@ def new_agenda(shop: Workshop, capacity: int, timers: Sequence[int], loops: int 
     """`timers` go off at time zero."""
     heap, order_at = np.empty(capacity, np.int64), EVENT["time"].itemsize
     heap[: len(timers)] = sorted(timers, key=lambda timer: ctypes.c_int64.from_address(timer + order_at).value)
-    agenda = shop.record(AGENDA, heap=shop.keep(heap), size=len(timers), stop_flag=shop.keep(shop.stop_flag))
+    agenda = shop.record(
+        AGENDA, heap=shop.reserve(heap, len(timers)), size=len(timers), stop_flag=shop.keep(shop.stop_flag)
+    )
     fill(agenda, end_order=(SAMPLE_RANK + 1) * RANK, loops_left=loops)
     return agenda
 

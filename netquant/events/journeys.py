@@ -30,7 +30,7 @@ LINK = layout(
     target=HANDLER,
     newest_number="i8",
     last_sequence="i8",
-    log=ADDRESS,
+    log=ADDRESS,  # 0 if it keeps none
     log_rows="i8",
     recorded="i8",
     taken="i8",
@@ -42,8 +42,7 @@ _ROW_BYTES = PACKET_ROW.itemsize
 
 
 @kernel
-def log_fate(agenda: Record, packet: Record, fate: int, late: bool) -> None:
-    link = record_at(packet.link, LINK)
+def _write_row(agenda: Record, link: Record, packet: Record, fate: int, late: bool) -> None:
     row = record_at(link.log + link.recorded * _ROW_BYTES, PACKET_ROW)
     link.recorded += 1
     if link.recorded > link.log_rows:
@@ -52,6 +51,13 @@ def log_fate(agenda: Record, packet: Record, fate: int, late: bool) -> None:
     row.arrived = packet.time if fate < LOST else -1
     row.index = read_integer(packet.payload, 0, link.size) if link.size < 8 else -1
     row.fate, row.late, row.corrupt, row.copy = fate, late, packet.corrupt, packet.copy
+
+
+@kernel
+def log_fate(agenda: Record, packet: Record, fate: int, late: bool) -> None:
+    link = record_at(packet.link, LINK)
+    if link.log:
+        _write_row(agenda, link, packet, fate, late)
     if not packet.copy:
         link.tally.in_flight -= 1
         link.tally.lost += fate >= LOST

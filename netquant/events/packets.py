@@ -56,7 +56,7 @@ class Outlet:
         # Memory that no packet touches is never committed, so a large pool costs nothing.
         self._pool = np.empty((self.most_events, stride), np.uint8)
         self._record = shop.record(
-            OUTLET, bits=bits, size=self.frame_size, pool=shop.keep(self._pool), stride=stride, capacity=capacity
+            OUTLET, bits=bits, size=self.frame_size, pool=shop.reserve(self._pool), stride=stride, capacity=capacity
         )
         self._record["loop"] = self.loop = loop
         self.address = locate(self._record)

@@ -66,6 +66,14 @@ def _seed(scenario: Scenario, part: str, *place: int) -> int:
     return _stream_seed(scenario.seed, (_STREAMS.index(part), *place))
 
 
+def stream_seeds(scenario: Scenario) -> list[int]:
+    """All that a loop without media or plug-ins takes from its seed."""
+    stages = (
+        _seed(scenario, name, place) for name, own in scenario.channels.items() for place in range(len(own.stages))
+    )
+    return [_seed(scenario, "sensor"), _seed(scenario, "disturbance"), *stages]
+
+
 def _horizon(scenario: Scenario, solution: Solution) -> float:
     horizon = solution.horizon or _DEFAULT_SECONDS / _HORIZONS
     if solution.certificate is not None and solution.certificate.region is None:
@@ -117,7 +125,7 @@ def _link(scenario: Scenario, place: Place, name: str, bits: int, most_sent: int
         period_ns=nanoseconds(scenario.run.period),
         most_sent=most_sent,
         trailer_bytes=trailer_bytes,
-        most_logged=MAX_LOGGED_PACKETS // place.crowd,
+        most_logged=MAX_LOGGED_PACKETS // place.crowd * place.keep_rows,
     )
 
 

@@ -1,5 +1,6 @@
 """Whether the guarantee covers a run, from what was measured in it."""
 
+import functools
 from dataclasses import asdict
 
 import numpy as np
@@ -9,7 +10,7 @@ from netquant.loop.inputs import DOUBLE
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.results.recorder import Recorder
 from netquant.scenario.checked import Scenario
-from netquant.synthesis.guarantee import prove
+from netquant.synthesis.guarantee import Guarantee, prove
 from netquant.synthesis.solution import Solution
 
 
@@ -56,14 +57,19 @@ def _gap_in_the_run(recorder: Recorder) -> str | None:
     return None
 
 
+@functools.lru_cache(256)  # the runs of a sweep's point mostly have the same few ages
+@np.errstate(all="ignore")
+def _proof(solution: Solution, x0: tuple[float, ...], age: float, first_input: float, relays: bool) -> Guarantee | None:
+    return prove(solution, np.array(x0), age, first_input, relays)
+
+
 def coverage(scenario: Scenario, solution: Solution, recorder: Recorder) -> Json:
     """The keys `guarantee`, and `no_guarantee` with the reason if that is null."""
     gap = _gap_in_the_design(scenario, solution) or _gap_in_the_run(recorder)
     if gap is not None:
         return {"guarantee": None, "no_guarantee": gap}
     age, first_input = recorder.input_age_ns / NS, int(recorder.meter["first_input"]) / NS
-    with np.errstate(all="ignore"):
-        proved = prove(solution, scenario.x0, age, first_input, isinstance(scenario.quantizer, RelayQuantizer))
+    proved = _proof(solution, tuple(scenario.x0), age, first_input, isinstance(scenario.quantizer, RelayQuantizer))
     if proved is None:
         gap = f"with inputs up to {age:.3g} s old, the state may be outside the certified region"
     return {"guarantee": proved and asdict(proved), "no_guarantee": gap}

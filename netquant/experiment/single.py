@@ -12,6 +12,7 @@ from netquant.core.types import NS, Array, Json
 from netquant.engines.inline import run_inline
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
+from netquant.engines.processes.starting import end_early_nodes
 from netquant.experiment.blueprint import blueprint
 from netquant.experiment.coverage import coverage
 from netquant.experiment.crowding import CrowdExaminer
@@ -19,7 +20,7 @@ from netquant.experiment.findings import Examiner
 from netquant.experiment.forecast import large_input_warnings, predict_residual
 from netquant.experiment.pinning import chosen_keys
 from netquant.experiment.trials import Showing
-from netquant.loop.world import LoopSpec
+from netquant.loop.world import LoopSpec, World
 from netquant.parts.kinds import PluginKind
 from netquant.parts.quantizers.base import StateQuantizer
 from netquant.reading.section import plain_data
@@ -89,15 +90,20 @@ def execute_all(
     launch: Launch | None = None,
     meanwhile: Callable[[], None] = lambda: None,
     under_way: Callable[[], None] = lambda: None,
+    world: World | None = None,
 ) -> dict[str, Recorder]:
-    """`meanwhile` is called before the first step, and while any processes start; `under_way` once they have."""
+    """`meanwhile` is called before the first step, and while any processes start; `under_way` once they have.
+
+    `world` is for the inline engine, if one is built already.
+    """
     first, recorders = next(iter(loops.values())), {name: Recorder(own.loop) for name, own in loops.items()}
     try:
         if first.engine == "inline":
+            end_early_nodes()
             meanwhile()
             under_way()
             classes = {path: kind for own in loops.values() for path, kind in own.classes.items()}
-            run_inline(list(recorders.values()), classes, oversight)
+            run_inline(list(recorders.values()), classes, oversight, world)
         else:
             from netquant.engines.processes.launcher import Launcher
 

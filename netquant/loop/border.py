@@ -35,7 +35,7 @@ class Outbox:
         self._row = struct.Struct(f"=qq{size}s{-size % 8}x")
         capacity = min(capacity, MAX_POOL_BYTES // self._row.size)
         rows = np.empty(capacity * self._row.size, np.uint8)
-        record = shop.record(OUTBOX, rows=shop.keep(rows), stride=self._row.size, size=size, capacity=capacity)
+        record = shop.record(OUTBOX, rows=shop.reserve(rows), stride=self._row.size, size=size, capacity=capacity)
         self._rows, self._count = rows.data, record.base.view(np.int64).data
         self.size, self.address = size, locate(record)
         self._record, self.inlet = record, shop.handler(_collect, record)

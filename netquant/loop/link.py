@@ -39,7 +39,7 @@ class LinkSpec(Spec):
     period_ns: int  # of the samples
     most_sent: int
     trailer_bytes: int = 0  # its receiver is handed the sequence number, and sorts late packets itself
-    most_logged: int = MAX_LOGGED_PACKETS
+    most_logged: int = MAX_LOGGED_PACKETS  # with 0, it only counts
 
     @property
     def header_bits(self) -> int:
@@ -80,7 +80,7 @@ class LinkSpec(Spec):
             StageSite(own.seed, self.period_ns, self.bits, self.packet_bits, seats.get(own.name)) for own in self.stages
         )
         stages = [stage.settings.build(shop, site) for stage, site in zip(self.stages, sites, strict=True)]
-        log_rows = min(self.most_packets, self.most_logged + 2 * MAX_IN_FLIGHT)
+        log_rows = min(self.most_packets, self.most_logged + 2 * MAX_IN_FLIGHT) if self.most_logged else 0
         log = np.zeros(log_rows + SPARE_LOG_ROWS, PACKET_ROW)
         link = shop.record(
             LINK,
@@ -100,7 +100,7 @@ class LinkSpec(Spec):
             far_hop=1 + self._least_delays_ns.index(self.least_delay_ns) if far else 0,
             newest_number=-1,
             last_sequence=-1,
-            log=shop.keep(log),
+            log=shop.reserve(log) if self.most_logged else 0,
             log_rows=log_rows,
         )
         link["tally"]["first_accepted"] = -1
@@ -108,7 +108,9 @@ class LinkSpec(Spec):
 
         def drain(final: bool) -> Drained:
             rows = take_rows(log, link, self.most_logged)
-            return {"packets": _with_those_under_way(rows, sender) if final else rows, "tally": np.array(link["tally"])}
+            if final and self.most_logged:
+                rows = _with_those_under_way(rows, sender)
+            return {"packets": rows, "tally": np.array(link["tally"])}
 
         return Actor(shop.handler(_enter, link), drain)
 

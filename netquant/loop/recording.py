@@ -23,7 +23,7 @@ class Recording(Spec):
 
     def configure(self, shop: Workshop, record: Record, width: int) -> Array:
         rows = np.empty((min(self.total, 2 * self.dense), width))
-        fill(record, address=shop.keep(rows), width=width, dense=self.dense, stride=self.stride)
+        fill(record, address=shop.reserve(rows), width=width, dense=self.dense, stride=self.stride)
         return rows
 
     def numbers(self, count: int) -> Array:

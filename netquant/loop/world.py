@@ -9,6 +9,7 @@ from netquant.core.errors import RunError
 from netquant.core.limits import MAX_IN_FLIGHT
 from netquant.core.logs import Drained
 from netquant.core.records import Handler, locate
+from netquant.core.snapshots import Snapshot
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import FINISHED, OVERFLOWED, PAUSED, RANK, RUNNING, new_agenda, run_until
 from netquant.events.edges import EDGES, Edge
@@ -135,6 +136,10 @@ class World:
     def prepare_for(self, steps: int) -> None:
         """Long work gets code for its own sizes."""
         self._shop.prepare_for(steps)
+
+    def snapshot(self) -> Snapshot:
+        """Plug-ins keep their state in Python, which it does not cover."""
+        return self._shop.snapshot()
 
     def advance(self, end_ns: int) -> bool:
         """Handle every event before `end_ns`, and the samples at it. False once the run is over."""

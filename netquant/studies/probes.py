@@ -1,6 +1,7 @@
 """Whether a loop is good at one value of a key: exactly where that can be done, and otherwise by runs."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from netquant.core.types import Json, length
 from netquant.engines.oversight import Oversight
 from netquant.experiment import whole
 from netquant.experiment.alarms import overloads
-from netquant.experiment.single import execute_all
+from netquant.experiment.series import Series
 from netquant.results.summary import figures
 from netquant.scenario.checked import Scenario
 from netquant.scenario.network import Network, check_all
@@ -55,9 +56,11 @@ def _simulate(question: Question, network: Network, value: float, oversight: Ove
     """A run is good if every loop in it is."""
     failures = 0
     times: list[float | None] = []
-    while len(times) < (question.seeds if network.is_random else 1) and failures <= question.most_failures:
-        loops = whole.prepare(network.reseeded(network.seed + len(times)), "inline", keep_rows=False)
-        shown = {name: figures(recorder) for name, recorder in execute_all(loops, oversight).items()}
+    series = Series(question.seeds if network.is_random else 1)
+    prepare = partial(whole.prepare, default_engine="inline", keep_rows=False)
+    while len(times) < series.runs and failures <= question.most_failures:
+        loops, recorders = series.run(network.reseeded(network.seed + len(times)), prepare, oversight)
+        shown = {name: figures(recorder) for name, recorder in recorders.items()}
         for failure in (own["failure"] for own in shown.values() if own["failure"] and network.has_plugins):
             raise RunError(failure)
         settling = [own["settling_time"] for own in shown.values()]

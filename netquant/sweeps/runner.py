@@ -11,6 +11,7 @@ from typing import Any
 from netquant.core.errors import DesignError, InputError, MissingPlugin
 from netquant.core.types import Json
 from netquant.engines.oversight import Oversight
+from netquant.experiment.series import Series
 from netquant.experiment.single import plugin_classes
 from netquant.reading.section import canonical, plain_data
 from netquant.results.storage import write_json
@@ -22,7 +23,7 @@ from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan
 from netquant.sweeps.pools import Pool
 from netquant.sweeps.saved import SweepRecord
-from netquant.sweeps.table import RowFile, columns
+from netquant.sweeps.table import RowFile, columns, read_rows
 from netquant.sweeps.work import Row, Task, find_need, refusal, run_task, solve_design
 from netquant.synthesis.designer import gains_key
 from netquant.synthesis.solution import Gains
@@ -161,6 +162,7 @@ class Runner:
                 gains = _gains(network := self._checked(cell), solved)
             except InputError as error:
                 gains = refusal(error)
+            series: Series | None = None
             for run in missing:
                 labels = self._labels(cell, run, network)
                 if isinstance(gains, dict):
@@ -168,7 +170,11 @@ class Runner:
                     continue
                 assert network is not None
                 spread, duration = self._plan.settings.spread, self.summary["duration"]
-                batch.append(Task(labels, network, gains, *self._plan.repeat(run), spread, duration))
+                seed, state = self._plan.repeat(run)
+                if series is None or not batch or batch[-1].state != state:
+                    series = Series()
+                series.runs += 1
+                batch.append(Task(labels, network, gains, seed, state, spread, duration, series))
                 cost += _cost(network)
                 if cost >= _BATCH_COST or len(batch) >= left // (4 * pool.workers):
                     yield batch
@@ -191,7 +197,8 @@ class Runner:
                     table.append(task.labels | row)
                     oversight.progress(table.finished, plan.runs)
         sweep = SweepRecord(folder, self.summary | {"finished": table.finished, "resumed": resumed})
-        sweep.summary["outcomes"] = dict(Counter(row["outcome"] for row in sweep.rows()))
+        outcomes = (row["outcome"] for row in read_rows(folder / "results.csv", ["outcome"]))
+        sweep.summary["outcomes"] = dict(Counter(outcomes))
         if plan.settings.settle_within is not None:
             groups = gather(sweep.rows(), plan.keys)
             sweep.summary["least_rate"] = least_rate(groups, plan.settings.settle_within, plan.runs_per_cell)

@@ -133,6 +133,6 @@ def read_rows(path: Path, names: list[str]) -> Iterator[dict[str, Any]]:
             row = {name: _value(cells[place], delimiter != ",") for name, place in places.items()}
             row |= {name: cells[places[name]].strip().removeprefix("'") for name in ("name", "variant") if name in row}
             for name in FIGURES:
-                if not isinstance(row[name], int | float | None):
+                if not isinstance(row.get(name), int | float | None):
                     raise InputError(f'{path}: run {row["run"]}: {name} is "{row[name]}"; write it as a plain number')
             yield row | {"outcome": str(row["outcome"]).lower()}

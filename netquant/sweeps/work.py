@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from netquant.core.errors import DesignError, InputError
@@ -9,7 +10,8 @@ from netquant.core.types import NS
 from netquant.engines.oversight import Oversight
 from netquant.experiment import whole
 from netquant.experiment.coverage import coverage
-from netquant.experiment.single import Prepared, execute_all
+from netquant.experiment.series import Loops, Series
+from netquant.experiment.single import Prepared
 from netquant.results.media import media_loads
 from netquant.results.recorder import Recorder
 from netquant.results.storage import strict
@@ -35,6 +37,7 @@ class Task:
     state: int | None
     spread: float | None
     duration: float | None  # the sweep's, for a scenario that states none
+    series: Series  # shared with the tasks of its batch that differ only in their seed
 
 
 def refusal(error: Exception) -> Row:
@@ -91,15 +94,18 @@ def _of_all(rows: dict[str, Row]) -> Row:
     return joined
 
 
-def _measure(network: Network, task: Task, oversight: Oversight) -> Row:
+def _prepare(task: Task, network: Network) -> Loops:
     if task.duration is not None:
         solutions = [solution_for(own, gains) for own, gains in zip(network.originals, task.gains, strict=True)]
         timed = {
             name: lasting(own, solutions[network.entries[name]], task.duration) for name, own in network.loops.items()
         }
         network = replace(network, loops=timed)
-    loops = whole.prepare(network, "inline", task.gains, keep_rows=False)
-    recorders = execute_all(loops, oversight)
+    return whole.prepare(network, "inline", task.gains, keep_rows=False)
+
+
+def _measure(network: Network, task: Task, oversight: Oversight) -> Row:
+    loops, recorders = task.series.run(network, partial(_prepare, task), oversight)
     rows = {name: _row(prepared, recorders[name]) for name, prepared in loops.items()}
     loads = filter(None, media_loads(list(recorders.values())).values())
     counts = {"loops": len(rows), "loops_settled": sum(row["outcome"] == "settled" for row in rows.values())}

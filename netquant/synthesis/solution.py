@@ -58,7 +58,7 @@ def time_to_origin(norm: Norm, x: Array, rho: float) -> float:
     return float(norm.of(x) ** -norm.mu / (-norm.mu * rho))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solution:
     feedback: Feedback
     code: Code

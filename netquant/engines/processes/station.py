@@ -121,8 +121,6 @@ class Station:
                     self._turn_away(reason)
                 if self._is_to_stop():
                     raise Stopped
-                for scout in self._worlds[1:]:
-                    scout.drain(final=False)
                 pulse()
             self._worlds[0].raise_failure()
         finally:
