@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from netquant.core.compiled import is_cached
+from netquant.core.code_cache import is_cached
 from netquant.core.errors import InputError, RunError
 from netquant.core.types import Json
 from netquant.engines.oversight import Oversight

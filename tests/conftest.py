@@ -6,14 +6,6 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def pytest_configure(config):
-    """Compile once, before the workers start, so that they do not all do it at the same time."""
-    if not hasattr(config, "workerinput"):
-        from support import simulate
-
-        simulate({"run.engine": "processes", "run.duration": 0.01})
-
-
 @pytest.fixture(autouse=True)
 def _work_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

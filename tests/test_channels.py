@@ -3,7 +3,6 @@
 import binascii
 from pathlib import Path
 
-import numba
 import numpy as np
 import pytest
 from pytest import approx
@@ -11,7 +10,8 @@ from scipy import stats
 from support import plugin, simulate
 
 from netquant import RunError
-from netquant.core.records import fill
+from netquant.core.compiled import method
+from netquant.core.workshop import Workshop
 from netquant.events.journeys import LINK
 from netquant.events.packets import PACKET
 from netquant.loop import header
@@ -157,11 +157,15 @@ def test_parity_is_paid_for_and_catches_odd_errors():
 
 
 def test_checksum_is_the_standard_crc():
-    link = np.zeros(1, LINK)[0]
-    fill(link, bits=72, size=9, checksum_bits=16, polynomial=header.POLYNOMIALS[16])
-    packet = np.zeros(1, PACKET)[0]
-    fill(packet, payload=list(b"123456789"))
-    numba.njit(lambda link, packet: header.write(link, packet))(link, packet)
+    @method(LINK, PACKET)
+    def write(link, packet, _argument):
+        header.write(link, packet)
+        return 0
+
+    shop = Workshop()
+    link = shop.record(LINK, bits=72, size=9, checksum_bits=16, polynomial=header.POLYNOMIALS[16])
+    packet = shop.record(PACKET, payload=list(b"123456789"))
+    shop.call(shop.handler(write, link), packet, 0)
     assert packet["checksum"] == binascii.crc_hqx(b"123456789", 0) == 0x31C3
 
 

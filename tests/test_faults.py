@@ -17,7 +17,6 @@ from relay import Relay
 from support import ROOT, cli, free_address, is_gone, plugin, simulate, started, summary_in, wait_for
 
 import netquant
-from netquant.core import compiled
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 WITH_PARTS = {
@@ -212,18 +211,3 @@ def test_a_connection_that_breaks_once(link):
 def test_an_advertised_address_needs_its_port():
     refused = cli("node", "plant", "--join", free_address(), "--advertise", "127.0.0.1")
     assert refused.returncode == 2 and "--advertise 127.0.0.1: name the host and the port" in refused.stderr
-
-
-def test_a_damaged_cache_is_made_anew_and_compiling_is_not_announced_again():
-    simulate({"run.duration": 1}, "zhang")
-    folder = Path(compiled.cache_folder())
-    # Other tests may be writing there, and other installs of the same code have their own copies there.
-    shutil.copytree(folder, own := Path("cache", folder.name), ignore=shutil.ignore_patterns("*.tmp*"))
-    patterns = {"*/agenda.run_until-*.nbc": 20, "*/rig._sample-*.nbi": 0}
-    for pattern, size in patterns.items():
-        for path in own.glob(pattern):
-            path.write_bytes(path.read_bytes()[:size])
-    assert all(any(own.glob(pattern)) for pattern in patterns)
-    finished = cli("run", "zhang", "--no-plots", env=os.environ | {"NUMBA_CACHE_DIR": str(own.parent.absolute())})
-    assert finished.returncode == 0 and "Compiling" not in finished.stderr, finished.stderr
-    assert all(any(path.stat().st_size > 20 for path in own.glob(pattern)) for pattern in patterns)

@@ -57,10 +57,10 @@ def test_help_imports_nothing_heavy():
     assert "typer" in imports and not re.search(r"cvxpy|matplotlib|numba|numpy|scipy", imports)
 
 
-def test_a_node_imports_no_solver_or_plotter():
+def test_a_node_imports_no_compiler_solver_or_plotter():
     script = "import sys, netquant.engines.processes.node, netquant.engines.processes.station; print(*sys.modules)"
     with started("-c", script, command=[sys.executable]) as process:
-        assert {"numba", "cvxpy", "matplotlib"} & set(process.communicate()[0].split()) == {"numba"}
+        assert {"zmq", "numba", "cvxpy", "matplotlib"} & set(process.communicate()[0].split()) == {"zmq"}
 
 
 def test_list():

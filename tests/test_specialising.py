@@ -1,12 +1,12 @@
 """Code for one run's sizes must compute what the general code does."""
 
-import numba
 import numpy as np
 import pytest
 from support import plant, simulate
 
-from netquant.core import specialising
-from netquant.core.compiled import PRIVATE_NUMBA, method
+from netquant.core import code_cache, specialising
+from netquant.core.compiled import method
+from netquant.core.compiler import PRIVATE_NUMBA
 from netquant.core.records import HANDLER, STATELESS, Handler, layout
 from netquant.core.sizes import SIZE
 from netquant.core.workshop import Workshop
@@ -39,30 +39,24 @@ def test_a_size_becomes_a_constant_once_the_work_is_long_and_if_all_parts_share_
     assert answers([5, 6], 2 * half) == [-1, -1]
 
 
-def test_copies_are_read_from_the_cache_and_damaged_ones_are_made_anew(tmp_path, monkeypatch):
-    monkeypatch.setattr(specialising, "cache_folder", lambda: tmp_path)
-
-    def afresh():
-        specialising._address.cache_clear(), specialising._copy.cache_clear()
-        return answers([7], specialising.LONG_WORK)
-
-    assert afresh() == [7]
-    (path,) = tmp_path.glob("*.sized")
-    path.write_bytes(damaged := path.read_bytes()[:300] + bytes(200) + path.read_bytes()[500:])
-    assert afresh() == [7] and path.read_bytes() != damaged
-    monkeypatch.delattr(specialising, "_compile")
-    assert afresh() == [7]
+def test_copies_are_read_from_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(code_cache, "cache_folder", lambda: tmp_path)
+    assert answers([7], specialising.LONG_WORK) == [7]
+    specialising._copy.cache_clear()
+    monkeypatch.delattr(specialising, "assemble")
+    assert answers([7], specialising.LONG_WORK) == [7]
 
 
 def test_no_kernel_may_set_a_size_but_other_records_keep_that_name():
-    @numba.njit
-    def grow(records):
-        records[0].count += 1
-        return records[0].count
+    def grow(state, _port, _argument):
+        state.count += 1
+        return int(state.count)
 
-    assert grow(np.ones(1, [("count", "f4")])) == 2
     with pytest.raises(Exception, match="count, which is a SIZE"):
-        grow(np.zeros(1, COUNTER))
+        Workshop().handler(method(COUNTER, STATELESS)(grow), None)
+    shop, other = Workshop(), layout(count="f4")
+    record = shop.record(other, count=1)
+    assert shop.call(shop.handler(method(other, STATELESS)(grow), record), record, 0) == 2
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 from pydantic import ValidationError
 from support import ROOT, prepared, simulate
 
-from netquant.core import compiled
+from netquant.core import compiler
 from netquant.core.compiled import SIGNATURE
 from netquant.core.records import layout, locate
 from netquant.core.specs import PluginSpec
@@ -56,9 +56,9 @@ def test_a_kinds_keys_are_not_used_by_the_others():
 
 
 def test_numbas_private_options_are_used_only_while_it_has_them(monkeypatch):
-    assert compiled._private_options(_nrt=False, withdrawn=True) == {"_nrt": False}
+    assert compiler._private_options(_nrt=False, withdrawn=True) == {"_nrt": False}
     monkeypatch.setitem(sys.modules, "numba.core.cpu", None)
-    assert compiled._private_options(_nrt=False) == {}
+    assert compiler._private_options(_nrt=False) == {}
 
 
 def test_the_manuals_new_kind_is_one_file_and_a_line_and_runs_on_public_numba():

@@ -1,13 +1,10 @@
 """Unsigned big-endian integers of any width, and floats, in the first `size` bytes of a payload."""
 
-import sys
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
-from netquant.core.compiled import kernel
+from netquant.core.compiled import OnlyInKernels, kernel
 from netquant.core.records import pointer
 from netquant.core.types import Array
 
@@ -89,14 +86,8 @@ def read_integer(payload: Array, start: int, stop: int) -> int:
     return value
 
 
-def _big_endian(_context: Any, _word: Any) -> Any:
-    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.bswap(arguments[0]) if sys.byteorder == "little" else arguments[0]
-
-    return numba.int64(numba.int64), generate
-
-
-_swap = intrinsic(_big_endian)
+def big_endian(word: Any) -> int:
+    raise OnlyInKernels
 
 
 @kernel
@@ -104,7 +95,7 @@ def write_floats(values: Array, count: int, payload: Array) -> None:
     """The payload must start on a whole word, here and in `read_floats`."""
     words = pointer(payload.ctypes.data, np.int64)
     for i in range(count):
-        words[i] = _swap(np.float64(values[i]).view(np.int64))
+        words[i] = big_endian(np.float64(values[i]).view(np.int64))
 
 
 @kernel
@@ -112,6 +103,6 @@ def read_floats(payload: Array, count: int, values: Array) -> bool:
     """False if any is not finite."""
     words, finite = pointer(payload.ctypes.data, np.int64), True
     for i in range(count):
-        values[i] = np.int64(_swap(words[i])).view(np.float64)
+        values[i] = np.int64(big_endian(words[i])).view(np.float64)
         finite = finite and abs(values[i]) < np.inf
     return finite

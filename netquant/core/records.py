@@ -3,12 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
-from netquant.core.compiled import kernel
+from netquant.core.compiled import OnlyInKernels, kernel
 from netquant.core.limits import MAX_BITS, MAX_STATES
 from netquant.core.sizes import SIZE, declare
 from netquant.core.types import Array, Layout, Record
@@ -19,7 +16,6 @@ PAYLOAD = ("u1", (MAX_BITS // 8,))
 ADDRESS = "i8"
 
 _ARRAYS = (np.ndarray, list)
-_WORD = ir.IntType(64)
 
 
 def layout(**fields: Any) -> Layout:
@@ -67,44 +63,35 @@ def fields_in(layout: Layout, start: int = 0) -> Iterator[tuple[Layout, str, int
             yield from fields_in(kind.base, start + offset + place * kind.base.itemsize)
 
 
-def _from_address(result: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(result))
-
-    return generate
+def record_at(address: int, layout: Layout) -> Record:
+    raise OnlyInKernels
 
 
-def _record_at(_context: Any, _address: Any, kind: Any) -> Any:
-    return kind.dtype(numba.int64, kind), _from_address(kind.dtype)
+def pointer(address: int, kind: type[np.generic]) -> Any:
+    """To be indexed."""
+    raise OnlyInKernels
 
 
-def _pointer(_context: Any, _address: Any, kind: Any) -> Any:
-    result = numba.types.CPointer(kind.dtype)
-    return result(numba.int64, kind), _from_address(result)
+def address_of(record: Record) -> int:
+    raise OnlyInKernels
 
 
-def _address_of(_context: Any, record: Any) -> Any:
-    return numba.int64(record), lambda _target, builder, _signature, arguments: builder.ptrtoint(arguments[0], _WORD)
+def call_method(function: int, state: int, port: int, argument: int) -> int:
+    raise OnlyInKernels
 
 
-def _call_address(_context: Any, _function: Any, _state: Any, _port: Any, _argument: Any) -> Any:
-    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        function = builder.inttoptr(arguments[0], ir.FunctionType(_WORD, [_WORD] * 3).as_pointer())
-        return builder.call(function, arguments[1:])
-
-    return numba.int64(*[numba.int64] * 4), generate
+def call_int(function: int, a: int, b: int, c: int, d: int, e: int) -> int:
+    """A C function that returns an int. One that takes fewer arguments ignores the rest."""
+    raise OnlyInKernels
 
 
-record_at = intrinsic(_record_at)  # record_at(address, LAYOUT)
-pointer = intrinsic(_pointer)  # pointer(address, np.float64)[i]
-address_of = intrinsic(_address_of)  # address_of(record)
-_call = intrinsic(_call_address)
+def call_long(function: int, a: int, b: int, c: int, d: int, e: int) -> int:
+    raise OnlyInKernels
 
 
 @kernel
 def call(handler: Record, port: Record, argument: int) -> int:
-    answer: int = _call(handler.function, handler.state, address_of(port), argument)
-    return answer
+    return call_method(handler.function, handler.state, address_of(port), argument)
 
 
 @kernel

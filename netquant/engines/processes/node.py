@@ -47,7 +47,7 @@ def _take_part(
     outboxes = {name: sockets.connect(zmq.PUSH, address, key, MAX_RING_FRAME_BYTES) for name, address, key in peers}
     curve = sockets.security.keys is not None
     player: _Player
-    # Numba loads only now, so that the node has said hello without delay.
+    # The loop's parts load only now, so that the node has said hello without delay.
     if role == MEDIUM:
         from netquant.engines.processes.hub import Hub
 
@@ -67,7 +67,7 @@ def _take_part(
 
 
 def _play(player: _Player, line: Lifeline) -> None:
-    gc.freeze()  # a collection over Numba's objects would miss many deadlines
+    gc.freeze()  # a collection over all that was imported would miss many deadlines
     line.post("ready")
     while not line.started.wait(WAKE_MS / 1000):
         if line.stop.is_set():

@@ -11,10 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-import numba
 import zmq
-from llvmlite import ir
-from numba.extending import intrinsic
 
 from netquant.core.records import ADDRESS, layout
 from netquant.core.types import Json
@@ -24,23 +21,7 @@ from netquant.engines.processes.sockets import Socket
 CALLS = layout(**dict.fromkeys(("receive", "send", "option", "select", "clock", "watch", "inbox", "outbox"), ADDRESS))
 DESCRIPTORS = 1024  # that `select` can take
 
-_ARGUMENTS = 5  # a function that takes fewer ignores the rest
-_SUBSTITUTE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * _ARGUMENTS)
-
-
-def _caller(bits: int) -> Any:
-    def typed(_context: Any, _function: Any, _a: Any, _b: Any, _c: Any, _d: Any, _e: Any) -> Any:
-        def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            kind = ir.FunctionType(ir.IntType(bits), [ir.IntType(64)] * _ARGUMENTS)
-            answer = builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
-            return builder.sext(answer, ir.IntType(64))
-
-        return numba.int64(*[numba.int64] * (1 + _ARGUMENTS)), generate
-
-    return intrinsic(typed)
-
-
-call_int, call_long = _caller(32), _caller(64)
+_SUBSTITUTE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 5)  # as `call_int` calls it
 
 
 def _address(function: Any) -> int:

@@ -11,10 +11,10 @@ import zmq
 from netquant.core.compiled import kernel
 from netquant.core.limits import MAX_IN_FLIGHT, MAX_POOL_BYTES, MAX_RING_FRAME_BYTES
 from netquant.core.packing import widen
-from netquant.core.records import ADDRESS, address_of, fill, layout, pointer
+from netquant.core.records import ADDRESS, address_of, call_int, call_long, fill, layout, pointer
 from netquant.core.types import Array, Record
 from netquant.core.workshop import Workshop
-from netquant.engines.processes.compiled.calls import CALLS, DESCRIPTORS, call_int, call_long
+from netquant.engines.processes.compiled.calls import CALLS, DESCRIPTORS
 from netquant.engines.processes.wire import CURVE_BYTES, VERSION
 
 _MOST_FRAMES = MAX_IN_FLIGHT + 4096
