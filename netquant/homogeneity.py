@@ -40,6 +40,7 @@ _ROWS = layout(states=ADDRESS, norms=ADDRESS, units=ADDRESS, x=VECTOR)
 _SMALLEST = 1e-300  # below this, 1/V overflows
 _MAX_LOG_STEP = 4.0
 _BITS_OF_ROOT_HALF, _HALF_LOG_TWO = int(np.float64(0.5**0.5).view(np.int64)), math.log(2) / 2
+_NEAR = 0.06  # in ln V
 _CLOSE = 1e-5  # the last step, taken by a Taylor series, then leaves an error near 1e-15
 
 
@@ -96,8 +97,10 @@ def _evaluate(norm: Record, inverse: float) -> tuple[float, float, float]:
     square = slope = bend = -0.0  # adding to this is no work, as adding to +0.0 is
     for i in range(norm.n):
         value = tangent = curve = -0.0
+        level = 0  # with mu = -1 it gives the weight, which code for given sizes then has as a constant
         for j in range(norm.n):
-            term, weight = norm.whiten[i, j] * norm.dilated[j], norm.weight[j]
+            term, weight = norm.whiten[i, j] * norm.dilated[j], norm.weight[j] if norm.fractional else 1.0 + level
+            level += (norm.rises >> j) & 1
             value += term
             tangent += term * weight
             curve += term * (weight * weight)
@@ -132,27 +135,28 @@ def _half_log(square: float) -> tuple[float, float]:
 
 
 @kernel
-def _halley_step(square: float, slope: float, bend: float) -> float:
-    """Towards ln(square) = 0. Steps only steer, so rough forms with no branch to guess stand in for log and exp."""
+def _far_factor(square: float, slope: float, bend: float) -> float:
+    """For 1/V, towards ln(square) = 0. It only steers, so fractions with no branch stand in for log and exp."""
     above, below = _half_log(square)
     steep, turn = slope * slope, 0.5 * square * bend
-    step = -above * (square * abs(slope)) / max(0.5 * steep * below, steep * below - above * (turn - steep))
-    return max(-_MAX_LOG_STEP, min(_MAX_LOG_STEP, step))
+    rise = -above * (0.125 * square * abs(slope))  # over `run`, an eighth of the step in ln(1/V)
+    run = max(max(0.5 * steep * below, abs(rise) * (8.0 / _MAX_LOG_STEP)), steep * below - above * (turn - steep))
+    root = (run + rise) / (run - rise)
+    return (root * root) * (root * root)
 
 
 @kernel
-def _growth(step: float) -> float:
-    """About exp(step), as the fourth power of a series."""
-    square = step * step
-    root = (1.0 + 0.25 * step) + square * (1.0 / 32.0 + step * (1.0 / 384.0)) + square * (square * (1.0 / 6144.0))
-    return (root * root) * (root * root)
+def _near_step(excess: float, slope: float, bend: float) -> float:
+    """Towards square - 1 = 0, which is as good as its logarithm here, and known sooner."""
+    steep = slope * slope
+    return -excess * slope / max(steep, 2.0 * steep - excess * (0.5 * bend))
 
 
 @kernel
 def project(norm: Record, x: Array) -> float:
     """Return V = |x|_d, and leave P^(1/2) d(-ln V) x in `unit`. Both are zero at the origin.
 
-    Halley's method on the logarithm, which is nearly linear, kept inside a bracket.
+    Halley's method, kept inside a bracket. Far from the root it works on the logarithm, which is nearly linear.
     """
     multiply(norm.basis, x, norm.n, norm.width, norm.z)
     inverse, low, high = norm.last_inverse, 0.0, np.inf
@@ -163,17 +167,19 @@ def project(norm: Record, x: Array) -> float:
         if inverse == 0.0:
             return 0.0
     for _ in range(200):
-        step = _halley_step(square, slope, bend)
-        if abs(step) < _CLOSE and slope > 0.0:
-            for i in range(norm.n):
-                norm.unit[i] += step * (norm.tangent[i] + 0.5 * step * norm.curve[i])
-            inverse *= 1.0 + step * (1.0 + 0.5 * step)
-            break
         if square < 1.0:
             low = inverse
         else:
             high = inverse
-        inverse *= _growth(step)
+        if abs(square - 1.0) < 2.0 * _NEAR * slope:
+            step = _near_step(square - 1.0, slope, bend)
+            inverse += (inverse * step) * (1.0 + 0.5 * step)
+            if abs(square - 1.0) < 2.0 * _CLOSE * slope:
+                for i in range(norm.n):
+                    norm.unit[i] += step * (norm.tangent[i] + 0.5 * step * norm.curve[i])
+                break
+        else:
+            inverse *= _far_factor(square, slope, bend)
         if not low < inverse < high:
             if low == 0.0 or high == np.inf:
                 break

@@ -2,10 +2,11 @@
 
 from netquant.core.compiled import kernel
 from netquant.core.records import fill, layout
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
 from netquant.core.types import Record
 
-DATING = layout(period_ns="i8", delay_ns="i8", sequence_bits="i8")
+DATING = layout(period_ns="i8", delay_ns="i8", sequence_bits=SIZE)
 
 
 class Dating(Spec):

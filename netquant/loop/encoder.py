@@ -6,6 +6,7 @@ from netquant.core.compiled import kernel, method
 from netquant.core.logs import take_rows
 from netquant.core.packing import clear, compare, read_floats
 from netquant.core.records import ADDRESS, MATRIX, PAYLOAD, VECTOR, call, fill, layout, locate, pointer, record_at
+from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix
 from netquant.core.types import Record
 from netquant.core.vectors import multiply
@@ -27,7 +28,7 @@ _ENCODER = layout(
     last_sent="i8",
     rows=ROWS,
     last_index=PAYLOAD,
-    viewed="i8",  # the entries of a reading, if `modes` is in use
+    viewed=SIZE,  # the entries of a reading, if `modes` is in use
     reading=VECTOR,
     modes=MATRIX,
 )

@@ -18,7 +18,7 @@ from netquant.core.workshop import Workshop
 DOUBLE = 64
 
 # `values` holds one input after another.
-INPUTS = layout(m=SIZE, count=SIZE, bits="i8", steps="i8", spacing_ns="i8", values=ADDRESS, extent=VECTOR)
+INPUTS = layout(m=SIZE, count=SIZE, bits=SIZE, steps="i8", spacing_ns="i8", values=ADDRESS, extent=VECTOR)
 
 
 class InputFormat(Spec):

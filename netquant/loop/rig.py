@@ -125,7 +125,7 @@ def _flow_to(rig: Record, time_ns: int) -> None:
 @kernel
 def _switch_input(rig: Record, time_ns: int) -> None:
     change = change_of_input(rig.meter, rig.plant, rig.actuator.wanted)
-    if change != 0.0:
+    if rig.plant.now >= time_ns or change != 0.0:  # the processor can foresee the first, but not the second
         _flow_to(rig, time_ns)
         copy(rig.actuator.wanted, rig.plant.m, rig.plant.u)
         note_switch(rig.meter, rig.plant, change)

@@ -9,7 +9,7 @@ from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
 from netquant.core.vectors import multiply
 
-SENSOR = layout(count=SIZE, mixes="?", noisy="?", normal="?", rng=STREAM, noise=VECTOR, reading=VECTOR, C=MATRIX)
+SENSOR = layout(count=SIZE, mixes=SIZE, noisy=SIZE, normal="?", rng=STREAM, noise=VECTOR, reading=VECTOR, C=MATRIX)
 
 
 class SensorSpec(Spec):

@@ -18,6 +18,7 @@ from netquant.parts.quantizers.base import CODER, Methods
 from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
 
 _ESTIMATE_ERROR = 2e-4  # radians; a bound for the polynomial in `_cell`
+_UNDERFLOWING = 1e-280
 
 _STATE = layout(cells="i8", digits=VECTOR)
 
@@ -67,15 +68,15 @@ def error_bound(n: int, angle: float) -> float:
 
 
 @kernel
-def _cell(y: float, x: float, per_radian: float) -> int:
+def _cell(y: float, y_squared: float, x: float, per_radian: float) -> int:
     """The cell of atan2(y, x), taken in [0, 2 pi]. A quick estimate decides it, except near a border."""
-    ratio = min(abs(x), abs(y)) / max(abs(x), abs(y))
-    square = ratio * ratio
+    larger = max(x * x, y_squared)  # from the squares, so that the division need not wait for a root
+    square, ratio = min(x * x, y_squared) / larger, abs(x / larger * y)
     angle = ratio * (0.999133 - 0.320532 * square + square * square * (0.144979 - 0.038252 * square))
-    angle = 0.5 * math.pi - angle if abs(y) > abs(x) else angle
+    angle = 0.5 * math.pi - angle if y_squared > x * x else angle
     angle = math.pi - angle if x < 0.0 else angle
     place = (2.0 * math.pi - angle if y < 0.0 else angle) * per_radian
-    if not abs(place - np.rint(place)) > _ESTIMATE_ERROR * per_radian:
+    if not abs(place - np.rint(place)) > _ESTIMATE_ERROR * per_radian or larger < _UNDERFLOWING:
         angle = math.atan2(y + 0.0, x + 0.0)  # adding zero drops the sign of a negative zero
         place = (angle + 2.0 * math.pi if angle < 0.0 else angle) * per_radian
     return int(place)
@@ -93,9 +94,9 @@ def _encode(state: Record, coder: Record, _argument: int) -> int:
         tail += unit[i + 1] * unit[i + 1]
         state.digits[i] = tail
     for i in range(n - 2):
-        cell = _cell(np.sqrt(state.digits[i]), unit[i], per_radian)
+        cell = _cell(np.sqrt(state.digits[i]), state.digits[i], unit[i], per_radian)
         push_digit(coder.index, coder.size, cells, min(cell, cells - 1))
-    cell = _cell(unit[n - 1], unit[n - 2], per_radian)
+    cell = _cell(unit[n - 1], unit[n - 1] * unit[n - 1], unit[n - 2], per_radian)
     push_digit(coder.index, coder.size, 2 * cells, min(cell, 2 * cells - 1))
     return 1
 
