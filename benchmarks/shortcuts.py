@@ -45,7 +45,7 @@ def seconds(write, path, packets):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         ours, public = Version(ROOT, scratch), Version(ROOT, scratch, NETQUANT_PUBLIC_NUMBA="1")
-        estimate = r"(?s)    ratio = min.*?    if not abs\(place.*?:\n"
+        estimate = r"(?s)    larger = max.*?    if not abs\(place.*?:\n"
         plain = edited(scratch, "parts/quantizers/spherical.py", estimate, "    if True:\n")
         general = edited(scratch, "core/specialising.py", r"LONG_WORK = \S+", "LONG_WORK = 10**18")
         through_python = Version(ROOT, scratch, NETQUANT_PUBLIC_ZMQ="1")
@@ -55,6 +55,13 @@ if __name__ == "__main__":
         compare("code for given sizes, steps/s", [ours, general], lambda version: version.speed(LONG_RUN))
         compare("libzmq by address, steps/s", [ours, through_python], lambda version: version.speed({}), 3)
         compare("polynomial atan2, steps/s", [ours, plain], lambda version: version.speed(LONG_RUN))
+        rebuilding = edited(scratch, "experiment/series.py", r"self.runs < 2", "True")
+        late = edited(scratch, "engines/processes/starting.py", r"_cores\(\) - 1", "0")
+        with_numba = edited(scratch, "core/machine_code.py", r'sys.platform != "linux"', "True")
+        grid = ["sweep", "paper", "--vary", "quantizer.bits=8", "--seeds", "1000", "--workers", "1", "--no-plots"]
+        compare("building each run, seconds", [rebuilding, ours], lambda version: version.seconds(*grid), 5)
+        compare("starting nodes late, seconds", [late, ours], lambda version: version.seconds("run", "paper"), 11)
+        compare("importing Numba, seconds", [with_numba, ours], lambda version: version.seconds("run", "paper"), 7)
         for version in (ours, public, plain, general, through_python):
             version.close()
         packets, path = netquant.run("paper", LONG_RUN)._record.packets, Path(scratch, "packets.csv")
