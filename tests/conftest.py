@@ -2,8 +2,16 @@ import os
 
 import pytest
 
+from netquant.core.garbage import collect_rarely
+
 # The tests already fill every core, and idle BLAS threads spin. This must come before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+collect_rarely()
+
+
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since many tests wait for processes and timeouts."""
+    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) + 1
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,9 @@
 """Machine code is made once, kept safely, and loaded without its compiler."""
 
 import importlib
+import math
 import os
+import pkgutil
 import shutil
 import subprocess
 import sys
@@ -13,8 +15,9 @@ import filelock
 import pytest
 from support import cli, simulate
 
+import netquant
 from netquant.core import code_cache
-from netquant.core.compiled import method
+from netquant.core.compiled import Method, method
 from netquant.core.records import STATELESS, layout
 from netquant.core.workshop import Workshop
 
@@ -115,3 +118,12 @@ def test_a_damaged_cache_is_made_anew_and_compiling_is_not_announced_again():
     finished = cli("run", "zhang", "--set", "run.engine=inline", "--no-plots", env=variables)
     assert finished.returncode == 0 and "Compiling" not in finished.stderr, finished.stderr
     assert cut.stat().st_size > 20 and changed.read_bytes() != damaged
+
+
+@pytest.mark.skipif(code_cache.PUBLIC_NUMBA, reason="reference counts call Numba")
+def test_no_method_can_raise_or_allocate():
+    for module in pkgutil.walk_packages(netquant.__path__, "netquant."):
+        if "@method(" in Path(module.module_finder.find_spec(module.name).origin).read_text(encoding="utf-8"):
+            for own in vars(importlib.import_module(module.name)).values():
+                needs = own.compiled.code.needs if isinstance(own, Method) else ()
+                assert [name for name in needs if not hasattr(math, name)] == [], own.name

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.linalg import sqrtm
-from support import A, B, G, P, prepared, random_plant, textbook_norm
+from support import A, B, G, P, on_sphere, prepared, random_plant, textbook_norm
 
 from netquant import DesignError
+from netquant.homogeneity import Norm
 from netquant.parts.plants.model import Model
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.staircase import require_stabilizable
@@ -87,3 +88,19 @@ def test_hidden_uncontrollable_modes_are_named(seed):
     mix = np.diag(10.0 ** rng.integers(-3, 4, 5)) @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
     with pytest.raises(DesignError, match=r"modes at 0\.5 \+/- 2j"):
         require_stabilizable(Model(mix @ split @ np.linalg.inv(mix), mix[:, :3] @ rng.normal(size=(3, 1))))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_norm_is_exact_on_barely_monotone_spheres_after_small_and_large_moves(seed):
+    rng = np.random.default_rng(seed)
+    n, mu = int(rng.integers(2, 13)), rng.choice([-1, -0.4])
+    weights, flat = 1 - mu * np.arange(n), rng.normal(size=(n, 2))
+    whiten = np.linalg.cholesky((flat @ flat.T + 1e-6 * np.eye(n)) / np.add.outer(weights, weights)).T
+    norms = np.exp(np.cumsum(rng.normal(size=200) * rng.choice([1e-6, 0.03, 0.5], 200)))
+    seeds = on_sphere(whiten.T @ whiten, 20, seed).repeat(10, axis=0)
+    states = seeds * norms[:, None] ** weights
+    found, units = Norm(levels=np.arange(n), mu=mu, basis=np.eye(n), whiten=whiten).project(states)
+    expected = (states / found[:, None] ** weights) @ whiten.T
+    rounding = 1e-13 * weights[-1] * (np.abs(seeds) @ np.abs(whiten.T)).max(axis=1)
+    assert (np.abs(units - expected).max(axis=1) < rounding).all()
+    assert (np.abs(np.linalg.norm(expected, axis=1) - 1) < rounding).all() and np.allclose(found, norms, rtol=1e-4)

@@ -72,7 +72,8 @@ def test_the_manuals_new_kind_is_one_file_and_a_line_and_runs_on_public_numba():
     table.write_text(table.read_text() + line)
     script = (
         "import netquant, numpy\n"
-        "run = netquant.run('paper', {'uplink': {'kind': 'every-nth', 'n': 4}, 'run.engine': 'inline'})\n"
+        "run = netquant.run('paper', {'uplink': {'kind': 'every-nth', 'n': 4}, 'run.engine': 'inline',"
+        "'run.advice': False})\n"
         "numpy.save('x', run.x)\n"
         "print(run.summary['uplink']['lost'], run.summary['uplink']['configured_loss'])"
     )

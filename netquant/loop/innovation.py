@@ -61,7 +61,7 @@ def _foresee(state: Record, shared: Record, step: int) -> int:
 def _learn(state: Record, _shared: Record, step: int) -> int:
     estimate, start_ns = record_at(state.estimate, ESTIMATE), step * state.period_ns
     call(estimate.hear, estimate, step)
-    for tick_ns in range(-(-start_ns // state.tick_ns) * state.tick_ns, start_ns + state.period_ns, state.tick_ns):
-        call(estimate.plan, estimate, tick_ns)
+    for tick in range(-(-start_ns // state.tick_ns), -(-(start_ns + state.period_ns) // state.tick_ns)):
+        call(estimate.plan, estimate, tick * state.tick_ns)
     state.next_step = step + 1
     return 0
