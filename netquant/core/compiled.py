@@ -47,8 +47,8 @@ class Method:
     @functools.cached_property
     def name(self) -> str:
         """It changes with the layouts and the function's file: the cache itself watches only the package."""
-        digest = hashlib.sha256(repr([own.descr for own in self._layouts]).encode())
-        digest.update(Path(self._function.__code__.co_filename).read_bytes())
+        digest = hashlib.sha256(Path(self._function.__code__.co_filename).read_bytes())
+        digest.update(repr((self._function.__qualname__, [own.descr for own in self._layouts])).encode())
         return f"{self._function.__module__}.{self._function.__name__}-{digest.hexdigest()[:8]}"
 
     def _compile(self) -> Compiled:

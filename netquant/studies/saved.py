@@ -17,9 +17,10 @@ from netquant.scenario.source import open_source, require_known_format
 TUNED, NEAREST_MISS = "tuned.toml", "nearest-miss.toml"
 
 # Those of format 1. A key that is added later must be optional.
-_LIMIT_KEYS = "name key range until redesign method last_good first_bad interval seeds edges probes scenario"
-_TUNING_KEYS = (
-    "name found settle_within scheme uplink_rate downlink_rate settling_time median_settling_time share_settled "
+_SHARED_KEYS = "name interrupted warnings "
+_LIMIT_KEYS = _SHARED_KEYS + "key range until redesign method last_good first_bad interval seeds edges probes scenario"
+_TUNING_KEYS = _SHARED_KEYS + (
+    "found settle_within scheme uplink_rate downlink_rate settling_time median_settling_time share_settled "
     "peak_input fresh_runs duration nearest_miss obstacles model_error model_error_borne rate_floor kept frontier "
     "trials"
 )
@@ -47,7 +48,7 @@ class TuningRecord:
 def _read(path: Path, keys: str) -> dict[str, Any]:
     summary = read_json(path, MAX_DATA_FILE_BYTES)
     require_known_format(summary, path)
-    for key in (key for key in (*keys.split(), "interrupted", "warnings") if key not in summary):
+    for key in (key for key in keys.split() if key not in summary):
         raise InputError(f"{path}: {key}: it is missing; run the command again with --overwrite")
     return summary
 
