@@ -51,18 +51,15 @@ if __name__ == "__main__":
         through_python = Version(ROOT, scratch, NETQUANT_PUBLIC_ZMQ="1")
         first = ["run", "paper", "--set", "run.engine=inline", "--no-plots"]
         compare("private options, first run, seconds", [ours, public], lambda v: v.seconds(*first, cold=True), 1, False)
-        compare("private options, steps/s", [general, public], lambda version: version.speed(LONG_RUN))
         compare("code for given sizes, steps/s", [ours, general], lambda version: version.speed(LONG_RUN))
         compare("libzmq by address, steps/s", [ours, through_python], lambda version: version.speed({}), 3)
         compare("polynomial atan2, steps/s", [ours, plain], lambda version: version.speed(LONG_RUN))
         rebuilding = edited(scratch, "experiment/series.py", r"self.runs < 2", "True")
-        late = edited(scratch, "engines/processes/starting.py", r"_cores\(\) - 1", "0")
         with_numba = edited(scratch, "core/machine_code.py", r'sys.platform != "linux"', "True")
         grid = ["sweep", "paper", "--vary", "quantizer.bits=8", "--seeds", "1000", "--workers", "1", "--no-plots"]
         compare("building each run, seconds", [rebuilding, ours], lambda version: version.seconds(*grid), 5)
-        compare("starting nodes late, seconds", [late, ours], lambda version: version.seconds("run", "paper"), 11)
         compare("importing Numba, seconds", [with_numba, ours], lambda version: version.seconds("run", "paper"), 7)
-        for version in (ours, public, plain, general, through_python):
+        for version in (ours, plain, general, through_python):
             version.close()
         packets, path = netquant.run("paper", LONG_RUN)._record.packets, Path(scratch, "packets.csv")
         compare("packets.csv, seconds", [write_packets, write_with_csv], lambda write: seconds(write, path, packets), 3)

@@ -1,7 +1,6 @@
 """The commands. Each imports what it needs only when it runs, so that --help is quick."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -25,7 +24,6 @@ from netquant.cli.terminal import exit_statuses, say, show, watching
 from netquant.core.errors import InputError, RunError
 from netquant.core.garbage import collect_rarely
 from netquant.engines.processes.settings import LOOPBACK, Launch, Security, is_loopback, is_wildcard, split_address
-from netquant.engines.processes.starting import nodes_started_early
 from netquant.events.edges import ROLES
 
 app = typer.Typer(
@@ -53,8 +51,7 @@ def run(
     insecure: Insecure = False,
 ) -> None:
     """Run a scenario, print a summary and write a report."""
-    likely_local_nodes = not external and not any("inline" in setting for setting in settings or ())
-    with exit_statuses(), nodes_started_early() if likely_local_nodes else nullcontext():
+    with exit_statuses():
         source = source_of(scenario, settings)
         from netquant.reports import network_tables, tables
         from netquant.workflows import Destination, make_run

@@ -12,7 +12,6 @@ from netquant.core.types import NS, Array, Json
 from netquant.engines.inline import run_inline
 from netquant.engines.oversight import Oversight
 from netquant.engines.processes.settings import Launch
-from netquant.engines.processes.starting import end_early_nodes
 from netquant.experiment.blueprint import blueprint
 from netquant.experiment.coverage import coverage
 from netquant.experiment.crowding import CrowdExaminer
@@ -99,7 +98,6 @@ def execute_all(
     first, recorders = next(iter(loops.values())), {name: Recorder(own.loop) for name, own in loops.items()}
     try:
         if first.engine == "inline":
-            end_early_nodes()
             meanwhile()
             under_way()
             classes = {path: kind for own in loops.values() for path, kind in own.classes.items()}

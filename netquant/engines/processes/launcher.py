@@ -22,7 +22,6 @@ from netquant.engines.processes.lifeline import BEAT_SECONDS
 from netquant.engines.processes.members import Member, name_of, spawn
 from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
 from netquant.engines.processes.sockets import Sockets
-from netquant.engines.processes.starting import end_early_nodes
 from netquant.engines.processes.wire import PROGRAM, PeerError, pack_control, unpack_control
 from netquant.events.edges import MEDIUM, ROLES
 from netquant.results.recorder import Recorder
@@ -91,15 +90,14 @@ class Launcher:
         arguments: dict[str, Any] = {"join": address, "bind": split_address(address)[0], "token": self._token}
         arguments |= {"keys": security.keys and str(security.keys), "insecure": security.insecure}
         arguments |= {"wait": _MEANWHILE_SECONDS, "clock": self._clock, "parent": os.getpid()}
-        own = [one for one in self._members.values() if not {one.role, one.name} & set(self._launch.external)]
-        end_early_nodes(but=[member.name for member in own])
-        for member in own:
-            try:
-                member.process = spawn(member.name, arguments, member.plugins, self._objects)
-            except (OSError, pickle.PicklingError, TypeError) as error:
-                raise RunError(f"the {member.title} could not be started: {error}") from None
-            for recorder in self._recorders_of(member):
-                recorder.processes[member.role] = member.process.pid
+        for member in self._members.values():
+            if not {member.role, member.name} & set(self._launch.external):
+                try:
+                    member.process = spawn(member.name, arguments, member.plugins, self._objects)
+                except (OSError, pickle.PicklingError, TypeError) as error:
+                    raise RunError(f"the {member.title} could not be started: {error}") from None
+                for recorder in self._recorders_of(member):
+                    recorder.processes[member.role] = member.process.pid
 
     def _conduct(self, under_way: Callable[[], None]) -> None:
         members, loops = self._members.values(), {name: own.loop for name, own in self._recorders.items()}

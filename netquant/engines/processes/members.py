@@ -1,5 +1,10 @@
 """What the launcher knows of each node, and how it starts one."""
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +12,7 @@ from typing import Any
 import cloudpickle
 
 from netquant.engines.processes.courier import Courier
-from netquant.engines.processes.starting import Process, start_node
+from netquant.engines.processes.node import LAUNCH_VARIABLE
 from netquant.events.edges import MEDIUM, ROLES
 
 
@@ -18,7 +23,7 @@ class Member:
     plugins: list[str] = field(default_factory=list)
     abilities: list[Any] = field(default_factory=list)
     courier: Courier = field(default_factory=Courier)
-    process: Process | None = None  # None if it is started by hand
+    process: subprocess.Popen[bytes] | None = None  # None if it is started by hand
     identity: bytes | None = None
     inbox: str = ""
     ready: bool = False
@@ -62,8 +67,27 @@ def name_of(loop: str, role: str) -> str:
     return f"{loop}.{role}" if loop else role
 
 
-def spawn(name: str, arguments: dict[str, Any], plugins: list[str], objects: Mapping[str, Any]) -> Process:
-    """Classes that it could not import are carried to it in a parcel."""
+def spawn(
+    name: str, arguments: dict[str, Any], plugins: list[str], objects: Mapping[str, Any]
+) -> subprocess.Popen[bytes]:
+    """In its own group, so that Ctrl-C reaches only the launcher, which then stops it in order.
+
+    Classes that it could not import reach it on its standard input, from a file that only these two can open.
+    """
     carried = {path: objects[path] for path in plugins if path in objects}
-    named = [path for path in plugins if path not in carried]
-    return start_node(name, arguments | {"plugins": named, "parcel": cloudpickle.dumps(carried) if carried else b""})
+    environment = os.environ | {
+        LAUNCH_VARIABLE: json.dumps(arguments | {"plugins": [path for path in plugins if path not in carried]}),
+        "PYTHONPATH": os.pathsep.join(path or "." for path in sys.path),
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    with tempfile.TemporaryFile() as parcel:
+        if carried:
+            cloudpickle.dump(carried, parcel)
+            parcel.seek(0)
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "netquant.engines.processes.node", name],
+            env=environment,
+            stdin=parcel,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )

@@ -1,6 +1,7 @@
 """One role as a process. The launcher runs this module, and `netquant node` calls `serve`."""
 
 import gc
+import json
 import os
 import pickle
 import sys
@@ -8,7 +9,6 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from pathlib import Path
 from typing import Protocol
 
@@ -26,6 +26,7 @@ from netquant.engines.processes.sockets import Socket, Sockets
 from netquant.engines.processes.wire import ABILITIES, PROGRAM
 from netquant.events.edges import MEDIUM, ROLES, edge_from, edge_into
 
+LAUNCH_VARIABLE = "NETQUANT_NODE"
 _SERVED = ("plant", "controller")  # by the medium
 
 
@@ -127,28 +128,22 @@ def serve(
         raise RunError(line.trouble)
 
 
-def _load_early(name: str, clock: Future[str]) -> None:
+def _load_early(name: str, clock: str) -> None:
     """While the launcher is still busy. On a first run, what all nodes share is then compiled only once."""
     from netquant.engines.processes import station
 
     if name.rpartition(".")[2] == ROLES[0]:
-        station.load_kernels(clock.result())
+        station.load_kernels(clock)
 
 
 def _main() -> int:
     collect_rarely()
-    name, clock = sys.argv[1], Future[str]()
-    threading.Thread(target=_load_early, args=(name, clock), daemon=True).start()
+    given = json.loads(os.environ.pop(LAUNCH_VARIABLE))
+    keys, parcel = given.pop("keys"), sys.stdin.buffer.read()
+    exit_with_parent(given.pop("parent"))
+    threading.Thread(target=_load_early, args=(sys.argv[1], given.pop("clock")), daemon=True).start()
     try:
-        orders = pickle.load(sys.stdin.buffer)
-    except (EOFError, pickle.UnpicklingError):  # the launcher is gone
-        os._exit(1)
-    sys.path[:] = orders.pop("path")
-    clock.set_result(orders.pop("clock"))
-    exit_with_parent(orders.pop("parent"))
-    keys = orders.pop("keys")
-    try:
-        serve(name, security=Security(keys and Path(keys), orders.pop("insecure")), **orders)
+        serve(sys.argv[1], security=Security(keys and Path(keys), given.pop("insecure")), parcel=parcel, **given)
     except (InputError, RunError):  # the launcher tells the user
         return 1
     return 0
