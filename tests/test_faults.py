@@ -195,7 +195,7 @@ def test_a_connection_that_breaks_once(link):
         )
         with (
             started("node", "plant", *through) as node,
-            long_run("--listen", address, "--external", "plant", "--wait", 60, duration=5) as (launcher, _),
+            long_run("--listen", address, "--external", "plant", "--wait", 60, duration=10) as (launcher, _),
         ):
             relay.swallowing = True
             time.sleep(0.6)  # for a report, or a tick, to be lost
@@ -205,7 +205,7 @@ def test_a_connection_that_breaks_once(link):
     if link == "ring":
         assert "the controller lost its connection to the plant" in errors and "run.timeout" not in errors
     else:
-        assert np.array_equal(netquant.load("out").x, simulate().x[:5000])
+        assert np.array_equal(netquant.load("out").x, simulate().x)
 
 
 def test_an_advertised_address_needs_its_port():
