@@ -61,6 +61,7 @@ class Drained(TypedDict, total=False):
     trajectory: Array
     meter: Array
     quantized: Array
+    clipped: int
     ignored: int
     packets: Array
     tally: Array

@@ -3,7 +3,7 @@
 import numpy as np
 
 from netquant.core.compiled import kernel, method
-from netquant.core.logs import take_rows
+from netquant.core.logs import Drained, take_rows
 from netquant.core.packing import clear, compare, read_floats
 from netquant.core.records import ADDRESS, MATRIX, PAYLOAD, VECTOR, call, fill, layout, locate, pointer, record_at
 from netquant.core.sizes import SIZE
@@ -26,6 +26,7 @@ _ENCODER = layout(
     period_ns="i8",
     refresh_steps="i8",
     last_sent="i8",
+    clipped="i8",  # samples so far at which the value lay beyond the quantizer's range
     rows=ROWS,
     last_index=PAYLOAD,
     viewed=SIZE,  # the entries of a reading, if `modes` is in use
@@ -68,9 +69,11 @@ class EncoderSpec(NodeSpec):
         if self.view is not None:
             fill(encoder, viewed=self.view.shape[1], modes=self.view)
         rows = self.recording.configure(shop, encoder["rows"], 1 + self.quantizer.width)
-        return Actor(
-            shop.handler(_encode, encoder), lambda _: {"quantized": take_rows(rows, encoder["rows"], len(rows))}
-        )
+
+        def drain(_final: bool) -> Drained:
+            return {"quantized": take_rows(rows, encoder["rows"], len(rows)), "clipped": int(encoder["clipped"])}
+
+        return Actor(shop.handler(_encode, encoder), drain)
 
 
 @kernel
@@ -106,6 +109,8 @@ def _encode(encoder: Record, agenda: Record, address: int) -> int:
     clear(coder.index, coder.size)
     if not call(coder.encode, coder, step):
         return 0
+    if coder.clipped:
+        encoder.clipped += 1
     due = step - encoder.last_sent >= encoder.refresh_steps
     sending = due or compare(coder.index, coder.size, encoder.last_index) != 0
     if sending:

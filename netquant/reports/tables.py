@@ -120,6 +120,8 @@ def run_table(summary: Summary) -> Table:
         ("loop time", f"{summary['loop_seconds']:.3g} s ({engine})"),
         ("sample to input", f"{milliseconds(summary['loop_latency'], 'mean', 'max')} (mean / max)"),
     ]
+    if summary.get("clipped"):
+        rows.append(("clipped readings", f"{amount(summary['clipped'])}, beyond the quantizer's range"))
     if summary["deadlines"]:
         rows.append(
             ("missed deadlines", f"{amount(summary['deadlines']['missed'])} ({percent(summary['deadlines']['share'])})")

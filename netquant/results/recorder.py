@@ -72,6 +72,7 @@ class Recorder:
         self.meter: Any = np.zeros((), METER_TALLY)
         self.links = {name: LinkLog(link.most_logged) for name, link in loop.links.items()}
         self.media: Mapping[str, Drained] = {}
+        self.clipped = 0
         self.ignored = 0
         self.loop_seconds = 0.0
         self.failure: str | None = None
@@ -86,6 +87,7 @@ class Recorder:
         """By node and link."""
         for name, records in drained.items():
             self.meter, self.ignored = records.get("meter", self.meter), records.get("ignored", self.ignored)
+            self.clipped = records.get("clipped", self.clipped)
             if len(records.get("trajectory", ())):
                 self._trajectory.append(records["trajectory"])
             if len(records.get("quantized", ())):

@@ -97,6 +97,7 @@ def figures(recorder: Recorder) -> Json:
         "chatters": bool(complete and meter["variation"] / quarter * step > _CHATTER * meter["peak_input"]),
         "input_age": recorder.input_age_ns / NS if meter["inputs"] else None,
         "timeouts": int(meter["timeouts"]),
+        "clipped": recorder.clipped,
         "cost": float(meter["cost"]) if complete else None,
         "steps": steps,
         "loop_seconds": recorder.loop_seconds,

@@ -19,7 +19,8 @@ def _node(report: Json, role: str, loop: LoopSpec) -> Drained:
         rows = np.frombuffer(report["trajectory"]).reshape(-1, loop.plant.plant.states + loop.plant.plant.inputs)
         return {"trajectory": rows, "meter": np.frombuffer(report["meter"], METER_TALLY).reshape(())}
     if role == "encoder":
-        return {"quantized": np.frombuffer(report["quantized"]).reshape(-1, 1 + loop.encoder.quantizer.width)}
+        rows = np.frombuffer(report["quantized"]).reshape(-1, 1 + loop.encoder.quantizer.width)
+        return {"quantized": rows, "clipped": int(report.get("clipped", 0))}
     return {"ignored": int(report.get("ignored", 0))}
 
 

@@ -3,7 +3,7 @@
 A `Quantizer` is what the scenario asks for, and a `Code` is that with every number chosen. Each end of the
 link builds its own coder from the code. The methods get the coder as their port, and the sample's number:
 
-- `encode` turns `value` into `index`, which starts as zero;
+- `encode` turns `value` into `index`, which starts as zero. A kind that has a range also sets `clipped`;
 - `decode` turns `index` into `value`, and may use the index up. It answers 0 if the index names nothing;
 - `adapt`, if there is one, ends each packet at both ends.
 
@@ -38,6 +38,7 @@ CODER = layout(
     adapt=HANDLER,
     describe=HANDLER,
     describing="?",
+    clipped="?",  # the value that was last encoded lay beyond the range
     n=SIZE,
     width=SIZE,  # of a decoded value
     size=SIZE,  # bytes in an index

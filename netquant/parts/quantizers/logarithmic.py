@@ -61,10 +61,12 @@ class Logarithmic(PerStateQuantizer):
 
 @method(_STATE, CODER)
 def _encode(state: Record, coder: Record, _argument: int) -> int:
+    coder.clipped = False
     for i in range(coder.n):
         levels, density, position = state.levels[i], state.density[i], coder.value[i] / state.extent[i]
         depth = math.log(abs(position) * 2.0 * density / (1.0 + density)) / math.log(density)
         steps_down = int(max(0.0, min(depth, float(levels - levels // 2 - 1))))
+        coder.clipped |= abs(position) > 1.0
         push_digit(coder.index, coder.size, levels, steps_down if position < 0.0 else levels - 1 - steps_down)
     return 1
 

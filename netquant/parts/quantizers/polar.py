@@ -127,6 +127,7 @@ def _encode(state: Record, coder: Record, _argument: int) -> int:
     for i in range(coder.n):
         coder.value[i] /= state.extent[i]
     size, digit = magnitude(coder.value, coder.n), state.lengths - 1
+    coder.clipped = size > 1.0
     if 0.0 < size < np.inf:  # the origin goes as the shortest first seed
         digit = int(max(0.0, min(math.log(size) / state.log_ratio + 0.5, digit)))
         for i in range(coder.n):

@@ -92,6 +92,7 @@ def _encode(state: Record, coder: Record, step: int) -> int:
     inner.value[0] = state.sent[chosen] = coder.value[chosen]
     clear(inner.index, inner.size)
     call(inner.encode, inner, step)
+    coder.clipped = inner.clipped
     for i in range(inner.size):
         coder.index[coder.size - inner.size + i] = inner.index[i]
     push_digit(coder.index, coder.size, state.radix, chosen % state.radix)

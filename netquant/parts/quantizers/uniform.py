@@ -39,11 +39,12 @@ def grid_methods(shop: Workshop, state: Record) -> Methods:
 
 @method(_STATE, CODER)
 def _encode(state: Record, coder: Record, _argument: int) -> int:
-    state.at_edge = False
+    state.at_edge = coder.clipped = False
     for i in range(coder.n):
         levels, position = state.levels[i], coder.value[i] / (state.extent[i] * state.scale)
         cell = int(max(0.0, min(levels - 1.0, (position + 1.0) * 0.5 * levels)))
         state.at_edge |= cell == 0 or cell == levels - 1
+        coder.clipped |= abs(position) > 1.0
         push_digit(coder.index, coder.size, levels, cell)
     return 1
 
