@@ -16,19 +16,21 @@ from netquant.loop.controller import ControllerSpec
 from netquant.results.packet_log import COLUMNS
 
 STORED = ROOT / "tests" / "stored" / "format-1"
-CASES = json.loads((STORED / "kinds" / "cases.json").read_text())
+# "schemes" has the estimator, innovations, buffers, PID, schedules, references, the other plants and each medium.
+FOLDERS = {folder: json.loads((STORED / folder / "cases.json").read_text()) for folder in ("kinds", "schemes")}
+CASES = FOLDERS["kinds"]
 
 
 @pytest.fixture(autouse=True)
 def _traces(_work_in_a_scratch_folder):
-    for name in ("link.up", "delays.txt"):
-        shutil.copy(STORED / "kinds" / name, name)
+    for name in ("kinds/link.up", "kinds/delays.txt", "schemes/ping.txt"):
+        shutil.copy(STORED / name, ".")
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_trajectory_and_packets(name):
-    run = simulate(scenario=CASES[name]["scenario"])
-    with np.load(STORED / "kinds" / "runs.npz") as stored:
+@pytest.mark.parametrize(("folder", "name"), [(folder, name) for folder, cases in FOLDERS.items() for name in cases])
+def test_trajectory_and_packets(folder, name):
+    run = simulate(scenario=FOLDERS[folder][name]["scenario"])
+    with np.load(STORED / folder / "runs.npz") as stored:
         assert np.hstack([run.x, run.u]) == approx(stored[f"{name}.xu"], rel=1e-9, abs=1e-9)
         for link in ("uplink", "downlink"):
             rows = run._record.packets[link]
