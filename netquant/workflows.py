@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,7 @@ class Destination:
 
     def __init__(self, folder: Path | None, overwrite: bool = False, plots: bool = True) -> None:
         self.folder, self.overwrite, self.plots = folder, overwrite, plots
+        self.report: Path | None = None  # once it is drawn
 
     def claim(self, default: Path, names: tuple[str, ...]) -> Path:
         if self.folder is None:
@@ -57,9 +58,23 @@ def _mention_compiling(oversight: Oversight) -> None:
 
 
 def _warm_up_plots() -> None:
-    from netquant.reports import pages
+    with suppress(Exception):  # drawing meets the same fault, and tells of it
+        from netquant.reports import pages
 
-    pages.warm_up()
+        pages.warm_up()
+
+
+def _draw_or_warn(result: "Result", folder: Path, destination: Destination, oversight: Oversight) -> None:
+    """Draw the report of a saved result, if one is wanted. A fault in it is a warning, since the result is sound."""
+    if not destination.plots:
+        return
+    try:
+        destination.report = draw(result, folder)
+    except Exception as error:
+        oversight.warn(
+            f"The report could not be drawn ({type(error).__name__}: {error}). "
+            f"The result is saved in {folder}, and `netquant report` tries again."
+        )
 
 
 def _open_pool(workers: int | None, scheduler: str | None, runs: int) -> Pool:
@@ -122,8 +137,7 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
             destination.folder = folder = storage.fresh_folder(folder)
             oversight.warn(f"Another run filled the output folder meanwhile, so this one is in {folder}.")
         save_run(run, folder)
-    if destination.plots:
-        draw(run, folder)
+    _draw_or_warn(run, folder, destination, oversight)
     return run
 
 
@@ -153,8 +167,8 @@ def make_sweep(
         _mention_compiling(oversight)
         with oversight.catching_signals():
             sweep = runner.run(folder, pool)
-    if destination.plots and not oversight.stopping:
-        draw(sweep, folder)
+    if not oversight.stopping:
+        _draw_or_warn(sweep, folder, destination, oversight)
     if sweep.summary["outcomes"].keys() == {"failed"} and not oversight.stopping:
         reason = next(sweep.rows())["reason"]
         raise RunError(f"every run in {folder} failed, and the same command tries them again. The first: {reason}")
@@ -183,8 +197,8 @@ def make_limit(
     if destination is not None and folder is not None:
         storage.remove_results(folder)
         storage.write_json(folder / "limit.json", limit.summary)
-        if destination.plots and not oversight.stopping:
-            draw(limit, folder)
+        if not oversight.stopping:
+            _draw_or_warn(limit, folder, destination, oversight)
     return limit
 
 
@@ -197,10 +211,15 @@ def _with_objects(table: Any, objects: Json) -> Any:
     return {key: objects.get(own, own) if key == "class" else _with_objects(own, objects) for key, own in table.items()}
 
 
-def _run_of(tuned: Json, goal: Goal, explained: bool) -> RunRecord:
+def _run_of(tuned: Json, goal: Goal, oversight: Oversight, explained: bool) -> RunRecord | None:
+    """Return the run of the answer that the report shows, or None with a warning if it cannot be made."""
     source = replace(goal.source, table=_with_objects(tuned, goal.scenario.origin.objects))
     changes = {"run.engine": "inline", "run.clock": None, "run.advice": explained}
-    return make_run(source.changed(changes), None, Oversight(), Launch())
+    try:
+        return make_run(source.changed(changes), None, Oversight(), Launch())
+    except Exception as error:
+        oversight.warn(f"The run for the report could not be made ({type(error).__name__}: {error}). The rest stands.")
+        return None
 
 
 def make_tuning(
@@ -215,7 +234,9 @@ def make_tuning(
         _announce(tuner.warnings, oversight)
         with oversight.catching_signals():
             summary, tuned = tuner.run(pool, oversight)
-    run = None if tuned is None or oversight.stopping else _run_of(tuned, goal, explained=not summary["found"])
+    run = (
+        None if tuned is None or oversight.stopping else _run_of(tuned, goal, oversight, explained=not summary["found"])
+    )
     if run is not None and not summary["found"]:
         summary["obstacles"] += [finding["text"].removesuffix(TUNE_HINT) for finding in run.summary["findings"]]
     tuning = TuningRecord(storage.strict(summary), tuned, folder, run)
@@ -224,8 +245,8 @@ def make_tuning(
         storage.remove_results(folder / "run")
         save_tuning(tuning, folder)
         copy_modules(goal.scenario, folder)
-        if destination.plots and not oversight.stopping:
-            draw(tuning, folder)
+        if not oversight.stopping:
+            _draw_or_warn(tuning, folder, destination, oversight)
     return replace(tuning, _written=tuned, scenario=_with_objects(tuned, goal.scenario.origin.objects))
 
 

@@ -35,6 +35,7 @@ CALM = {"plant.disturbance": None}
 def quietly(function, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
+        warnings.filterwarnings("error", "The (run for the )?report could not be")  # that would hide a fault
         return function(*arguments, **options)
 
 

@@ -39,6 +39,7 @@ def run_commands(code):
         for line in code.splitlines():
             result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
             assert result.exit_code == 0, f"{line}\n{result.output}"
+            assert not re.search("could not be (drawn|printed|made)", result.output), result.output
         return
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     command = ["bash", "-ec", f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{code}"]

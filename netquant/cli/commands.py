@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,7 +20,7 @@ from netquant.cli.options import (
     Workers,
     source_of,
 )
-from netquant.cli.terminal import exit_statuses, say, show, watching
+from netquant.cli.terminal import exit_statuses, say, say_where, show, summarising, watching
 from netquant.core.errors import InputError, RunError
 from netquant.core.garbage import collect_rarely
 from netquant.engines.processes.settings import LOOPBACK, Launch, Security, is_loopback, is_wildcard, split_address
@@ -33,6 +33,24 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _show_run(summary: dict[str, Any]) -> None:
+    from netquant.reports import network_tables, tables
+
+    say(f"{summary['name']}: {tables.run_headline(summary)}")
+    if "loops" not in summary:
+        show(tables.run_table(summary).rows + tables.design_table(summary["design"], brief=True).rows)
+        say()
+    wide = [network_tables.loop_table(summary) if "loops" in summary else tables.link_table(summary, brief=True)]
+    for table in wide + network_tables.media_tables(summary, brief=True):
+        if table is not wide[0]:
+            say(table.title)
+        show([table.header, *table.rows])
+        say()
+    if "loops" not in summary and summary["design"]["certified"]:
+        scope = "Only the guarantee is about this run." if summary["guarantee"] else "Nothing is proved of this run."
+        say(f"{summary['design']['assumptions']} {scope}")
 
 
 @app.command()
@@ -53,7 +71,6 @@ def run(
     """Run a scenario, print a summary and write a report."""
     with exit_statuses():
         source = source_of(scenario, settings)
-        from netquant.reports import network_tables, tables
         from netquant.workflows import Destination, make_run
 
         roles = tuple(role.strip() for given in external or () for role in given.split(","))
@@ -63,20 +80,9 @@ def run(
         )
         with watching("steps") as oversight:
             summary = make_run(source, destination, oversight, launch).summary
-        say(f"{summary['name']}: {tables.run_headline(summary)}")
-        if "loops" not in summary:
-            show(tables.run_table(summary).rows + tables.design_table(summary["design"], brief=True).rows)
-            say()
-        wide = [network_tables.loop_table(summary) if "loops" in summary else tables.link_table(summary, brief=True)]
-        for table in wide + network_tables.media_tables(summary, brief=True):
-            if table is not wide[0]:
-                say(table.title)
-            show([table.header, *table.rows])
-            say()
-        if "loops" not in summary and summary["design"]["certified"]:
-            say(f"{summary['design']['assumptions']} Only the guarantee is about this run.")
-        assert destination.folder is not None
-        say(f"Results: {destination.folder}" if no_plots else f"Report: {destination.folder / 'report.html'}")
+        with summarising():
+            _show_run(summary)
+        say_where(destination.folder, destination.report)
         if summary["outcome"] == "failed":
             raise RunError(summary["failure"])
         if summary["outcome"] == "interrupted":
@@ -94,7 +100,8 @@ def design(scenario: ScenarioName, settings: Settings = None, out: Out = None, o
         destination = Destination(out, overwrite)
         with watching("designs") as oversight:
             found = make_design(source, destination, oversight)
-        show([*design_table(found).rows, *gain_rows(found)])
+        with summarising():
+            show([*design_table(found).rows, *gain_rows(found)])
         assert destination.folder is not None
         say(f"\n{found['assumptions']}\nDesign: {destination.folder / 'design.json'}")
 
@@ -112,7 +119,7 @@ def sweep(
     seeds: Annotated[int | None, typer.Option(metavar="N", help="Repeat each point with N seeds.")] = None,
     initial_states: Annotated[int | None, typer.Option(metavar="N", help="And from N sampled initial states.")] = None,
     settle_within: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Find the least bit rate that settles in this time.")
+        str | None, typer.Option(metavar="TIME", help="Find the least uplink rate that settles in this time.")
     ] = None,
     out: Out = None,
     workers: Workers = None,
@@ -133,16 +140,18 @@ def sweep(
         if len(grid) < len(axes):
             raise InputError("--vary: a key is given twice; list all its values once")
         plan = Plan(source, grid, seeds=seeds, initial_states=initial_states, settle_within=settle_within)
+        destination = Destination(out, overwrite, not no_plots)
         with watching("runs") as oversight:
-            result = make_sweep(plan, Destination(out, overwrite, not no_plots), oversight, workers, scheduler)
-        say(f"{result.summary['name']}: {sweep_headline(result.summary)}")
+            result = make_sweep(plan, destination, oversight, workers, scheduler)
+        with summarising():
+            say(f"{result.summary['name']}: {sweep_headline(result.summary)}")
         if result.summary["resumed"]:
             say(f"{result.summary['resumed']:,} of them were already there.")
         say(f"Rows: {result.folder / 'results.csv'}")
         if oversight.stopping:
             raise KeyboardInterrupt
-        if not no_plots:
-            say(f"Report: {result.folder / 'report.html'}")
+        if destination.report is not None:
+            say(f"Report: {destination.report}")
 
 
 app.command()(studies.tune)

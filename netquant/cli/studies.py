@@ -1,26 +1,18 @@
 """The commands `tune` and `limit`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from netquant.cli.options import NoPlots, Out, Overwrite, ScenarioName, Scheduler, Settings, Workers, source_of
-from netquant.cli.terminal import exit_statuses, say, show, watching
-from netquant.engines.oversight import Oversight
-
-
-def _close(folder: Path | None, no_plots: bool, oversight: Oversight) -> None:
-    assert folder is not None
-    say(f"Results: {folder}" if no_plots or oversight.stopping else f"Report: {folder / 'report.html'}")
-    if oversight.stopping:
-        raise KeyboardInterrupt
+from netquant.cli.terminal import exit_statuses, say, say_where, show, summarising, watching
 
 
 def tune(
     scenario: ScenarioName,
     settle_within: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Find the least rate for this time, not the soonest settling.")
+        str | None,
+        typer.Option(metavar="TIME", help="Find the least uplink rate for this time, not the soonest settling."),
     ] = None,
     keep: Annotated[
         list[str] | None, typer.Option(metavar="KEY", help="A key or a table that must stay, such as controller.")
@@ -45,14 +37,18 @@ def tune(
 
         kept = [key.strip() for given in keep or () for key in given.split(",")]
         goal = goal_of(source, kept, settle_within=settle_within, model_error=model_error)
+        destination = Destination(out, overwrite, not no_plots)
         with watching("rounds") as oversight:
-            found = make_tuning(goal, Destination(out, overwrite, not no_plots), oversight, workers, scheduler)
-        say(f"{found.summary['name']}: {tuning_headline(found.summary)}")
-        if rows := tuning_table(found.summary, found.scenario).rows:
-            show(rows)
+            found = make_tuning(goal, destination, oversight, workers, scheduler)
+        with summarising():
+            say(f"{found.summary['name']}: {tuning_headline(found.summary)}")
+            if rows := tuning_table(found.summary, found.scenario).rows:
+                show(rows)
         if found.scenario is not None and found.folder is not None:
             say(f"\nScenario: {found.folder / scenario_file(found)}")
-        _close(found.folder, no_plots, oversight)
+        say_where(found.folder, destination.report)
+        if oversight.stopping:
+            raise KeyboardInterrupt
 
 
 def limit(
@@ -80,9 +76,13 @@ def limit(
         from netquant.workflows import Destination, make_limit
 
         search = LimitSearch(source, key, (low, high), until, seeds, redesign)
+        destination = Destination(out, overwrite, not no_plots)
         with watching("values") as oversight:
-            found = make_limit(search, Destination(out, overwrite, not no_plots), oversight, workers, scheduler)
-        say(f"{found.summary['name']}: {limit_headline(found.summary)}")
-        show(limit_table(found.summary).rows)
+            found = make_limit(search, destination, oversight, workers, scheduler)
+        with summarising():
+            say(f"{found.summary['name']}: {limit_headline(found.summary)}")
+            show(limit_table(found.summary).rows)
         say()
-        _close(found.folder, no_plots, oversight)
+        say_where(found.folder, destination.report)
+        if oversight.stopping:
+            raise KeyboardInterrupt

@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import typer
 from rich.console import Console
@@ -32,6 +33,25 @@ def show(rows: Iterable[Sequence[str]]) -> None:
     widths = [max(len(row[i]) for row in table if i < len(row) - 1) for i in range(max(map(len, table)) - 1)]
     for *cells, last in table:
         say("  " + "  ".join([*(cell.ljust(width) for cell, width in zip(cells, widths, strict=False)), last]))
+
+
+@contextmanager
+def summarising() -> Iterator[None]:
+    """Turn a fault in printing a saved result's summary into a warning, so that its place is still told."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        if os.environ.get("NETQUANT_DEBUG"):
+            raise
+        fault = f"{type(error).__name__}: {error}"
+        say(f"warning: The summary could not be printed ({fault}). The result is saved.", error=True)
+
+
+def say_where(folder: Path | None, report: Path | None) -> None:
+    """Print the path of the report, or without one the result's folder."""
+    say(f"Results: {folder}" if report is None else f"Report: {report}")
 
 
 @contextmanager
