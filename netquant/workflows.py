@@ -194,6 +194,7 @@ def make_limit(
         _mention_compiling(oversight)
         with oversight.catching_signals():
             limit = LimitRecord(storage.strict(search.run(pool, oversight)), folder)
+        _announce(limit.summary["warnings"][len(search.warnings) :], oversight)
     if destination is not None and folder is not None:
         storage.remove_results(folder)
         storage.write_json(folder / "limit.json", limit.summary)

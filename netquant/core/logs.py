@@ -34,11 +34,12 @@ LINK_TALLY = np.dtype(
 )
 
 _METER_COUNTS = (
-    "steps last_outside diverged inputs invalid_inputs loop_latency_max timeouts first_input input_sampled age_max"
+    "steps last_outside diverged inputs invalid_inputs loop_latency_max timeouts first_input input_sampled age_max "
+    "earlier_outside"
 )
 _METER_SUMS = (
     "residual sampled_residual peak_state peak_input input_swing variation cost loop_latency_sum "
-    "overshoot integrated_error"
+    "overshoot integrated_error quarter_peak"
 )
 METER_TALLY = np.dtype(
     [(name, "<i8") for name in _METER_COUNTS.split()] + [(name, "<f8") for name in _METER_SUMS.split()], align=True

@@ -32,6 +32,8 @@ from netquant.parts.media.base import Sender
 from netquant.parts.plants.base import Forcing, Plant
 from netquant.parts.plants.linear import agility, linear_plant
 from netquant.parts.plants.nonlinear import NonlinearPlant, integrator_for
+from netquant.results.recurrence import recurrences
+from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, windows
 from netquant.scenario.checked import Scenario
 from netquant.scenario.network import stream_of
 from netquant.scenario.seating import Seating, seat, stage_name
@@ -88,6 +90,12 @@ def time_to_settle(scenario: Scenario, solution: Solution) -> float:
         cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
         cycles = 2 if reference.waveform == "square" else _SINE_CYCLES
         seconds = reference.start_ns / NS + max(seconds * (reference.waveform != "square"), cycles * cycle)
+    start = 0.0 if reference is None else reference.start_ns / NS
+    settled_by = 0.0 if reference is not None and reference.waveform == "square" else _horizon(scenario, solution)
+    for recurrence in recurrences(scenario, solution, seconds):
+        needed = duration_to_show([recurrence], settled_by, start)
+        if needed <= MOST_STEPS_TO_TELL * scenario.run.period:
+            seconds = max(seconds, needed)
     return round_up(min(seconds, MAX_SECONDS))
 
 
@@ -129,7 +137,9 @@ def _link(scenario: Scenario, place: Place, name: str, bits: int, most_sent: int
     )
 
 
-def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, steps: int, place: Place) -> MeterSpec:
+def _meter(
+    scenario: Scenario, solution: Solution, forcing: Forcing | None, gauge: GaugeSpec | None, steps: int, place: Place
+) -> MeterSpec:
     period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
     bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
     looks, spread = agility(scenario.plant, forcing, bounded, period_ns)
@@ -137,7 +147,13 @@ def _meter(scenario: Scenario, solution: Solution, forcing: Forcing | None, step
         spread = (math.inf, 0.0, math.inf)
     row_ns = min(period_ns, nanoseconds(scenario.law.period or scenario.run.period))
     reach = max(length(scenario.x0), length(solution.extent), length(scenario.design_state), scenario.tolerance, 1.0)
+    repeating = recurrences(scenario, solution, steps * period_ns / NS)
+    restarts = scenario.reference is not None and scenario.reference.waveform == "square"
+    starts = windows(repeating, steps * period_ns if gauge is None else gauge.window_ns, period_ns, restarts)
     return MeterSpec(
+        recurrences=repeating,
+        residual_step=starts.residual,
+        span_step=starts.span,
         tolerance=scenario.tolerance,
         divergence=scenario.run.divergence or min(_DIVERGENCE * reach, 1e300),
         quarter_step=min(math.ceil(0.75 * steps), steps - 1),
@@ -196,7 +212,7 @@ def _rig(scenario: Scenario, solution: Solution, place: Place) -> RigSpec:
             norm=None if solution.dilation is None else solution.dilation.norm,
         )
         forcing = scenario.disturbance.forcing(disturbance.site(period_ns))
-    plant = _plant(scenario, forcing, period_ns)
+    plant, gauge = _plant(scenario, forcing, period_ns), _gauge(scenario, steps * period_ns)
     return RigSpec(
         plant=plant,
         x0=scenario.x0,
@@ -213,8 +229,8 @@ def _rig(scenario: Scenario, solution: Solution, place: Place) -> RigSpec:
             downlink=input_format(scenario, solution),
             dating=actuator_dating(scenario),
         ),
-        meter=_meter(scenario, solution, forcing, steps, place),
-        gauge=_gauge(scenario, steps * period_ns),
+        meter=_meter(scenario, solution, forcing, gauge, steps, place),
+        gauge=gauge,
         period_ns=period_ns,
         steps=steps,
     )

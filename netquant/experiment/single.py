@@ -25,6 +25,7 @@ from netquant.parts.quantizers.base import StateQuantizer
 from netquant.reading.section import plain_data
 from netquant.results.recorder import Recorder
 from netquant.results.run import RunRecord
+from netquant.results.settling import settling_warnings
 from netquant.results.storage import strict
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
@@ -203,7 +204,7 @@ def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecor
         **coverage(scenario, prepared.solution, recorder),
         "findings": findings,
         "design": design,
-        "warnings": outlook.all_warnings(findings) + recorder.warnings(),
+        "warnings": outlook.all_warnings(findings) + settling_warnings(recorder) + recorder.warnings(),
     }
     arrays = _with_derived(recorder.arrays(), scenario, prepared.solution)
     return RunRecord(strict(summary), arrays, recorder.packets(), _resolved(prepared, summary["duration"]))

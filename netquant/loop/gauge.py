@@ -73,9 +73,14 @@ def _judge(state: Record, meter: Record, at_a_sample: int) -> int:
         tally.integrated_error += mean * (plant.now - state.last_ns) * 1e-9
     state.window, state.last_ns, state.last_error = window, plant.now, distance
     size = worst if state.boxed else distance
+    step = since_ns // state.period_ns
     if size > meter.tolerance:
-        tally.last_outside = max(tally.last_outside, since_ns // state.period_ns)
+        tally.last_outside = max(tally.last_outside, step)
+        if step < meter.span_step:
+            tally.earlier_outside = max(tally.earlier_outside, step)
     if since_ns >= state.quarter_ns:
+        tally.quarter_peak = max(tally.quarter_peak, size)
+    if since_ns >= state.quarter_ns or step >= meter.residual_step:
         tally.residual = max(tally.residual, size)
         tally.sampled_residual = max(tally.sampled_residual, size * at_a_sample)
     return 0

@@ -4,7 +4,10 @@ Between samples it looks at each change of input and on a grid, but only in a pe
 reach far enough to change a figure.
 """
 
+from typing import Literal
+
 import numpy as np
+from pydantic import Field
 
 from netquant.core.compiled import kernel
 from netquant.core.logs import METER_TALLY
@@ -31,9 +34,22 @@ METER = layout(
     tolerance="f8",
     divergence="f8",
     quarter_step="i8",
+    residual_step="i8",
+    span_step="i8",
     input_size="f8",
     change=VECTOR,
 )
+
+
+Waveform = Literal["sine", "offset sine", "other"]
+
+
+class Recurrence(Spec):
+    """Something that repeats in a loop. The size of the error that it causes repeats after `span_ns`."""
+
+    span_ns: int
+    waveform: Waveform
+    name: str  # of one span, as in "half a cycle of the disturbance"
 
 
 class MeterSpec(Spec):
@@ -44,12 +60,18 @@ class MeterSpec(Spec):
     look_ns: int  # 0 if the state moves straight enough to need no grid
     spread: tuple[float, float, float]  # within a period, |x| <= a |x at its start| + b max |u| + c
     recording: Recording
+    # What results/settling.py needs. With a gauge, the steps count from the start of its window.
+    recurrences: list[Recurrence] = Field(default_factory=list)
+    residual_step: int | None = None  # the residual counts from here on, if that is before the last quarter
+    span_step: int = 0  # the first of the last span; `earlier_outside` is `last_outside` as it stood then
 
     def configure(self, shop: Workshop, record: Record, width: int, period_ns: int) -> Array:
         """Returns the rows: x, then u."""
         fill(record, tolerance=self.tolerance, divergence=self.divergence, quarter_step=self.quarter_step)
         fill(record, row_ns=self.row_ns, look_ns=self.look_ns, spread=list(self.spread), period=period_ns / NS)
-        record["tally"]["last_outside"] = -1
+        residual_step = self.quarter_step if self.residual_step is None else self.residual_step
+        fill(record, residual_step=residual_step, span_step=self.span_step)
+        fill(record["tally"], last_outside=-1, earlier_outside=-1)
         return self.recording.configure(shop, record["rows"], width)
 
 
@@ -59,8 +81,12 @@ def _judge(meter: Record, size: float) -> None:
     tally.peak_state = max(tally.peak_state, size)
     if size > meter.tolerance:
         tally.last_outside = tally.steps
-    if tally.steps >= meter.quarter_step:
+        if tally.steps < meter.span_step:
+            tally.earlier_outside = tally.steps
+    if tally.steps >= min(meter.residual_step, meter.quarter_step):
         tally.residual = max(tally.residual, size)
+    if tally.steps >= meter.quarter_step:
+        tally.quarter_peak = max(tally.quarter_peak, size)
 
 
 @kernel
@@ -77,9 +103,9 @@ def note_sample(meter: Record, plant: Record) -> bool:
         return True
     _judge(meter, size)
     meter.notable = tally.peak_state if size > meter.tolerance else min(tally.peak_state, meter.tolerance)
-    if tally.steps >= meter.quarter_step:
+    if tally.steps >= min(meter.residual_step, meter.quarter_step):
         tally.sampled_residual = max(tally.sampled_residual, size)
-        meter.notable = min(meter.notable, tally.residual)
+        meter.notable = min(meter.notable, tally.quarter_peak if tally.steps >= meter.quarter_step else tally.residual)
     meter.free_reach, meter.curious = meter.spread[0] * size + meter.spread[2], False
     return True
 

@@ -6,6 +6,7 @@ from netquant.core.types import NS, Json
 from netquant.events.edges import EDGES
 from netquant.loop.link import LinkSpec
 from netquant.results.recorder import LinkLog, Recorder
+from netquant.results.settling import settling_of
 
 _CHATTER = 0.1  # of the peak input, at each sample of the last quarter on average
 
@@ -51,28 +52,13 @@ def _link(log: LinkLog, spec: LinkSpec, end_ns: int, invalid: int, wire: Json) -
     }
 
 
-def _outcome(recorder: Recorder) -> tuple[str, float | None]:
-    meter, plant = recorder.meter, recorder.loop.plant
-    if recorder.failure is not None:
-        return "failed", None
-    if meter["diverged"]:
-        return "diverged", None
-    if meter["steps"] < plant.steps:
-        return "interrupted", None
-    settled_from = int(meter["last_outside"]) + 1
-    window_ns = plant.steps * plant.period_ns if plant.gauge is None else plant.gauge.window_ns
-    if 10 * settled_from * plant.period_ns > 9 * window_ns:
-        return "unsettled", None
-    return "settled", settled_from * plant.period_ns / NS
-
-
 def worst_outcome(outcomes: Iterable[str]) -> str:
     return min(outcomes, key=("failed", "interrupted", "diverged", "unsettled", "settled").index)
 
 
 def figures(recorder: Recorder) -> Json:
     meter, plant, sockets = recorder.meter, recorder.loop.plant, recorder.sockets
-    steps, (outcome, settling_time) = int(meter["steps"]), _outcome(recorder)
+    steps, settling = int(meter["steps"]), settling_of(recorder)
     end_ns, complete = recorder.end_ns, steps == plant.steps
     quarter = (plant.steps - plant.meter.quarter_step) * plant.period_ns / NS
     at_plant, at_encoder = sockets.get("plant", {}), sockets.get("encoder", {})
@@ -84,10 +70,10 @@ def figures(recorder: Recorder) -> Json:
     if reference and reference.waveform != "step":  # the input must then move between the samples
         step = (recorder.loop.controller.period_ns or plant.period_ns) / NS
     return {
-        "outcome": outcome,
+        "outcome": settling.outcome,
         "failure": recorder.failure,
-        "settling_time": settling_time,
-        "residual": float(meter["residual"]) if complete else None,
+        "settling_time": settling.time,
+        "residual": settling.residual,
         "overshoot": float(meter["overshoot"]) if reference and reference.waveform != "sine" else None,
         "integrated_error": float(meter["integrated_error"]) if reference and complete else None,
         "peak_state": float(meter["peak_state"]),

@@ -99,6 +99,19 @@ class LimitSearch:
     def warnings(self) -> list[str]:
         return self._network.warnings
 
+    def _warnings_of_probes(self) -> list[str]:
+        """Return each once, with the values that it is about unless it is about all."""
+        values: dict[str, list[float]] = {}
+        for value, tried in sorted(self._probes.items()):
+            if tried.warning is not None:
+                values.setdefault(tried.warning, []).append(value)
+        warnings = []
+        for warning, some in values.items():
+            where = f"at {some[0]:g}" if len(some) == 1 else f"from {some[0]:g} to {some[-1]:g}"
+            extent = f" This applies to {len(some)} of the {len(self._probes)} values tried, {where}."
+            warnings.append(warning if len(some) == len(self._probes) else warning + extent)
+        return warnings
+
     def _find_grain(self, source: Source, key: str) -> float:
         """What every value must be a multiple of, or 0."""
         try:
@@ -127,6 +140,10 @@ class LimitSearch:
         if own.reason is not None or own.radius is not None:
             return own.radius is not None and own.radius < _STABLE
         return own.failures <= _ALLOWED * own.runs
+
+    def _as_stored(self, tried: Probe) -> Json:
+        fields = {key: value for key, value in tried._asdict().items() if key != "warning"}
+        return fields | {"good": self._is_good(tried)}
 
     def _edges(self, holds: Callable[[Probe], bool]) -> list[Pair]:
         """Neighbouring values, the one at which it holds first."""
@@ -191,8 +208,8 @@ class LimitSearch:
             "interval": interval,
             "seeds": self._seeds if is_random else None,
             "edges": [{"good": good, "bad": bad} for good, bad in self._edges(self._is_good)],
-            "probes": [own._asdict() | {"good": self._is_good(own)} for _, own in sorted(self._probes.items())],
+            "probes": [self._as_stored(tried) for _, tried in sorted(self._probes.items())],
             "interrupted": oversight.stopping,
-            "warnings": self.warnings,
+            "warnings": self.warnings + self._warnings_of_probes(),
             "scenario": plain_data(question.source.table),
         }

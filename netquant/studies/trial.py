@@ -14,6 +14,8 @@ from netquant.experiment import alarms
 from netquant.experiment.single import Prepared, execute, prepare
 from netquant.experiment.trials import work
 from netquant.parts.plants.model import Model
+from netquant.results.recurrence import driving_recurrences
+from netquant.results.settling import MOST_STEPS_TO_TELL
 from netquant.results.summary import figures
 from netquant.scenario.checked import Scenario
 from netquant.studies.goal import Goal
@@ -26,6 +28,7 @@ from netquant.synthesis.designer import solution_for
 SPREAD = 0.1  # of each entry of x0
 RULED_OUT = 40.0  # a miss beyond that of any run
 _DIVERGED, _HOPELESS = 15.0, 1.2  # misses
+_BARELY_MISSED = 1e-3  # of a run that is within the tolerance, but too briefly to count as settled
 _ESCAPE = 300.0  # times as far as the state should go: the run is stopped there
 _PLANTS = 8  # that a round's runs share, since each takes time to prepare
 _FEWEST_SAMPLES = 20  # after the deadline
@@ -116,10 +119,13 @@ def varied(scenario: Scenario, own: Round, number: int) -> Scenario:
 
 def duration_for(scenario: Scenario, deadline: float, lengths: float) -> float:
     """Long enough to see whether it stays settled."""
-    period, omega = scenario.run.period, abs(getattr(scenario.disturbance, "omega", 0.0))
+    period, omega = scenario.run.period, 0.0 if scenario.disturbance is None else scenario.disturbance.frequency
     after = max(
         (lengths - 1) * deadline, _FEWEST_SAMPLES * period, min(2 * math.pi / (omega or math.inf), 10 * deadline)
     )
+    for recurrence in driving_recurrences(scenario, deadline + after):
+        if recurrence.span_ns / NS <= MOST_STEPS_TO_TELL * period:
+            after = max(after, recurrence.span_ns / NS)
     if (reference := scenario.reference) is not None:
         cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
         after = reference.start_ns / NS + max(after, 1.5 * cycle)
@@ -142,7 +148,11 @@ def _judged_from(prepared: Prepared, deadline: float) -> Prepared:
         rig.meter.divergence,
     )
     meter = rig.meter.model_copy(
-        update={"quarter_step": min(step + start // rig.period_ns, rig.steps - 1), "divergence": escape}
+        update={
+            "quarter_step": min(step + start // rig.period_ns, rig.steps - 1),
+            "residual_step": rig.steps,
+            "divergence": escape,
+        }
     )
     gauge = rig.gauge and rig.gauge.model_copy(
         update={"quarter_ns": min(step * rig.period_ns, 9 * rig.gauge.window_ns // 10 - rig.period_ns)}
@@ -179,6 +189,8 @@ def _run(trial: Trial, prepared: Prepared, deadline: float, oversight: Oversight
         miss = _DIVERGED + math.log(max(trial.duration / seconds, 1.0))
     else:
         miss = math.log(max(shown["residual"] / scenario.tolerance, 1e-9))
+    if shown["outcome"] == "unsettled":
+        miss = max(miss, _BARELY_MISSED)
     if peak > (scenario.designed_law.max_input or math.inf) * (1 + 1e-9):
         miss = max(miss, math.log(peak / (scenario.designed_law.max_input or 1.0)))
     trial.misses.append(min(miss, RULED_OUT))

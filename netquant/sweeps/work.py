@@ -14,6 +14,7 @@ from netquant.experiment.series import Loops, Series
 from netquant.experiment.single import Prepared
 from netquant.results.media import media_loads
 from netquant.results.recorder import Recorder
+from netquant.results.settling import settling_of
 from netquant.results.storage import strict
 from netquant.results.summary import figures, worst_outcome
 from netquant.scenario.checked import Scenario
@@ -74,12 +75,13 @@ def _row(prepared: Prepared, recorder: Recorder) -> Row:
     proved = coverage(scenario, solution, recorder)["guarantee"]
     row |= {"duration": prepared.loop.plant.steps * prepared.loop.plant.period_ns / NS, "guaranteed": bool(proved)}
     row |= proved or {}
+    settling = settling_of(recorder)
     judged = "|y - r|" if scenario.reference else "|x|"
     reasons = {
         "diverged": f"|x| passed {prepared.loop.plant.meter.divergence:.3g} at step {summary['steps']}",
-        "unsettled": f"{judged} was above the tolerance {scenario.tolerance:.3g} in the last tenth of the run",
+        "unsettled": f"{judged} was above the tolerance {scenario.tolerance:.3g} in {settling.judged_over}",
     }
-    return row | {"reason": summary["failure"] or reasons.get(summary["outcome"])}
+    return row | {"reason": summary["failure"] or settling.warning or reasons.get(summary["outcome"])}
 
 
 def _of_all(rows: dict[str, Row]) -> Row:

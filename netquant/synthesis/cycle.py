@@ -11,15 +11,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netquant.core.types import Array, nanoseconds
+from netquant.core.types import NS, Array, nanoseconds
 from netquant.parts.laws.base import LinearForm
 from netquant.parts.plants.model import Model
 from netquant.scenario.checked import Scenario
 from netquant.synthesis.rules import rule_of
 from netquant.synthesis.solution import Solution
+from netquant.synthesis.timeouts import Interval, growth_with_timeout
 
 _MOST_ORDER = 1200  # eigenvalues take seconds beyond it
 _MOST_SAMPLES, _MOST_WORK = 4000, 2e10  # in a cycle; and multiplications
+_MOST_WITH_TIMEOUT = 500  # second moments in a cycle; each step of a bisection takes their eigenvalues
+_MOST_FOR_POLES = 64  # states, and samples in a cycle; every run asks for the poles, so they must be quick
 Chances = list[tuple[float, Array]]  # the maps that an event may be, each with its probability
 _SAMPLE, _ARRIVAL, _TICK = range(3)  # their order at one instant
 
@@ -36,6 +39,7 @@ class LinearLoop:
     delay_ns: int
     uplink_loss: float = 0.0
     downlink_loss: float = 0.0
+    timeout_ns: int | None = None  # the input drops to zero this long after the last one arrived
 
 
 def linear_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
@@ -55,13 +59,21 @@ def linear_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
 
 
 def lossy_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
-    """The same, but the links may also lose packets independently."""
-    uplink, downlink = scenario.uplink, scenario.downlink
-    if scenario.loss_share and (scenario.actuator.timeout or scenario.encoder.send != "periodic"):
+    """The same, but the links may also lose packets independently, and the actuator may time out."""
+    uplink, downlink, timeout = scenario.uplink, scenario.downlink, scenario.actuator.timeout
+    if (scenario.loss_share or timeout) and scenario.encoder.send != "periodic":
         return None
     steady = replace(scenario, uplink=uplink.without_independent_loss(), downlink=downlink.without_independent_loss())
-    loop = linear_loop(steady, solution)
-    return loop and replace(loop, uplink_loss=uplink.loss_share, downlink_loss=downlink.loss_share)
+    steady = replace(steady, actuator=scenario.actuator.model_copy(update={"timeout": None}))
+    loop, delays = linear_loop(steady, solution), steady.fixed_delays_ns(solution.code.bits)
+    if loop is None or delays is None:
+        return None
+    loop = replace(loop, uplink_loss=uplink.loss_share, downlink_loss=downlink.loss_share)
+    if not timeout:
+        return loop
+    # A discrete plant takes an input at its next step, and the zero too; the timeout runs from the arrival.
+    timeout_ns = nanoseconds(timeout) - (loop.delay_ns - sum(delays))
+    return replace(loop, timeout_ns=timeout_ns + -timeout_ns % (scenario.plant.step_ns or 1))
 
 
 class Cycle:
@@ -75,6 +87,7 @@ class Cycle:
         self._x, self._z, self._u, self._held, self._queue = map(slice, edges[:-1], edges[1:])
         self.order, self._span_ns = int(edges[-1]), math.lcm(self._turns * loop.period_ns, loop.tick_ns or 1)
         self.samples = self._span_ns // loop.period_ns
+        self.inputs = self._span_ns // (loop.tick_ns or loop.period_ns)
 
     def _flow(self, span_ns: int) -> Array:
         step, n = np.eye(self.order), self._x.stop
@@ -140,6 +153,51 @@ class Cycle:
             ]
             yield chances, repeats
 
+    def _input_chances(self, number: int) -> tuple[Chances, Chances]:
+        """Return the maps of the event at which an input is due: those in which it arrives, and the others."""
+        (delivered, step), (dropped, lost) = self._tick()
+        if self._loop.tick_ns:
+            return [(delivered, step)], [(dropped, lost)]
+        loss, arrival = self._loop.uplink_loss, self._arrival(number)
+        missing = [((1 - loss) * dropped, lost @ arrival), (loss, np.eye(self.order))]
+        return [((1 - loss) * delivered, step @ arrival)], missing
+
+    def _between(self, start_ns: int, end_ns: int, events: list[tuple[int, Chances]]) -> Array:
+        """Return the map of the second moments over a stretch with these events, each at its time."""
+        product, now_ns = _on_second_moments(np.eye(self.order)), start_ns
+        for time_ns, chances in [*sorted(events, key=lambda event: event[0]), (end_ns, [(1.0, np.eye(self.order))])]:
+            flow = self._flow(time_ns - now_ns) if time_ns > now_ns else np.eye(self.order)
+            product, now_ns = _mean_square([(share, step @ flow) for share, step in chances]) @ product, time_ns
+        return product
+
+    def intervals(self, expiry_ns: int, every_time: bool) -> Iterator[Interval]:
+        """Yield the maps from each input to the next, with a timeout that ends `expiry_ns` into its interval.
+
+        With `every_time`, it does so even after an input that arrived.
+        """
+        loop, release = self._loop, np.eye(self.order)
+        release[self._u] = 0.0
+        due, first_ns = (_TICK, loop.first_tick_ns) if loop.tick_ns else (_ARRIVAL, self._part)
+        gap_ns = self._span_ns // self.inputs
+        others = [
+            (k * loop.period_ns + offset_ns, kind, k)
+            for k in range(2 * self.samples + 1)
+            for kind, offset_ns in ((_SAMPLE, 0), (_ARRIVAL, self._part))
+        ]
+        for number in range(self.inputs):
+            start_ns, end_ns = first_ns + number * gap_ns, first_ns + (number + 1) * gap_ns
+            events = [
+                (time_ns, self._event(kind, k))
+                for time_ns, kind, k in others
+                if (start_ns, due) < (time_ns, kind) < (end_ns, due)
+            ]
+            held = self._between(start_ns, end_ns, events)
+            released = self._between(start_ns, end_ns, [*events, (start_ns + expiry_ns, [(1.0, release)])])
+            arrives, lost = map(_mean_square, self._input_chances(number))
+            if every_time:
+                held = released
+            yield Interval(held @ arrives, held @ lost, released @ lost)
+
 
 def _on_second_moments(step: Array) -> Array:
     """X to step X step', for the upper triangle of a symmetric X."""
@@ -147,8 +205,43 @@ def _on_second_moments(step: Array) -> Array:
     return np.asarray(step[i][:, i] * step[j][:, j] + step[i][:, j] * step[j][:, i] * (i != j))
 
 
+def _mean_square(chances: Chances) -> Array:
+    """Return the map of the second moments under an event."""
+    return np.asarray(sum(share * _on_second_moments(step) for share, step in chances))
+
+
+def _radius_with_timeout(loop: LinearLoop, timeout_ns: int) -> float | None:
+    cycle, gap_ns = Cycle(loop), loop.tick_ns or loop.period_ns
+    losses = max(timeout_ns - 1, 0) // gap_ns  # in a row, which it takes to time out
+    can_lose = loop.downlink_loss or (loop.uplink_loss and not loop.tick_ns)  # a timer sends even without news
+    if timeout_ns >= gap_ns and not can_lose:
+        return spectral_radius(replace(loop, timeout_ns=None))
+    if cycle.inputs * cycle.order * (cycle.order + 1) // 2 > _MOST_WITH_TIMEOUT or cycle.samples > _MOST_SAMPLES:
+        return None
+    intervals = list(cycle.intervals(timeout_ns - losses * gap_ns, every_time=losses == 0))
+    growth = growth_with_timeout(intervals, max(losses, 1))
+    return None if growth is None else float(np.float64(growth) ** (cycle.inputs / cycle.samples / 2))
+
+
+def poles(loop: LinearLoop) -> Array:
+    """Return the poles of a loop without loss, in 1/s, or none if it is large or overflows."""
+    cycle = Cycle(loop)
+    if max(cycle.order, cycle.samples) > _MOST_FOR_POLES:
+        return np.zeros(0, complex)
+    product = np.eye(cycle.order)
+    with np.errstate(all="ignore"):
+        for ((_, step),), repeats in cycle.steps():
+            product = np.linalg.matrix_power(step, repeats) @ product
+    if not np.isfinite(product).all():
+        return np.zeros(0, complex)
+    multipliers = np.linalg.eigvals(product).astype(complex)
+    return np.asarray(np.log(multipliers[multipliers != 0]) * NS / (cycle.samples * loop.period_ns))
+
+
 def spectral_radius(loop: LinearLoop) -> float | None:
     """For each sample; with losses, that of the root mean square. None if it is too large to work out, or overflows."""
+    if loop.timeout_ns is not None:
+        return _radius_with_timeout(loop, loop.timeout_ns)
     cycle, lossy = Cycle(loop), bool(loop.uplink_loss or loop.downlink_loss)
     size = cycle.order * (cycle.order + 1) // 2 if lossy else cycle.order
     if size > _MOST_ORDER or cycle.samples > min(_MOST_SAMPLES, _MOST_WORK / 8 / size**3):

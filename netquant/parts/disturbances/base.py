@@ -31,6 +31,11 @@ class Disturbance(Kind):
     is_random: ClassVar[bool] = False
     dilated: ClassVar[bool] = False  # it shrinks with the state, along the design's dilation
 
+    @property
+    def frequency(self) -> float:
+        """Return the frequency of its sine in rad/s, or 0 if it is no sine."""
+        return 0.0
+
     def peaking_at(self, seconds: float) -> Self:
         """The same, but at its largest then, for a run too short to see all of it."""
         return self

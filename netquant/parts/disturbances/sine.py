@@ -24,6 +24,10 @@ class Sine(Disturbance):
     omega: Real = 1.0
     phase: Real = 0.0
 
+    @property
+    def frequency(self) -> float:
+        return abs(self.omega)
+
     def peaking_at(self, seconds: float) -> Self:
         return self.model_copy(update={"phase": math.pi / 2 - self.omega * seconds}) if self.omega else self
 

@@ -24,6 +24,10 @@ class Vanishing(Disturbance):
     phase: Real = 0.0
     dilated: ClassVar[bool] = True
 
+    @property
+    def frequency(self) -> float:
+        return abs(self.omega)
+
     def forcing(self, site: DisturbanceSite) -> Forcing:
         assert site.norm is not None
         return Forcing(np.linalg.inv(site.norm.basis))

@@ -92,6 +92,13 @@ class Stage(Kind):
         """On the long side."""
         return sum(self.delay_moments(bits))
 
+    def repeats_after(self, interval: float, duration: float) -> float:
+        """Return the seconds after which it does the same again, or 0 if it does not go on so after `duration`.
+
+        Packets come every `interval` seconds.
+        """
+        return 0.0
+
     def without(self, harm: Harm, bits: int) -> "Stage | None":
         """What is left of it if it does no such harm."""
         return None if harm == self.harm else self

@@ -45,6 +45,10 @@ class Outage(Stage):
                 edges += [start, end]
         return edges
 
+    def repeats_after(self, interval: float, duration: float) -> float:
+        starts = self._edges()[::2]
+        return float(np.diff(starts).max()) if len(starts) > 1 and starts[-1] >= duration else 0.0
+
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         edges = np.array([nanoseconds(edge) for edge in self._edges()], np.int64)
         return shop.handler(_apply, shop.record(_STATE, edges=shop.keep(edges), count=len(edges)))

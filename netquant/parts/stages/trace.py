@@ -100,6 +100,11 @@ class Trace(Stage):
         middle, high = np.percentile(waits, [50, _USUAL]) / NS if len(waits) else (0.0, 0.0)
         return self.busy_time(bits) + float(middle), float(high - middle)
 
+    def repeats_after(self, interval: float, duration: float) -> float:
+        if self.is_medium:
+            return float(self.series[-1] / NS)
+        return len(self.series) * interval if np.ptp(self.series) else 0.0
+
     def without(self, harm: Harm, bits: int) -> Stage | None:
         if self.is_medium:
             return None if harm in ("delay", "overload") else self
