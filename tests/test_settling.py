@@ -89,7 +89,7 @@ def test_default_durations_are_long_enough_to_tell():
 
 
 def test_a_sweeps_reason_names_the_cycle():
-    vary = {"run.duration": [10, 20.4]}
+    vary = {"run.duration": [10, 30], "plant.disturbance.amplitude": [0.06]}
     short, long = quietly(netquant.sweep, SINE, vary=vary, out="out", workers=1, plots=False).rows()
     assert short["outcome"] == long["outcome"] == "unsettled" and "too short to tell" in short["reason"]
     assert long["reason"].endswith("in the last 9.52 s, which is half a cycle of the disturbance")

@@ -15,7 +15,6 @@ from netquant.experiment.single import Prepared, execute, prepare
 from netquant.experiment.trials import work
 from netquant.parts.plants.model import Model
 from netquant.results.recurrence import driving_recurrences
-from netquant.results.settling import MOST_STEPS_TO_TELL
 from netquant.results.summary import figures
 from netquant.scenario.checked import Scenario
 from netquant.studies.goal import Goal
@@ -33,6 +32,7 @@ _ESCAPE = 300.0  # times as far as the state should go: the run is stopped there
 _PLANTS = 8  # that a round's runs share, since each takes time to prepare
 _FEWEST_SAMPLES = 20  # after the deadline
 _MOST_STATED = 5000  # samples of the scenario's own duration that every judged run lasts
+_LONGEST_SPAN = 20_000  # samples of what repeats that a run is lengthened by; a search makes thousands of runs
 _MOST_WORK = 6e4  # in a fitting run, unless the plant needs so short a period
 _MOST_CHECKED_DELAY = 40  # periods; beyond that a run is quicker than the eigenvalues
 
@@ -124,7 +124,7 @@ def duration_for(scenario: Scenario, deadline: float, lengths: float) -> float:
         (lengths - 1) * deadline, _FEWEST_SAMPLES * period, min(2 * math.pi / (omega or math.inf), 10 * deadline)
     )
     for recurrence in driving_recurrences(scenario, deadline + after):
-        if recurrence.span_ns / NS <= MOST_STEPS_TO_TELL * period:
+        if recurrence.span_ns / NS <= _LONGEST_SPAN * period:
             after = max(after, recurrence.span_ns / NS)
     if (reference := scenario.reference) is not None:
         cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
