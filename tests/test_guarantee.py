@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.linalg import expm
-from support import CALM, advised, on_sphere, prepared, random_plant, simulate
+from support import CALM, advised, on_sphere, plant, prepared, random_plant, simulate
 
 from netquant import DesignError
 from netquant.synthesis import guarantee
@@ -109,6 +109,83 @@ def test_V_falls_at_the_bound_for_the_worst_past_that_the_premise_allows():
         stale = dilation.norm.project(np.hstack([states, inputs]) @ back.T)[1] @ (K @ unwhiten).T
         flows, leverage = points @ A.T + stale @ B.T, np.abs(points @ P @ B)[:, 0]
         assert (np.sum(points @ P * flows, axis=1) + leverage * (error + 0.2)).max() < 0
+
+
+def integrators(count, quantizer, disturbance):
+    """Return the scenario x' = u + w from x = 1, with |u| <= 1 and w = `disturbance` in each state."""
+    scenario = plant(np.zeros((count, count)), np.eye(count), np.ones(count))
+    scenario["plant"]["disturbance"] = {"kind": "constant", "amplitude": disturbance}
+    return scenario | {"quantizer": {"kind": quantizer}, "controller": {"max_input": 1}}
+
+
+def against_an_adversary(push, disturbance, age, duration):
+    """Return t and x for x' = -push sign(an old x) + w, where an adversary picks the old x and w to drive x outwards.
+
+    The old x is at most `age` old, |w| <= `disturbance`, and the first input comes as late as that age allows.
+    """
+    window = 100  # steps to an age
+    step, x = age / window, [1.0]
+    for k in range(round(duration / step)):
+        outwards = 1 if x[-1] >= 0 else -1
+        if k < window:
+            u = 0
+        elif min(outwards * old for old in x[-window:]) < 0:
+            u = outwards * push
+        else:
+            u = -outwards * push
+        x.append(x[-1] + step * (u + outwards * disturbance))
+    return step * np.arange(len(x)), np.array(x)
+
+
+@pytest.mark.parametrize("quantizer", ["sign", "spherical"])
+@pytest.mark.parametrize(("disturbance", "slack"), [(0.0, 4.2), (0.5, 4.2), (0.95, 1.3)])
+def test_an_adversary_comes_close_to_the_bounds_on_a_scalar_plant(quantizer, disturbance, slack):
+    """The proof is nearly tight where the disturbance is nearly as strong as the input."""
+    solution, age = prepared(scenario=integrators(1, quantizer, disturbance)).solution, 0.1
+    push = abs(solution.feedback.gain.item()) if quantizer == "sign" else law_on_the_unit_sphere(solution)
+    proved = guarantee.prove(solution, np.ones(1), age, age, quantizer == "sign")
+    cycle = age + age * (push + disturbance) / (push - disturbance)  # out for one age after x crosses zero, and back
+    t, x = against_an_adversary(push, disturbance, age, proved.time_bound + 5 * cycle)
+    swing, last_outside = np.abs(x[t > t[-1] - cycle]).max(), t[np.abs(x) > proved.residual_bound].max()
+    assert swing == approx((push + disturbance) * age, rel=0.02)
+    assert swing <= proved.residual_bound < slack * swing
+    assert last_outside <= proved.time_bound < slack * last_outside
+
+
+def law_on_the_unit_sphere(solution):
+    """Return |Kq| for a scalar plant, where the sphere q'Pq = 1 has two points."""
+    return abs(solution.feedback.K.item()) / np.sqrt(solution.feedback.P.item())
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        {"uplink.delay": 0.1},
+        {"uplink.delay": 0.03, "downlink.delay": 0.07},
+        {"downlink.delay": 0.1, "quantizer.kind": "spherical"},
+    ],
+)
+def test_a_real_run_comes_close_to_its_guarantee(links):
+    run = simulate(links | {"run.period": 0.002, "run.duration": 30}, integrators(1, "sign", -0.95))
+    proved = run.summary["guarantee"]
+    assert proved["max_age"] == approx(0.102)  # the delays, and the period for which an input is held
+    worst = np.abs(run.x[run.t >= proved["time_bound"]]).max()
+    assert worst <= proved["residual_bound"] < 1.3 * worst
+
+
+def test_the_proof_allows_for_the_drift_that_the_disturbance_causes():
+    """A scalar state has no direction to drift in, so this takes x' = u + w in the plane, with u = -q and |w| <= 0.9.
+
+    The proof bears an error of H = 1 - 0.9 in q at most. The direction of x turns at |w| / |x| under the disturbance
+    alone and at (|u| + |w|) / |x| under any input, so to turn by less than H in T takes |x| / T of at least 9 and 19.
+    """
+    gains = {"controller.P": np.eye(2), "controller.K": -np.eye(2), "controller.kind": "homogeneous"}
+    dilation = prepared(gains, integrators(2, "none", 0.1)).solution.dilation
+    D = 0.9 * dilation.chains.basis
+    loop = guarantee._Loop(dilation.chains, dilation.sphere, dilation.norm, -np.eye(2), 0.0, None, D)
+    known = guarantee._constants(loop, None)
+    assert known.rho == approx(0.1, rel=0.01) and known.growth == approx(1.9, rel=0.01)
+    assert 9 <= known.pace < 2 * 9 and 19 <= known.blunt_pace < 2 * 19
 
 
 def random_loop(rng):
