@@ -22,6 +22,8 @@ from netquant.scenario.source import open_source
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "netquant"]
+# Tests wait for events. This only ends one that hangs, so it is far beyond what a busy machine needs.
+HANG_SECONDS = 900
 
 A = np.array([[0.0, 2, 3], [0, 0, 4], [0, 0, 0]])
 B = np.array([[0], [0], [1.5]])
@@ -113,7 +115,8 @@ def textbook_norm(x, P, G):
 
 
 def cli(*arguments, **options):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=HANG_SECONDS, **options)
 
 
 @contextmanager
@@ -139,12 +142,20 @@ def free_address():
         return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
-def wait_for(condition, seconds=90):
+def wait_for(condition, *processes, seconds=HANG_SECONDS):
+    """Return the condition's value once it is true. It fails at once if one of the processes that it needs ends."""
     deadline = time.monotonic() + seconds
     while not (found := condition()):
+        for process in processes:
+            assert process.poll() is None or condition(), f"{process.args} ended first: {process.communicate()}"
         assert time.monotonic() < deadline, "the awaited event did not happen"
         time.sleep(0.02)
     return found
+
+
+def is_listening(address):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", int(address.rpartition(":")[2]))) == 0
 
 
 def is_gone(pid):
@@ -168,8 +179,11 @@ def _dask(program, *arguments, **options):
     return started(f"distributed.cli.{program}", *arguments, *loopback, **quiet | options)
 
 
-def dask_scheduler(address, **options):
-    return _dask("dask_scheduler", "--port", address.rpartition(":")[2], **options)
+@contextmanager
+def dask_scheduler(address, *arguments, **options):
+    with _dask("dask_scheduler", "--port", address.rpartition(":")[2], *arguments, **options) as scheduler:
+        wait_for(lambda: is_listening(address), scheduler)
+        yield scheduler
 
 
 def dask_worker(address, **options):

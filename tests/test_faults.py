@@ -14,7 +14,19 @@ import psutil
 import pytest
 import zmq
 from relay import Relay
-from support import ROOT, cli, free_address, is_gone, plugin, simulate, started, summary_in, wait_for
+from support import (
+    HANG_SECONDS,
+    ROOT,
+    cli,
+    free_address,
+    is_gone,
+    is_listening,
+    plugin,
+    simulate,
+    started,
+    summary_in,
+    wait_for,
+)
 
 import netquant
 
@@ -32,7 +44,7 @@ def acting(action, at):
 def long_run(*extra, duration=1e5):
     arguments = ["--set", f"run.duration={duration}", "--set", "run.timeout=3", "--no-plots", "--out", "out"]
     with started("run", "paper", *arguments, *acting("mark", 0.05), *extra, **WITH_PARTS) as launcher:
-        wait_for(Path("running").exists)
+        wait_for(Path("running").exists, launcher)
         nodes = {child.cmdline()[-1]: child for child in psutil.Process(launcher.pid).children()}
         try:
             yield launcher, nodes
@@ -64,7 +76,7 @@ def assert_saved(outcome):
 def test_a_killed_or_frozen_node_is_named(role, name, clock):
     with long_run("--set", f"run.clock={clock}") as (launcher, nodes):
         nodes[role].send_signal(getattr(signal, name))
-        errors = launcher.communicate(timeout=30)[1]
+        errors = launcher.communicate(timeout=HANG_SECONDS)[1]
         assert launcher.returncode == 1 and f"error: the {role} " in errors and "Traceback" not in errors
         assert summary_in("out")["outcome"] == "failed" and all(is_gone(node.pid) for node in nodes.values())
         if clock == "virtual" and role != "plant":
@@ -76,7 +88,7 @@ def test_a_killed_or_frozen_node_is_named(role, name, clock):
 def test_signals_interrupt_in_order(name, engine):
     with long_run("--set", f"run.engine={engine}", duration=1000) as (launcher, _):
         launcher.send_signal(getattr(signal, name))
-        errors = launcher.communicate(timeout=30)[1]
+        errors = launcher.communicate(timeout=HANG_SECONDS)[1]
         assert launcher.returncode == 130 and "Traceback" not in errors
         assert assert_saved("interrupted").summary["steps"] >= 50
 
@@ -123,7 +135,7 @@ def test_a_node_imports_only_what_its_own_command_line_names():
         finished = cli(
             "run", "paper", "--set", part, "--listen", address, "--external", "controller", "--wait", 60, "--no-plots"
         )
-        assert finished.returncode == node.wait(20) == 1
+        assert finished.returncode == node.wait(HANG_SECONDS) == 1
     assert "--plugin marker:Part" in finished.stderr and not Path(f"imported-{node.pid}").exists()
 
 
@@ -148,7 +160,7 @@ def test_strays_are_reported_and_change_nothing():
             other.connect(address)
             other.send(msgpack.packb({"v": 1, "type": "hello", "role": "plant", "inbox": "", "pid": 1}))
             assert msgpack.unpackb(other.recv())["type"] == "refused"
-        errors = launcher.communicate(timeout=120)[1]
+        errors = launcher.communicate(timeout=HANG_SECONDS)[1]
     assert launcher.returncode == 0 and errors.count("ignored 3 messages") == 3 and "launcher refused 1" in errors, (
         errors
     )
@@ -159,20 +171,10 @@ def test_a_client_without_the_right_key_gets_nothing():
     assert cli("keys", "keys").returncode == cli("keys", "others").returncode == 0
     shutil.copy("keys/launcher.key", "others")  # the server's public key is no secret
     address = free_address()
-    arguments = [
-        "--listen",
-        address,
-        "--external",
-        "plant",
-        "--keys",
-        "keys",
-        "--wait",
-        60,
-        "--set",
-        "run.duration=0.1",
-    ]
+    arguments = ["--listen", address, "--external", "plant", "--keys", "keys", "--set", "run.duration=0.1"]
+    arguments += ["--wait", HANG_SECONDS, "--set", f"run.timeout={HANG_SECONDS}"]  # it must outlast four other starts
     with started("run", "paper", *arguments, "--no-plots", "--out", "out") as launcher:
-        wait_for(lambda: psutil.Process(launcher.pid).children())
+        wait_for(lambda: is_listening(address), launcher)
         for keys in ([], ["--keys", "others"]):
             refused = cli("node", "plant", "--join", address, "--wait", 1, *keys)
             assert refused.returncode == 1 and "does not answer" in refused.stderr
@@ -180,7 +182,8 @@ def test_a_client_without_the_right_key_gets_nothing():
         for suffix in ("key", "key_secret"):
             shutil.copy(f"keys/controller.{suffix}", f"swapped/plant.{suffix}")
         assert "not the plant's" in cli("node", "plant", "--join", address, "--keys", "swapped").stderr
-        assert cli("node", "plant", "--join", address, "--keys", "keys").returncode == launcher.wait(30) == 0
+        assert cli("node", "plant", "--join", address, "--keys", "keys").returncode == 0
+        assert launcher.wait(HANG_SECONDS) == 0
     assert sys.platform == "win32" or Path("keys/plant.key_secret").stat().st_mode & 0o077 == 0
 
 
@@ -200,8 +203,8 @@ def test_a_connection_that_breaks_once(link):
             relay.swallowing = True
             time.sleep(0.6)  # for a report, or a tick, to be lost
             relay.cut()
-            errors = launcher.communicate(timeout=120)[1]
-            assert node.wait(20) == launcher.returncode == (link == "ring"), errors
+            errors = launcher.communicate(timeout=HANG_SECONDS)[1]
+            assert node.wait(HANG_SECONDS) == launcher.returncode == (link == "ring"), errors
     if link == "ring":
         assert "the controller lost its connection to the plant" in errors and "run.timeout" not in errors
     else:

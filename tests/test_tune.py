@@ -3,13 +3,14 @@
 import json
 import signal
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import control
 import numpy as np
 import pytest
 from pytest import approx
-from support import advised, plant, plugin, quietly, simulate, started
+from support import HANG_SECONDS, advised, plant, plugin, quietly, simulate, started
 
 import netquant
 from netquant import DesignError, InputError
@@ -123,20 +124,38 @@ def test_a_deadline_that_the_actuator_cannot_meet_gives_the_nearest_miss():
     assert Path("out/nearest-miss.toml").exists()
 
 
-def test_each_stage_of_the_search_has_runs_of_its_own():
-    scenario = open_source("paper").check()
-    runs = [
-        varied(scenario, Round(stream, range(9), 1, 1, 0, 0), k)
-        for stream in ((0, 1), (0, 2), (1,), (2, 0))
-        for k in range(9)
-    ]
-    assert (
-        len({run.seed for run in runs})
-        == len({run.disturbance.phase for run in runs})
-        == len({run.x0[0] for run in runs})
-        == 36
-    )
-    assert all(np.abs(np.abs(run.x0) / scenario.x0 - 1).max() <= 0.1 for run in runs)
+def test_the_reported_figures_come_from_runs_that_the_search_never_saw():
+    runs = []
+
+    class Witness:
+        """A disturbance of zero that notes its run's seed, start and length."""
+
+        def __init__(self, context):
+            self.run = {"seed": context.rng.random()}
+
+        def value(self, time, x):
+            if "x0" not in self.run:
+                self.run["x0"] = float(x[0])
+                runs.append(self.run)
+            self.run["end"] = time
+            return [0.0]
+
+    changes = LQR | {"plant.disturbance": {"kind": "plugin", "class": Witness}, "run.period": 0.25}
+    summary = tune(changes, plant([[0.2]], [[1]], [1]), settle_within=3, keep=[*ONE_SCHEME, "run.period"]).summary
+    reported = [run for run in runs if run["end"] > summary["duration"] - 2 * 0.25]
+    searched = [run for run in runs[: runs.index(reported[0])] if run["x0"] != 1]
+    assert summary["found"] and len(searched) > len(reported) >= summary["fresh_runs"] >= 60
+    for key in ("seed", "x0"):
+        uses = Counter(run[key] for run in runs)
+        assert not {run[key] for run in reported} & {run[key] for run in searched}
+        assert sum(uses[run[key]] == 1 for run in reported) >= summary["fresh_runs"]
+    starts = np.array([run["x0"] for run in reported])
+    assert 0.05 < np.abs(np.abs(starts) - 1).max() <= 0.1 and starts.min() < 0 < starts.max()
+
+
+def test_runs_differ_in_the_phase_of_the_disturbance():
+    scenario, runs = open_source("paper").check(), Round((0,), range(9), 1, 1, 0, 0)
+    assert len({varied(scenario, runs, number).disturbance.phase for number in runs.runs}) == 9
 
 
 def test_workers_change_nothing_and_a_plug_in_link_comes_along():
@@ -169,7 +188,7 @@ def test_ctrl_c_keeps_the_best_so_far():
         while " rounds" not in process.stderr.readline():
             assert process.poll() is None
         process.send_signal(signal.SIGINT)
-        assert process.wait(60) == 130
+        assert process.wait(HANG_SECONDS) == 130
     found = netquant.load("out")
     assert found.summary["interrupted"] and simulate(scenario=found.scenario).summary["outcome"] == "settled"
 
