@@ -31,7 +31,7 @@ def test_events_go_by_time_then_rank_then_turn(seed):
     for event in events:
         outlet = Outlet(shop, 8, 1)
         outlet.connect(shop.callback(plugin, lambda _, event=event: seen.append(event) or 0))
-        Inbox(shop, agenda, outlet, rank=event[1]).put(0, 0, event[0], b"x")
+        Inbox(shop, agenda, outlet, rank=event[1], size=1).put(0, 0, event[0], b"x")
     advance = SIGNATURE(run_until.address)
     assert advance(locate(agenda), locate(agenda), 3) == 3
     assert seen == [event for event in sorted(events) if event[:2] <= (3, 0)]

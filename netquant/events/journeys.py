@@ -19,6 +19,7 @@ LINK = layout(
     sequence_bits=SIZE,
     checksum_bits=SIZE,
     trailer_bytes=SIZE,
+    rejects_stale="?",
     polynomial="i8",
     bare_air_bits="i8",  # the cost of a packet when no stage models the medium
     rank="i8",

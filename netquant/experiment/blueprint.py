@@ -37,7 +37,8 @@ from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, wind
 from netquant.scenario.checked import Scenario
 from netquant.scenario.network import stream_of
 from netquant.scenario.seating import Seating, seat, stage_name
-from netquant.synthesis.estimation import actuator_dating, estimation, input_format
+from netquant.synthesis.estimation import actuator_dating, decoder_dating, estimation, input_format
+from netquant.synthesis.misnaming import misnaming_warnings
 from netquant.synthesis.rules import rule_of
 from netquant.synthesis.solution import Solution
 
@@ -117,10 +118,10 @@ def timing_warnings(scenario: Scenario, solution: Solution) -> list[str]:
     for key, seconds in (("run.period", period), ("controller.period", scenario.law.period)):
         if seconds and abs(nanoseconds(seconds) / NS / seconds - 1) > 1e-5:
             warnings.append(f"{key} is rounded to {nanoseconds(seconds)} ns.")
-    return warnings
+    return warnings + misnaming_warnings(scenario, solution)
 
 
-def _link(scenario: Scenario, place: Place, name: str, bits: int, most_sent: int, trailer_bytes: int = 0) -> LinkSpec:
+def _link(scenario: Scenario, place: Place, name: str, bits: int, most_sent: int, trailer_bytes: int) -> LinkSpec:
     channel = scenario.channels[name]
     return LinkSpec(
         bits=bits,
@@ -133,6 +134,7 @@ def _link(scenario: Scenario, place: Place, name: str, bits: int, most_sent: int
         period_ns=nanoseconds(scenario.run.period),
         most_sent=most_sent,
         trailer_bytes=trailer_bytes,
+        passes_late=name == "uplink" and scenario.estimator is not None,
         most_logged=MAX_LOGGED_PACKETS // place.crowd * place.keep_rows,
     )
 
@@ -277,6 +279,7 @@ def loop_spec(scenario: Scenario, solution: Solution, place: Place, media: dict[
         period_ns=tick_ns,
         downlink=rig.actuator.downlink,
         estimation=estimation(scenario, solution),
+        dating=decoder_dating(scenario, solution),
     )
     uplink = _link(scenario, place, "uplink", code.bits, steps, controller.trailer_bytes)
     innovation = None if controller.estimation is None else controller.estimation.innovation
@@ -293,6 +296,6 @@ def loop_spec(scenario: Scenario, solution: Solution, place: Place, media: dict[
         ),
         controller=controller,
         uplink=uplink,
-        downlink=_link(scenario, place, "downlink", controller.bits_out, most_inputs),
+        downlink=_link(scenario, place, "downlink", controller.bits_out, most_inputs, rig.trailer_bytes),
         media=media,
     )

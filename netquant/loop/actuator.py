@@ -5,7 +5,7 @@ import numpy as np
 from netquant.core.compiled import kernel
 from netquant.core.records import ADDRESS, VECTOR, address_of, fill, layout, pointer
 from netquant.core.specs import Matrix, Spec
-from netquant.core.types import Record
+from netquant.core.types import Array, Record
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import EVENT, schedule
 from netquant.loop.dating import DATING, Dating, date
@@ -71,17 +71,18 @@ def play(actuator: Record, agenda: Record, now_ns: int) -> None:
 
 
 @kernel
-def accept(actuator: Record, agenda: Record, packet: Record) -> bool:
-    """Make the packet's inputs the plan, and play it. False if they are not valid."""
+def accept(actuator: Record, agenda: Record, frame: Array, now_ns: int) -> bool:
+    """Make a frame's inputs the plan, and play it. Return False if they are not valid."""
     inputs, dating = actuator.inputs, actuator.dating
-    if not read_inputs(inputs, packet.payload):
+    if not read_inputs(inputs, frame):
         return False
-    inputs.values, actuator.plan, actuator.start_ns = actuator.plan, inputs.values, packet.time
+    inputs.values, actuator.plan, actuator.start_ns = actuator.plan, inputs.values, now_ns
     if dating.sequence_bits:
-        actuator.start_ns = date(dating, packet.time, packet.sequence) * dating.period_ns + dating.delay_ns
-    play(actuator, agenda, packet.time)
+        size = (inputs.count * inputs.m * inputs.bits + 7) >> 3
+        actuator.start_ns = date(dating, now_ns, frame, size) * dating.period_ns + dating.delay_ns
+    play(actuator, agenda, now_ns)
     if actuator.timeout_ns:
-        last_ns = max(packet.time, actuator.start_ns + (inputs.count - 1) * inputs.spacing_ns)
+        last_ns = max(now_ns, actuator.start_ns + (inputs.count - 1) * inputs.spacing_ns)
         _set(actuator.expiry, agenda, last_ns + actuator.timeout_ns)
     return True
 

@@ -18,9 +18,10 @@ _ROW = layout(step="i8", time="i8", payload=PACKET_PAYLOAD)
 
 
 class Inbox:
-    def __init__(self, shop: Workshop, agenda: Record, outlet: Outlet, rank: int) -> None:
+    def __init__(self, shop: Workshop, agenda: Record, outlet: Outlet, rank: int, size: int) -> None:
+        """Its frames have `size` bytes."""
         record = shop.record(INBOX, outlet=outlet.address, rank=rank)
-        self.size, self.handler = outlet.frame_size, shop.handler(_admit, record)
+        self.size, self.handler = size, shop.handler(_admit, record)
         self._memory, self._write = record.base.view(np.uint8).data, struct.Struct(f"=qq{self.size}s").pack_into
         self._admit, self._records = SIGNATURE(_admit.address), (locate(record), locate(agenda))
 

@@ -1,44 +1,35 @@
-"""The controller: it decodes each index that arrives, and sees nothing else.
+"""The controller's node: it hands each frame that arrives to the receiver, and sends the inputs that it computes.
 
-It computes an input for each index, or, with a period of its own, on that timer. The law acts on the latest
-value, or on an estimator's prediction.
+It asks for an input after each index, or, with a period of its own, on that timer. It also copies the sample's step
+from the packets that come in to those that go out, for the instruments. Nothing else depends on that step.
 """
 
 from collections.abc import Sequence
-
-import numpy as np
+from typing import Self
 
 from netquant.core.compiled import kernel, method
-from netquant.core.packing import read_integer
-from netquant.core.records import ADDRESS, HANDLER, address_of, call, copy, fill, layout, locate, pointer, record_at
+from netquant.core.records import ADDRESS, address_of, fill, layout, locate, record_at
 from netquant.core.specs import Spec
-from netquant.core.types import Record, byte_count
+from netquant.core.types import Json, Record
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA, EVENT, schedule, set_timer
 from netquant.events.packets import PACKET, Outlet, give_back, new_packet, send
-from netquant.loop.dating import DATING, Dating, date
-from netquant.loop.estimator import ESTIMATE, EstimatorSpec
-from netquant.loop.innovation import SHARED, InnovationSpec
-from netquant.loop.inputs import INPUTS, InputFormat, write_inputs
+from netquant.loop.dating import UNDECLARED, Dating
+from netquant.loop.estimator import EstimatorSpec
+from netquant.loop.innovation import InnovationSpec
+from netquant.loop.inputs import InputFormat
 from netquant.loop.node import Actor, NodeSpec
-from netquant.parts.laws.base import LAW
+from netquant.loop.receiver import INVALID, RECEIVER, USED, compute_inputs, take_frame, write_frame
 from netquant.parts.laws.tracking import AnyRule
-from netquant.parts.quantizers.base import CODER
 from netquant.parts.quantizers.schedule import AnyCode
 
 _CONTROLLER = layout(
     timer=EVENT,
     period_ns="i8",
-    coder=ADDRESS,
     outlet=ADDRESS,
-    control=HANDLER,
-    estimate=ADDRESS,
-    shared=ADDRESS,
-    dating=DATING,
-    step="i8",  # of the latest index, or -1; it is passed on for the instruments
+    step="i8",  # of the sample behind the next input, for the instruments alone
     ignored="i8",
-    inputs=INPUTS,
-    law=LAW,
+    receiver=RECEIVER,
 )
 
 
@@ -57,6 +48,20 @@ class ControllerSpec(NodeSpec):
     period_ns: int = 0  # 0 computes when a packet arrives
     downlink: InputFormat = InputFormat.model_construct()
     estimation: Estimation | None = None
+    dating: Dating | None = None  # for a decoder that needs each index's sample; an estimation has its own
+
+    @classmethod
+    def from_setup(cls, setup: Json) -> Self:
+        """Return the spec in a `setup` message. The first release's launcher declares no delay for round robin."""
+        spec = super().from_setup(setup)
+        if spec._uplink_dating is not None or not spec.quantizer.needs_sample:
+            return spec
+        dating = Dating(period_ns=setup["period_ns"], delay_ns=UNDECLARED, sequence_bits=0)
+        return spec.model_copy(update={"dating": dating})
+
+    @property
+    def _uplink_dating(self) -> Dating | None:
+        return self.dating if self.estimation is None else self.estimation.dating
 
     @property
     def bits_in(self) -> int:
@@ -64,7 +69,7 @@ class ControllerSpec(NodeSpec):
 
     @property
     def trailer_bytes(self) -> int:
-        return 0 if self.estimation is None else byte_count(self.estimation.dating.sequence_bits)
+        return 0 if self._uplink_dating is None else self._uplink_dating.trailer_bytes
 
     @property
     def bits_out(self) -> int:
@@ -76,17 +81,22 @@ class ControllerSpec(NodeSpec):
         own = [ability for ability, needed in needs.items() if needed]
         return [*own, *self.quantizer.abilities, *self.law.abilities]
 
-    def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor:
+    def _configure_receiver(self, shop: Workshop, receiver: Record) -> None:
         coder = self.quantizer.build(shop, describing=self.estimation is not None)
-        controller = shop.record(_CONTROLLER, period_ns=self.period_ns, coder=locate(coder), outlet=outlet.address)
+        receiver["coder"] = locate(coder)
+        if self._uplink_dating is not None:
+            self._uplink_dating.configure(receiver["dating"])
         if (estimation := self.estimation) is None:
-            fill(controller["law"], width=self.quantizer.width, m=self.inputs)
-            fill(controller, control=self.law.build(shop, controller["law"]), step=-1)
-            self.downlink.configure(shop, controller["inputs"], self.inputs)
+            fill(receiver["law"], width=self.quantizer.width, m=self.inputs)
+            receiver["control"] = self.law.build(shop, receiver["law"])
+            self.downlink.configure(shop, receiver["inputs"], self.inputs)
         else:
-            controller["estimate"] = estimation.estimator.build(shop, self.law, coder, self.downlink)
-            controller["shared"] = 0 if estimation.innovation is None else estimation.innovation.build(shop, coder)
-            estimation.dating.configure(controller["dating"])
+            receiver["estimate"] = estimation.estimator.build(shop, self.law, coder, self.downlink)
+            receiver["shared"] = 0 if estimation.innovation is None else estimation.innovation.build(shop, coder)
+
+    def build(self, shop: Workshop, outlet: Outlet, rank: int) -> Actor:
+        controller = shop.record(_CONTROLLER, period_ns=self.period_ns, outlet=outlet.address)
+        self._configure_receiver(shop, controller["receiver"])
         actor = Actor(shop.handler(_receive, controller), lambda _: {"ignored": int(controller["ignored"])})
         actor = actor._replace(counter=locate(controller, "ignored"))
         if not self.period_ns:
@@ -97,63 +107,32 @@ class ControllerSpec(NodeSpec):
 
 @kernel
 def _act(controller: Record, agenda: Record, now_ns: int) -> None:
-    law, inputs = controller.law, controller.inputs
-    if controller.estimate:
-        estimate = record_at(controller.estimate, ESTIMATE)
-        ready, inputs = call(estimate.plan, estimate, now_ns), estimate.inputs
-    else:
-        ready = call(controller.control, law, now_ns)
-        copy(law.u, law.m, pointer(inputs.values, np.float64))
-    if ready:
+    if compute_inputs(controller.receiver, now_ns):
         packet = new_packet(agenda, controller.outlet, controller.step, now_ns)
-        write_inputs(inputs, packet.payload)
+        write_frame(controller.receiver, packet.payload)
         send(agenda, packet)
-
-
-@kernel
-def _estimate(controller: Record, n: int, sample: int) -> bool:
-    """Fuse the decoded value, as that of this sample. False if it is of no use."""
-    estimate = record_at(controller.estimate, ESTIMATE)
-    if controller.shared:
-        shared = record_at(controller.shared, SHARED)
-        if not call(shared.foresee, shared, sample):
-            return False
-        call(shared.learn, shared, sample)
-        copy(shared.offset, n, estimate.offset)
-    if not call(estimate.expect, estimate, sample):
-        return False
-    call(estimate.hear, estimate, sample)
-    return True
 
 
 @method(_CONTROLLER, AGENDA)
 def _receive(controller: Record, agenda: Record, address: int) -> int:
-    packet, coder, dating = record_at(address, PACKET), record_at(controller.coder, CODER), controller.dating
-    step, now_ns = packet.step, packet.time
-    sequence = read_integer(packet.payload, coder.size, coder.size + ((dating.sequence_bits + 7) >> 3))
-    copy(packet.payload, coder.size, coder.index)
-    give_back(packet)
-    if not call(coder.decode, coder, step):
+    packet = record_at(address, PACKET)
+    now_ns = packet.time
+    fate = take_frame(controller.receiver, packet.payload, now_ns)
+    if fate != USED:
         controller.ignored += 1
-        return 0
-    if controller.estimate:
-        used = _estimate(controller, coder.n, date(dating, now_ns, sequence))
-        controller.ignored += not used
-        controller.step = max(controller.step, step * used)
+    elif controller.receiver.estimate:  # an estimate keeps the newest sample when an older one comes late
+        controller.step = max(controller.step, packet.step)
     else:
-        copy(coder.value, coder.width, controller.law.value)
-        controller.step = step
-    if coder.adapt.function:
-        call(coder.adapt, coder, 0)
-    if not controller.period_ns:
+        controller.step = packet.step
+    give_back(packet)
+    if fate != INVALID and not controller.period_ns:
         _act(controller, agenda, now_ns)
     return 0
 
 
 @method(_CONTROLLER, AGENDA)
 def _tick(controller: Record, agenda: Record, _event: int) -> int:
-    if controller.step >= 0:
-        _act(controller, agenda, controller.timer.time)
+    _act(controller, agenda, controller.timer.time)
     controller.timer.time += controller.period_ns
     schedule(agenda, address_of(controller.timer))
     return 0

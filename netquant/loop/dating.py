@@ -1,12 +1,14 @@
 """When a packet was sent, as its receiver can know it: from the declared delay, and from counted sequence bits."""
 
 from netquant.core.compiled import kernel
+from netquant.core.packing import read_integer
 from netquant.core.records import fill, layout
 from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
-from netquant.core.types import Record
+from netquant.core.types import Array, Record, byte_count
 
 DATING = layout(period_ns="i8", delay_ns="i8", sequence_bits=SIZE)
+UNDECLARED = -1  # in place of a delay: the first packet to arrive is then taken to be the first that was sent
 
 
 class Dating(Spec):
@@ -17,13 +19,29 @@ class Dating(Spec):
     def configure(self, record: Record) -> None:
         fill(record, period_ns=self.period_ns, delay_ns=self.delay_ns, sequence_bits=self.sequence_bits)
 
+    @property
+    def trailer_bytes(self) -> int:
+        """The size of the sequence number that the link must put after each payload."""
+        return byte_count(self.sequence_bits)
+
+    @property
+    def tolerance_ns(self) -> int:
+        """By how much a packet's delay may differ from the declared one, either way, for its date to be right."""
+        return max((1 << self.sequence_bits) - 1, 1) * self.period_ns // 2
+
 
 @kernel
-def date(dating: Record, now_ns: int, sequence: int) -> int:
-    """The number of the multiple. It is negative only if a corrupt sequence number names one before the first."""
+def date(dating: Record, now_ns: int, frame: Array, size: int) -> int:
+    """Return the number of the multiple at which a frame was sent. Its sequence number follows `size` bytes of payload.
+
+    The number is negative only if a corrupt sequence number names a multiple before the first.
+    """
+    if dating.delay_ns == UNDECLARED:
+        dating.delay_ns = now_ns
     latest = now_ns // dating.period_ns
     number: int = max(0, min((now_ns - dating.delay_ns + dating.period_ns // 2) // dating.period_ns, latest))
     if dating.sequence_bits:
+        sequence = read_integer(frame, size, size + ((dating.sequence_bits + 7) >> 3))
         span = 1 << dating.sequence_bits
         number += ((sequence - number + span // 2) & (span - 1)) - span // 2
         if number > latest:

@@ -36,7 +36,7 @@ def check(link: Record, packet: Record) -> int:
         return BAD_CHECKSUM
     for i in range(link.trailer_bytes):
         packet.payload[link.size + i] = (packet.sequence >> (8 * (link.trailer_bytes - 1 - i))) & 255
-    if link.sequence_bits and not link.trailer_bytes:
+    if link.sequence_bits and link.rejects_stale:
         ahead = (packet.sequence - link.last_sequence) & ((1 << link.sequence_bits) - 1)
         if link.last_sequence >= 0 and not 0 < ahead <= 1 << (link.sequence_bits - 1):
             return STALE

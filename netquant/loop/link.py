@@ -38,7 +38,8 @@ class LinkSpec(Spec):
     stages: list[StageSpec]
     period_ns: int  # of the samples
     most_sent: int
-    trailer_bytes: int = 0  # its receiver is handed the sequence number, and sorts late packets itself
+    trailer_bytes: int = 0  # its receiver is handed the sequence number
+    passes_late: bool = True  # such a receiver also sorts late packets itself
     most_logged: int = MAX_LOGGED_PACKETS  # with 0, it only counts
 
     @property
@@ -90,6 +91,7 @@ class LinkSpec(Spec):
             sequence_bits=self.sequence_bits,
             checksum_bits=self.checksum_bits,
             trailer_bytes=self.trailer_bytes,
+            rejects_stale=not (self.trailer_bytes and self.passes_late),
             polynomial=header.POLYNOMIALS[self.checksum_bits],
             bare_air_bits=0 if any(stage.settings.is_medium for stage in self.stages) else self.packet_bits,
             rank=rank,

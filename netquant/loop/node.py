@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from netquant.core.limits import MAX_IN_FLIGHT
 from netquant.core.logs import Drained
 from netquant.core.records import Handler
 from netquant.core.specs import Spec
+from netquant.core.types import Json
 from netquant.core.workshop import Workshop
 from netquant.events.packets import Outlet
 
@@ -22,6 +23,11 @@ class Actor(NamedTuple):
 
 
 class NodeSpec(Spec):
+    @classmethod
+    def from_setup(cls, setup: Json) -> Self:
+        """Return the spec in a launcher's `setup` message."""
+        return cls.from_wire(setup["spec"])
+
     @property
     @abstractmethod
     def bits_in(self) -> int: ...

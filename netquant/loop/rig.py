@@ -79,6 +79,10 @@ class RigSpec(NodeSpec):
         return self.actuator.downlink.payload_bits(self.plant.inputs)
 
     @property
+    def trailer_bytes(self) -> int:
+        return 0 if self.actuator.dating is None else self.actuator.dating.trailer_bytes
+
+    @property
     def bits_out(self) -> int:
         return 64 * len(self.sensor.noise)
 
@@ -153,7 +157,7 @@ def _sample(rig: Record, agenda: Record, _event: int) -> int:
 @method(_RIG, AGENDA)
 def _actuate(rig: Record, agenda: Record, address: int) -> int:
     packet = record_at(address, PACKET)
-    if accept(rig.actuator, agenda, packet):
+    if accept(rig.actuator, agenda, packet.payload, packet.time):
         _switch_input(rig, packet.time)
         note_input(rig.meter, packet.time, packet.step * rig.period_ns)
     else:

@@ -131,7 +131,8 @@ class World:
             target = actors[edge.name].inlet
         outlet.connect(target)
         if edge.source not in share.nodes:
-            self.inboxes[outlet.loop, edge.name] = Inbox(shop, self._near, outlet, rank)
+            size = outlet.size if edge.name in share.links else outlet.frame_size  # the link adds the trailer
+            self.inboxes[outlet.loop, edge.name] = Inbox(shop, self._near, outlet, rank, size)
 
     def prepare_for(self, steps: int) -> None:
         """Long work gets code for its own sizes."""

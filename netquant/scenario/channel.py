@@ -44,6 +44,10 @@ class Channel:
         moments = [stage.delay_moments(self.packet_bits(bits)) for stage in self.stages]
         return DeclaredDelay(sum(nanoseconds(mean) for mean, _ in moments), sum(spread**2 for _, spread in moments))
 
+    def delay_error(self, bits: int) -> float:
+        """Return how far a packet's delay can be from the declared one, unless the link is overloaded."""
+        return sum(stage.delay_error(self.packet_bits(bits)) for stage in self.stages)
+
     def fixed_delay_ns(self, bits: int, period_ns: int) -> int | None:
         """None unless every packet arrives, unchanged, after the same time."""
         size = self.packet_bits(bits)

@@ -167,15 +167,31 @@ def estimation(scenario: Scenario, solution: Solution) -> Estimation | None:
             tick_ns=tick_ns,
             restart_steps=max(round(restart_interval(scenario, solution) / scenario.run.period), 1),
         )
-    # On-change sending numbers its packets, not its samples.
-    sequence_bits = scenario.uplink.header.sequence_bits * (scenario.encoder.send == "periodic")
+    dating = uplink_dating(scenario, bits)
+    sequence_bits = dating.sequence_bits
     up, down = scenario.uplink.declared_delay(bits), scenario.downlink.declared_delay(scenario.input_bits)
     late_samples = min(2**sequence_bits // 2, _MOST_LATE_SAMPLES) + 2
     return Estimation(
         estimator=estimator(up.mean_ns, down.mean_ns, late_samples, 0.0 if sequence_bits else up.variance),
-        dating=Dating(period_ns=period_ns, delay_ns=up.mean_ns, sequence_bits=sequence_bits),
+        dating=dating,
         innovation=innovation,
     )
+
+
+def uplink_dating(scenario: Scenario, bits: int) -> Dating:
+    """Return how the controller tells which sample an index of so many bits is from."""
+    uplink = scenario.uplink
+    # On-change sending numbers its packets, not its samples.
+    sequence_bits = uplink.header.sequence_bits if scenario.encoder.send == "periodic" else 0
+    delay_ns = uplink.declared_delay(bits).mean_ns
+    return Dating(period_ns=nanoseconds(scenario.run.period), delay_ns=delay_ns, sequence_bits=sequence_bits)
+
+
+def decoder_dating(scenario: Scenario, solution: Solution) -> Dating | None:
+    """Return the dating for a decoder that needs one, and has no estimator's to share."""
+    if scenario.estimator is not None or not solution.code.needs_sample:
+        return None
+    return uplink_dating(scenario, solution.code.bits)
 
 
 def actuator_dating(scenario: Scenario) -> Dating | None:

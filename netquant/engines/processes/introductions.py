@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
+from dataclasses import replace
 
 from netquant.core.limits import MAX_STEPS_AHEAD
 from netquant.core.types import Json
@@ -13,6 +14,18 @@ from netquant.loop.world import LoopSpec
 def abilities_needed(loop: LoopSpec, role: str, clock: str) -> list[str]:
     on_a_medium = bool(loop.media) and (role != "controller" or clock == "virtual")
     return [*loop.nodes[role].abilities, *["medium"] * on_a_medium]
+
+
+def reads_the_step(loop: LoopSpec, controller: Member) -> bool:
+    """Return whether a controller tells round robin's values apart by the clock frame, as the first release did."""
+    return loop.controller.quantizer.needs_sample and "dating" not in controller.abilities
+
+
+def _without_dating(loop: LoopSpec) -> LoopSpec:
+    """Return the loop for a controller that expects no sequence number after an index, unless it has an estimator."""
+    controller = loop.controller.model_copy(update={"dating": None})
+    uplink = loop.uplink.model_copy(update={"trailer_bytes": controller.trailer_bytes})
+    return replace(loop, controller=controller, uplink=uplink)
 
 
 def _steps_ahead(loop: LoopSpec, peers: Mapping[str, Member], clock: str) -> dict[str, int]:
@@ -31,7 +44,8 @@ def setups(loops: Mapping[str, LoopSpec], members: Mapping[str, Member], clock: 
     """By member. Every loop's ticks have a run of their own, and through a medium so have its controller's."""
     found, served = {}, []
     runs = (2**31 + own for own in secrets.SystemRandom().sample(range(2**31), 2 * len(loops) + 1))
-    for name, loop in loops.items():
+    for name, planned in loops.items():
+        loop = _without_dating(planned) if reads_the_step(planned, members[name_of(name, "controller")]) else planned
         timing, run = {"period_ns": loop.plant.period_ns, "steps": loop.plant.steps}, next(runs)
         parts = {role: {"run": run, "clock": clock} for role in ROLES}
         if loop.media:

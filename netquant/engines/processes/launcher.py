@@ -17,7 +17,7 @@ from netquant.engines.oversight import Oversight, Stopwatch
 from netquant.engines.processes import gathering
 from netquant.engines.processes.affinity import share_a_core
 from netquant.engines.processes.faults import Patience, find_fault
-from netquant.engines.processes.introductions import abilities_needed, setups
+from netquant.engines.processes.introductions import abilities_needed, reads_the_step, setups
 from netquant.engines.processes.lifeline import BEAT_SECONDS
 from netquant.engines.processes.members import Member, name_of, spawn
 from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
@@ -209,6 +209,11 @@ class Launcher:
                     f'the {member.title} that joined does not have the ability "{needed}", which this scenario '
                     "needs; use `netquant node` of this version, or see docs/protocol.md"
                 )
+        if member.role == "controller" and reads_the_step(recorder.loop, member):
+            recorder.notes.append(
+                f'The {member.title} that joined lacks the ability "dating", so it may tell round robin\'s values '
+                "apart by the sample's step, which no link carried; see docs/protocol.md."
+            )
 
     def _hear(self, member: Member, message: dict[str, Any]) -> None:
         kind = message["type"]

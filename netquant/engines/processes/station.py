@@ -80,7 +80,7 @@ class Station:
     def _build(self, setup: Json, classes: Mapping[str, type]) -> list[World]:
         role, node = self._role, self._node
         links = {name: LinkSpec.from_wire(link) for name, link in setup.get("links", {}).items()}
-        share = Share({role: NODES[role].from_wire(setup["spec"])}, links)
+        share = Share({role: NODES[role].from_setup(setup)}, links)
         split = next(iter(links)) if node["ahead"] else None
         worlds = {"world": World([share], {}, classes, split if node["leads"] else None)}
         if split and not node["leads"]:

@@ -11,7 +11,7 @@ VERSION = 1
 CURVE_BYTES = 33  # on each frame
 PROGRAM = "netquant"
 # What our own nodes can do beyond it.
-ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule", "medium", "ahead")
+ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule", "medium", "ahead", "dating")
 _pack = msgpack.Packer().pack  # only for the ring, which one thread drives
 
 # The fields that each control message must have. Others are allowed, and ignored.

@@ -1,7 +1,8 @@
 """What a quantizer is.
 
 A `Quantizer` is what the scenario asks for, and a `Code` is that with every number chosen. Each end of the
-link builds its own coder from the code. The methods get the coder as their port, and the sample's number:
+link builds its own coder from the code. The methods get the coder as their port, and the sample's number, which at
+the receiver is only what it has worked out from the arrival time and the counted bits:
 
 - `encode` turns `value` into `index`, which starts as zero. A kind that has a range also sets `clipped`;
 - `decode` turns `index` into `value`, and may use the index up. It answers 0 if the index names nothing;
@@ -64,6 +65,11 @@ class Code(Spec):
     @property
     def width(self) -> int:
         return self.states
+
+    @property
+    def needs_sample(self) -> bool:
+        """Whether the meaning of an index depends on the number of its sample."""
+        return False
 
     @property
     def abilities(self) -> list[str]:

@@ -1,7 +1,8 @@
 """One measured value a sample, through a quantizer of its own. The receiver holds the others.
 
-Round robin takes them in turn, so the sample's number says which it is. Try-once-discard takes the one that has
-moved most since it was last sent, and its number follows the index as a last digit.
+Round robin takes them in turn, so the sample's number says which it is, and the receiver must work that out.
+Try-once-discard takes the one that has moved most since it was last sent, and its number follows the index as a
+last digit.
 """
 
 from typing import Annotated, Self
@@ -55,6 +56,10 @@ class ScheduledCode(Code):
         return cls(states=len(codes), bits=bits, schedule=schedule, codes=codes, weights=weights)
 
     @property
+    def needs_sample(self) -> bool:
+        return self.schedule == "round-robin" and self.states > 1
+
+    @property
     def abilities(self) -> list[str]:
         return ["schedule"]
 
@@ -86,30 +91,30 @@ def _most_moved(state: Record, coder: Record) -> int:
 
 
 @method(_STATE, CODER)
-def _encode(state: Record, coder: Record, step: int) -> int:
-    state.chosen = chosen = step % coder.n if state.by_turns else _most_moved(state, coder)
+def _encode(state: Record, coder: Record, sample: int) -> int:
+    state.chosen = chosen = sample % coder.n if state.by_turns else _most_moved(state, coder)
     inner = record_at(state.coders[chosen], CODER)
     inner.value[0] = state.sent[chosen] = coder.value[chosen]
     clear(inner.index, inner.size)
-    call(inner.encode, inner, step)
+    call(inner.encode, inner, sample)
     coder.clipped = inner.clipped
     for i in range(inner.size):
         coder.index[coder.size - inner.size + i] = inner.index[i]
     push_digit(coder.index, coder.size, state.radix, chosen % state.radix)
-    call(inner.decode, inner, step)  # for the record, which skips samples in a long run
+    call(inner.decode, inner, sample)  # for the record, which skips samples in a long run
     state.held[chosen] = inner.value[0]
     return 1
 
 
 @method(_STATE, CODER)
-def _decode(state: Record, coder: Record, step: int) -> int:
-    chosen = step % coder.n if state.by_turns else pop_digit(coder.index, coder.size, state.radix)
+def _decode(state: Record, coder: Record, sample: int) -> int:
+    chosen = sample % coder.n if state.by_turns else pop_digit(coder.index, coder.size, state.radix)
     if chosen >= coder.n:
         return 0
     inner = record_at(state.coders[chosen], CODER)
     for i in range(inner.size):
         inner.index[i] = coder.index[coder.size - inner.size + i]
-    if not call(inner.decode, inner, step):
+    if not call(inner.decode, inner, sample):
         return 0
     state.chosen, state.held[chosen] = chosen, inner.value[0]
     copy(state.held, coder.n, coder.value)

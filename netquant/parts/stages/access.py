@@ -75,6 +75,9 @@ class Access(Stage):
         mean, deviation = self._standing.medium.delay_moments(bits)
         return mean + self._standing.wait / 2, deviation + self._standing.wait / 2
 
+    def delay_error(self, bits: int) -> float:
+        return self._standing.medium.delay_error(bits) + self._standing.wait / 2
+
     def without(self, harm: Harm, bits: int) -> Stage | None:
         if harm == "overload" or (harm == "loss" and not self._standing.alone):
             return Delay.model_construct(delay=self.delay_moments(bits)[0])

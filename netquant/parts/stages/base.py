@@ -17,6 +17,7 @@ from netquant.parts.kinds import Kind, Site
 
 HOLD, PASS, LOSE = range(3)
 _FULL = 1 + 1e-6  # a load of exactly 1 is carried, and times are rounded to nanoseconds
+RARE_DEVIATIONS = 4.0  # fewer than 1 in 10,000 normal draws are farther from their mean
 
 Harm = Literal["overload", "corruption", "delay", "loss"]
 
@@ -87,6 +88,10 @@ class Stage(Kind):
     def delay_range(self, bits: int) -> float:
         """By how much the delays of two packets can differ at most, unless it is overloaded."""
         return 0.0 if self.is_steady or self.harm in ("loss", "corruption") else math.inf
+
+    def delay_error(self, bits: int) -> float:
+        """Return how far a packet's delay can be from that mean, rare ones apart. It is infinite if that is unknown."""
+        return RARE_DEVIATIONS * self.delay_moments(bits)[1]
 
     def usual_delay(self, bits: int) -> float:
         """On the long side."""

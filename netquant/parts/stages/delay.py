@@ -12,11 +12,13 @@ from netquant.core.types import Record, nanoseconds
 from netquant.core.workshop import Workshop
 from netquant.events.agenda import AGENDA
 from netquant.events.packets import PACKET
-from netquant.parts.stages.base import PASS, Stage, StageSite
+from netquant.parts.stages.base import PASS, RARE_DEVIATIONS, Stage, StageSite
 from netquant.reading.values import Seconds, Word
 
 Distribution = Literal["uniform", "normal", "exponential"]
 _UNIFORM, _NORMAL, _EXPONENTIAL = range(3)
+# In jitters from the mean: the farthest draw, or one that about 1 in 10,000 exceed.
+_FARTHEST = {"uniform": 1.0, "normal": RARE_DEVIATIONS, "exponential": 8.0}
 
 EXIT = layout(reorder="?", last_ns="i8")
 _STATE = layout(delay_ns="i8", jitter_ns="i8", distribution="i8", rng=STREAM, way_out=EXIT)
@@ -52,6 +54,9 @@ class Delay(Stage):
 
     def delay_range(self, bits: int) -> float:
         return 2 * self.jitter if self.distribution == "uniform" else super().delay_range(bits)
+
+    def delay_error(self, bits: int) -> float:
+        return _FARTHEST[self.distribution] * self.jitter
 
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         state = shop.record(

@@ -1,6 +1,7 @@
 """A user's stage: `forward(time, payload) -> (delay, payload)`, or None to lose the packet."""
 
 import ctypes
+import math
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class PluginStage(PluginKind, Stage):
     @property
     def is_random(self) -> bool:
         return True
+
+    def delay_error(self, bits: int) -> float:
+        return math.inf
 
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         bits, plugin = site.payload_bits, self.plugin(site)

@@ -105,6 +105,12 @@ class Trace(Stage):
             return float(self.series[-1] / NS)
         return len(self.series) * interval if np.ptp(self.series) else 0.0
 
+    def delay_error(self, bits: int) -> float:
+        if self.is_medium:  # a packet waits for at most the longest gap between opportunities
+            return float(np.diff(self.series, prepend=0).max()) / NS
+        delays = self.scale * self.series[self.series >= 0] / NS
+        return float(np.abs(delays - self.delay_moments(bits)[0]).max(initial=0.0))
+
     def without(self, harm: Harm, bits: int) -> Stage | None:
         if self.is_medium:
             return None if harm in ("delay", "overload") else self
