@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from support import ROOT, dask_scheduler, dask_worker, free_address, quietly, started, wait_for
+from support import HANG_SECONDS, ROOT, dask_scheduler, dask_worker, free_address, quietly, started, wait_for
 
 import netquant
 
@@ -22,6 +22,17 @@ SWEEP = [
     "--out",
     "out",
 ]
+# As on a busy machine, importing netquant takes longer than the 5 s for which a scheduler may otherwise be silent.
+SLOW_IMPORT = """
+import sys, time
+
+class Slow:
+    def find_spec(name, path, target):
+        if name == "netquant":
+            time.sleep(7)
+
+sys.meta_path.insert(0, Slow)
+"""
 
 
 def lines(folder="out"):
@@ -33,19 +44,20 @@ def lines(folder="out"):
 def test_one_sweep_through_every_trouble():
     address, trace = free_address(), "0.001\nlost\n0.0023\n"
     Path("delays.txt").write_text(trace)
+    Path("slow_import.py").write_text(SLOW_IMPORT)
     with ExitStack() as stack:
-        scheduler = stack.enter_context(dask_scheduler(address))
+        scheduler = stack.enter_context(dask_scheduler(address, "--preload", "slow_import.py"))
         client = stack.enter_context(started(*SWEEP, "--scheduler", address))
-        wait_for(lines)
+        wait_for(lines, client)
         # The sweep has read the trace and waits for workers, which will find no such file.
         Path("delays.txt").unlink()
         first, second = (stack.enter_context(dask_worker(address)) for _ in range(2))
-        wait_for(lambda: len(lines()) > 10)
+        wait_for(lambda: len(lines()) > 10, client)
         first.kill()
         done = len(lines())
-        wait_for(lambda: len(lines()) > done + 10)
+        wait_for(lambda: len(lines()) > done + 10, client)
         second.send_signal(signal.SIGSTOP)
-        errors = client.communicate(timeout=60)[1]
+        errors = client.communicate(timeout=HANG_SECONDS)[1]
         assert client.returncode == 1 and "is frozen or cut off" in errors and "no worker is left" in errors, errors
 
         Path("delays.txt").write_text(trace)
@@ -53,9 +65,9 @@ def test_one_sweep_through_every_trouble():
         found = quietly(netquant.limit, "zhang", "run.period", 0.1, 5, until="unstable", scheduler=address)
         assert found.summary["last_good"] == pytest.approx(1.7294, rel=1e-3)
         client, done = stack.enter_context(started(*SWEEP, "--scheduler", address)), len(lines())
-        wait_for(lambda: len(lines()) > done + 3)
+        wait_for(lambda: len(lines()) > done + 3, client)
         scheduler.kill()
-        errors = client.communicate(timeout=60)[1]
+        errors = client.communicate(timeout=HANG_SECONDS)[1]
         assert (
             client.returncode == 1 and f"error: the scheduler at {address}" in errors and "Traceback" not in errors
         ), errors

@@ -14,8 +14,9 @@ from netquant.core.errors import InputError, RunError
 from netquant.engines.oversight import Oversight, Stopwatch
 from netquant.sweeps.pools import RESUME, Job, RemotePool, do_batch
 
-_CONNECT_SECONDS, _CLOSE_SECONDS, _LOOK_SECONDS = 10, 1, 0.3
-_RESTART_SECONDS, _CHECK_SECONDS = 6.0, 120.0  # for a nanny to bring a worker back; for a new one to import netquant
+_CLOSE_SECONDS, _LOOK_SECONDS = 1, 0.3
+_RESTART_SECONDS = 6.0  # for a nanny to bring a worker back
+_CHECK_SECONDS = 120.0  # for the scheduler or a new worker to import netquant
 _LOGS = ("distributed", "distributed.client", "tornado.application")
 _WORKERS_PER_SECOND = 25  # Dask spaces its heartbeats out on a large cluster
 
@@ -61,7 +62,7 @@ def _connect(address: str) -> Any:
             f"--scheduler {address}: that is a dashboard's address; give the scheduler's, like tcp://HOST:8786"
         )
     try:
-        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return distributed.Client(address, set_as_default=False)  # it waits as long as Dask's own settings say
     except Exception as error:  # Dask has no one error for this
         fix = "check the address"
         if address.lower().startswith(("tls://", "wss://")):
@@ -92,6 +93,9 @@ class DaskPool(RemotePool):
     def _look_out(self) -> None:
         """In a thread, since a call to a frozen scheduler never returns."""
         (heartbeats, objection), checks = _questions(), dict[str, Any]()
+        # The scheduler imports netquant to read the first task, and is silent meanwhile. Done here, that is expected.
+        with suppress(Exception):
+            self._client.run_on_scheduler(objection, code_digest())
         while not self._closed.is_set():
             with suppress(Exception):
                 self._beats = beats = self._client.run_on_scheduler(heartbeats)
@@ -116,7 +120,8 @@ class DaskPool(RemotePool):
                 for worker, (beat, _) in beats.items()
             }
             self.workers = max(sum(threads for _, threads in beats.values()), 1)
-        if now - self._answered_at > min(patience, _CONNECT_SECONDS) + 1:
+        allowed = patience + 1 if self._answered_at else max(patience, _CHECK_SECONDS)
+        if self._client.status != "running" or now - self._answered_at > allowed:
             raise RunError(f"the scheduler at {self._address} has stopped answering; {RESUME}")
         allowed = patience + len(self._heard) / _WORKERS_PER_SECOND
         silent = {
