@@ -132,7 +132,7 @@ def test_the_loops_own_undamped_oscillation():
     """The input only cancels the damping, which leaves x'' = -0.04x, and |x| between 0.2 and 1."""
     scenario = plant([[0, 1], [-0.04, -1]], [0, 1], [1, 0]) | {"controller": {"kind": "linear", "K": [[0, 1]]}}
     for duration in (8, 10, 24, 26, 41, 57):
-        summary = simulate({"run": {"period": 0.01, "tolerance": 0.8, "duration": duration}}, scenario).summary
+        summary = simulate({"run.period": 0.01, "run.tolerance": 0.8, "run.duration": duration}, scenario).summary
         assert summary["outcome"] == "unsettled"
     assert summary["residual"] == approx(1, rel=0.02)
 
@@ -152,3 +152,11 @@ def test_outages_and_traces_that_go_on_after_the_run():
         assert simulate(changes | {"uplink": [stage]}, LAG).summary["outcome"] == outcome
     before_the_losses = simulate(changes | {"uplink": [trace], "run.duration": 2}, LAG).summary
     assert before_the_losses["outcome"] == "settled" and duration_to_tell(before_the_losses) >= 4
+
+
+def test_a_loop_that_is_overpowered_only_at_the_peaks():
+    """Between them its error is a tenth of the tolerance, which no linear loop could show."""
+    changes = {"plant.disturbance": {"kind": "sine", "amplitude": 1.02, "omega": 0.3}, "plant.x0": [0]}
+    changes |= {"actuator.limit": 1, "controller.K": [[-1000]], "run.period": 0.001, "run.tolerance": 0.01}
+    summary = simulate(changes | {"run.duration": 25}, LAG).summary
+    assert summary["outcome"] == "unsettled" and summary["residual"] > 0.01 and not duration_to_tell(summary)
