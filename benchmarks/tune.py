@@ -33,15 +33,18 @@ def cells(argument):
     tuning = netquant.tune(scenario, settle_within=seconds or None)
     found, wall = tuning.summary, f"{time.perf_counter() - started:.0f}"
     if not found["found"]:
-        return [Path(name).stem, "nothing was found", *"-----", wall]
-    figures = [f"{found[key]:.3g}" for key in ("uplink_rate", "settling_time", "peak_input")]
+        return [Path(name).stem, "nothing was found", *"------", wall]
+    figures = [f"{found[key]:.3g}" for key in ("uplink_rate", "downlink_rate", "settling_time", "peak_input")]
     shares = [f"{found['model_error_borne']:.0%}", f"{confirmed_share(tuning.scenario, float(seconds or 'inf')):.0%}"]
     return [Path(name).stem, found["scheme"], *figures, *shares, wall]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print("| scenario | scheme | bit/s | settling (s) | peak input | model error borne | confirmed | wall time (s) |")
-    print("| --- " * 8 + "|")
+    rates = "uplink, bit/s | downlink, bit/s"
+    print(
+        f"| scenario | scheme | {rates} | settling (s) | peak input | model error borne | confirmed | wall time (s) |"
+    )
+    print("| --- " * 9 + "|")
     for argument in sys.argv[1:]:
         print("| " + " | ".join(cells(argument)) + " |", flush=True)

@@ -167,6 +167,7 @@ def make_sweep(
         _mention_compiling(oversight)
         with oversight.catching_signals():
             sweep = runner.run(folder, pool)
+    _announce(sweep.summary["warnings"][len(runner.summary["warnings"]) :], oversight)
     if not oversight.stopping:
         _draw_or_warn(sweep, folder, destination, oversight)
     if sweep.summary["outcomes"].keys() == {"failed"} and not oversight.stopping:
@@ -235,6 +236,7 @@ def make_tuning(
         _announce(tuner.warnings, oversight)
         with oversight.catching_signals():
             summary, tuned = tuner.run(pool, oversight)
+    _announce(summary["warnings"][len(tuner.warnings) :], oversight)
     run = (
         None if tuned is None or oversight.stopping else _run_of(tuned, goal, oversight, explained=not summary["found"])
     )

@@ -45,6 +45,11 @@ class Flaky:
         return None if self.rng.random() < 0.2 else (self.delay * self.rng.random(), payload)
 
 
+class Push:
+    def value(self, time, x):
+        return 1.0
+
+
 class Drag:
     def __init__(self, context):
         pass

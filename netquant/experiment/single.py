@@ -23,6 +23,7 @@ from netquant.loop.world import LoopSpec, World
 from netquant.parts.kinds import PluginKind
 from netquant.parts.quantizers.base import StateQuantizer
 from netquant.reading.section import plain_data
+from netquant.results.rate_floor import floor_warnings
 from netquant.results.recorder import Recorder
 from netquant.results.run import RunRecord
 from netquant.results.settling import settling_warnings
@@ -206,5 +207,8 @@ def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecor
         "design": design,
         "warnings": outlook.all_warnings(findings) + settling_warnings(recorder) + recorder.warnings(),
     }
+    if summary["outcome"] == "settled":
+        on_change = scenario.encoder.send == "on-change"
+        summary["warnings"] += floor_warnings(summary["uplink"]["payload_rate"], scenario.rate_floor, on_change)
     arrays = _with_derived(recorder.arrays(), scenario, prepared.solution)
     return RunRecord(strict(summary), arrays, recorder.packets(), _resolved(prepared, summary["duration"]))

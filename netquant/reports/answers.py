@@ -21,6 +21,11 @@ def _how_it_settled(summary: Summary) -> str:
     if summary.get("tolerances"):
         judged, bound, residual = "every entry", "its tolerance", f"{percent(summary['residual'])} of it"
     text = f"From then on {judged} stays within {bound}, and in the last quarter within {residual}."
+    if summary.get("tracks"):
+        text = f"That long after the reference starts or jumps, {judged} is within {bound}, and stays there "
+        text += f"until any next jump. Its residual is {residual}."
+    if summary["loop_latency"]["max"] is None:
+        return f"{text} No input arrived, so the plant settled by itself."
     text += f" The input peaks at {amount(summary['peak_input'], digits=3)}"
     if summary.get("input_age"):
         text += f", and is never from a sample older than {time_text(summary['input_age'])}"
@@ -46,16 +51,16 @@ def run_answer(summary: Summary) -> Answer:
 
 def sweep_answer(summary: Summary, groups: list[Group]) -> Answer:
     settling = [group for group in groups if group.always_settles]
-    why = ""
+    why, repeated = "", any(group.runs > 1 for group in groups)
     if settling and len(groups) > 1:
         soonest = min(settling, key=lambda group: group.spread("settling_time")[1])
         why = f"{len(settling):,} of the {len(groups):,} settings settle in every run. The soonest, in "
+        why += "a median of " if repeated else ""
         why += f"{time_text(soonest.spread('settling_time')[1])}, is {setting_text(soonest.variant, soonest.values)}."
     elif ran := [group for group in groups if group.figures["residual"] and not settling]:
         nearest = min(ran, key=lambda group: group.spread("residual")[1])
-        why = (
-            f"No setting settles in every run. The least residual is {amount(nearest.spread('residual')[1], digits=3)}"
-        )
+        why = f"No setting settles in every run. The least {'median ' if repeated else ''}residual is "
+        why += amount(nearest.spread("residual")[1], digits=3)
         why += f", at {own}." if (own := setting_text(nearest.variant, nearest.values)) else "."
     return Answer(sweep_headline(summary), why, summary["warnings"])
 

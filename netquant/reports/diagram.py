@@ -77,6 +77,10 @@ def _count(number: int, thing: str) -> str:
     return f"{number} {thing}{'s' * (number != 1)}"
 
 
+def _limit_text(limit: list[float]) -> str:
+    return f"{'|u|' if len(limit) == 1 else 'each input'} ≤ {amount(max(limit))}"
+
+
 def loop_diagram(
     scenario: Summary, summary: Summary | None = None, media: Summary | None = None, title: str = "plant"
 ) -> Diagram:
@@ -86,10 +90,15 @@ def loop_diagram(
     if summary is None:
         return Diagram(Box(title), uplink._replace(boxes=[Box("encoder"), *uplink.boxes]), Box("controller"), downlink)
     settings, plant, sent = summary["design"]["settings"], _table(scenario.get("plant")), summary["uplink"]["sent"]
-    bits = _count(summary["uplink"]["payload_bits"] // sent, "bit") if sent else "nothing"
-    encoder = Box("encoder", f"{settings['quantizer']['kind']}: {bits} every {time_text(summary['period'])}")
+    every = "on change, at most every" if _table(scenario.get("encoder")).get("send") == "on-change" else "every"
+    sends = (
+        f"{_count(summary['uplink']['payload_bits'] // sent, 'bit')} {every} {time_text(summary['period'])}"
+        if sent
+        else "nothing was sent"
+    )
+    encoder = Box("encoder", f"{settings['quantizer']['kind']}: {sends}")
     limit = _table(scenario.get("actuator")).get("limit")
-    facts = [_count(len(plant["x0"]), "state") if "x0" in plant else "", limit and f"|u| ≤ {amount(max(limit))}"]
+    facts = [_count(len(plant["x0"]), "state") if "x0" in plant else "", limit and _limit_text(limit)]
     law = ", ".join([settings["controller"]["kind"], *["estimator"] * ("estimator" in settings["controller"])])
     uplink = uplink._replace(boxes=[encoder, *uplink.boxes])
     return Diagram(Box(title, ", ".join(filter(None, facts))), uplink, Box("controller", law), downlink)

@@ -83,6 +83,11 @@ def legend(axes: Axes) -> None:
         axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
 
 
+def is_banded(t: Array) -> bool:
+    """Return whether `signal` draws so many samples as a mean in a band."""
+    return len(t) > 3 * _BINS
+
+
 def signal(
     axes: Axes, t: Array, values: Array, number: int | None, label: str | None = None, held: bool = False, **style: Any
 ) -> None:
@@ -94,7 +99,7 @@ def signal(
         {} if number is None else {"color": colour(number), "linestyle": _DASHES[number // len(COLOURS) % len(_DASHES)]}
     )
     style = own | {"label": label, "linewidth": 1.1} | normalize_kwargs(style, Line2D)
-    if len(t) <= 3 * _BINS:
+    if not is_banded(t):
         style.setdefault("drawstyle", "steps-post" if held else "default")
         axes.plot(t, values, **style)
         return

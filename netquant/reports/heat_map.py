@@ -66,7 +66,9 @@ def heat_map(groups: list[Group], rows_key: str, columns_key: str) -> Picture:
             group.outcomes.most_common(1)[0][0] if np.isnan(residuals[row, column]) else f"{residuals[row, column]:.2g}"
         )
         if group.outcomes["settled"]:
-            text = f"{times[row, column]:.3g} s" + f"\n{group.settled_share()[1]:.0%}" * (not group.always_settles)
+            text = f"{times[row, column]:.3g} s" + f"\n{100 * group.settled_share()[1]:.3g}%" * (
+                not group.always_settles
+            )
         axes.text(
             columns[column],
             rows[row],
@@ -83,10 +85,12 @@ def heat_map(groups: list[Group], rows_key: str, columns_key: str) -> Picture:
         scale.dress(axes, "x" if side == "x" else "y")
         if scale.is_numeric and shares.min() * (_MOST_LABELS + 1) >= 1:
             axis.set_ticks(places)
-    caption = (
-        "Blue settles, and orange does not. Darkest brown diverges."
-        if np.isfinite(diverged).any()
-        else "Blue settles, and orange does not."
-    )
-    caption += " A percentage is the share of runs that settled, if not all did. Other keys take their best values."
+    caption = "Blue settles, and orange does not."
+    if any(group.outcomes["settled"] and not group.always_settles for group in best.values()):
+        caption = "Blue settles in at least one run, and orange in none. A percentage is the share that settled."
+    if np.isfinite(diverged).any():
+        caption += " Darkest brown diverges."
+    if np.isnan([times, residuals, diverged]).all(axis=0).any():
+        caption += " Grey has no figure."
+    caption += " Any other keys take their best values."
     return Picture("heatmap", f"By {rows_key} and {columns_key}", caption, figure)

@@ -38,7 +38,12 @@ def _bits(run: RunRecord) -> Picture:
         axes.stairs(rates, seconds, baseline=None, color=colour(number), ls=dashes, lw=1.4, label=label)
     axes.set(xlabel=TIME, ylabel="uplink payload (bit/s)", ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.legend()
-    return Picture("bits", "Bits sent", "Payload alone. Headers and framing are in the table below.", figure)
+    return Picture(
+        "bits",
+        "Bits sent",
+        "The uplink's payload alone. The downlink, headers and framing are in the table below.",
+        figure,
+    )
 
 
 def _age(axes: Axes, run: RunRecord, link: str) -> None:
@@ -110,7 +115,9 @@ def _links(run: RunRecord) -> Picture | None:
         all_axes[0].plot([], [], color=colour(LINKS.index(link)), label=link)
     figure.legend(loc="outside upper center", ncols=2)
     caption = "Age counts from the newest sample to reach the controller (uplink) or the actuator (downlink)."
-    return Picture("links", "Links", caption + " A dotted line is the configured loss." * bool(lossy), figure)
+    if any(run.summary[link]["configured_loss"] for link in lossy):
+        caption += " A dotted line is the configured loss."
+    return Picture("links", "Links", caption, figure)
 
 
 def _fates(run: RunRecord) -> Picture:

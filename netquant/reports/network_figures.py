@@ -1,18 +1,20 @@
 """The figures of several loops, and of shared media."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from netquant.core.types import NS, Array, Json
-from netquant.reports.drawing import MOST_SERIES, Picture, colour, legend, literal, log_scale, panels, signal
+from netquant.reports.drawing import COLOURS, MOST_SERIES, Picture, colour, legend, literal, log_scale, panels, signal
 from netquant.reports.run_figures import error_of
 from netquant.results.run import RunRecord
 
 _MOST_ROWS, _MOST_MEDIA = 32, 4
 _FRAMES_PER_SENDER, _FEWEST_FRAMES = 4, 24
 _OTHERS, _COLLIDED = "#999999", "#D00000"
+_LOOP_COLOURS = [hue for hue in COLOURS if hue not in ("#D55E00", "#777777")]  # which are too like those two
 
 
 def draw_loops(axes: Axes, run: RunRecord) -> None:
@@ -80,20 +82,22 @@ def network_pictures(run: RunRecord) -> Iterator[Picture]:
         draw_loops(axes, run)
         yield Picture("loops", "The loops side by side", "Each loop's error against its own tolerance.", figure)
     media = [(name, own["senders"]) for name, own in run.summary.get("media", {}).items() if len(run.frames[name])]
+    has_more_media = len(media) > _MOST_MEDIA
     if not (media := media[:_MOST_MEDIA]):
         return
     heights = [1.0 + 0.2 * len(_rows(senders)) for _, senders in media]
     (chart, slots), (spread, ranges) = (
         panels(len(media), height=sum(heights), height_ratios=heights) for _ in range(2)
     )
-    # The second colour is too like that of a collision.
-    colours = {name: colour(number + (number % 9 > 0) + number // 9) for number, name in enumerate(run.loops or [""])}
+    colours = dict(zip(run.loops or [""], itertools.cycle(_LOOP_COLOURS)))
     for (name, senders), left, right in zip(media, slots, ranges, strict=True):
         _schedule(left, senders, run.frames[name], colours)
         _latencies(right, senders)
         for axes in (left, right):
             axes.set_title(literal(name), fontsize=10, loc="left")
     cut = f" Only {_MOST_ROWS} senders are drawn." * any(len(senders) > _MOST_ROWS for _, senders in media)
+    if has_more_media:
+        cut += f" Only the first {_MOST_MEDIA} media are drawn."
     caption = f"The first frames, by sender and id. Background traffic is grey, and a frame that collided is red.{cut}"
     yield Picture("schedule", "Schedule", caption, chart)
     caption = (

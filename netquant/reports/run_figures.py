@@ -8,8 +8,21 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from netquant.core.types import Array
-from netquant.reports.drawing import MOST_SERIES, TIME, Picture, colour, legend, literal, log_scale, panels, signal
+from netquant.core.wording import amount, time_text
+from netquant.reports.drawing import (
+    MOST_SERIES,
+    TIME,
+    Picture,
+    colour,
+    is_banded,
+    legend,
+    literal,
+    log_scale,
+    panels,
+    signal,
+)
 from netquant.reports.sphere import leading_states, sphere_picture
+from netquant.reports.tables import Summary
 from netquant.results.run import RunRecord
 
 _BANDS = "Where samples outnumber pixels, the line is the local mean and the band is the range."
@@ -21,6 +34,10 @@ _RUNAWAY, _ONSET = 1000.0, 50.0  # times the size at the start
 
 def _symbols(letter: str, count: int) -> list[str]:
     return [f"${letter}_{{{i + 1}}}$" for i in range(count)]
+
+
+def _caption(t: Array, text: str) -> str:
+    return f"{text} {_BANDS}" if is_banded(t) else text
 
 
 def _state_names(run: RunRecord) -> list[str]:
@@ -48,7 +65,10 @@ def _outputs(run: RunRecord) -> Picture:
             axes.step(t[::stride], run.arrays["r"][::stride, i], "k--", where="post", lw=0.9, label=label)
     axes.set(xlabel=TIME, ylabel="output")
     legend(axes)
-    return Picture("outputs", "Outputs", "As they really are, without the sensor's noise.", figure)
+    caption = _caption(t, "As they really are, without any noise of the sensor.")
+    if y.shape[1] > MOST_SERIES:
+        caption += f" The first {MOST_SERIES} of {y.shape[1]} are shown."
+    return Picture("outputs", "Outputs", caption, figure)
 
 
 def error_of(run: RunRecord) -> tuple[Array, str]:
@@ -61,27 +81,36 @@ def error_of(run: RunRecord) -> tuple[Array, str]:
     return np.hypot.reduce(errors, axis=1, initial=0), f"$|{name}|$"
 
 
+def _settled_at(run: RunRecord) -> float | None:
+    """Return the moment of settling. The settling time counts from a reference's start; a square wave has many."""
+    reference, seconds = run.scenario.get("reference", {}), run.summary["settling_time"]
+    if seconds is None or reference.get("kind") == "square":
+        return None
+    return float(reference.get("start", 0.0) + seconds)
+
+
 def _states(run: RunRecord) -> Picture:
     """Many are told apart by a panel each, since colours would not do."""
-    names, x, settled = _state_names(run), run.arrays["x"], run.summary["settling_time"]
+    names, x, settled = _state_names(run), run.arrays["x"], _settled_at(run)
     count, rows = min(len(names), _MOST_PANELS), -(-min(len(names), _MOST_PANELS) // _COLUMNS)
     together = count <= _TOGETHER
     figure, axes = panels() if together else panels(rows, _COLUMNS, height=0.5 + 1.35 * rows, sharex=True)
     for i in range(count):
         signal(axes[0 if together else i], run.arrays["t"], x[:, i], i * together, names[i])
-    for own in axes[:count] if settled is not None else ():
-        own.axvline(settled, color="black", ls=":", lw=1, label="settled")
+    if settled is not None:
+        for panel in axes[:count]:
+            panel.axvline(settled, color="black", ls=":", lw=1, label="settled")
     if together:
         axes[0].set(xlabel=TIME, ylabel="state")
         legend(axes[0])
-        return Picture("states", "States", "The state at each sample.", figure)
+        return Picture("states", "States", _caption(run.arrays["t"], "The plant's true state."), figure)
     for place, own in enumerate(axes):
         own.set_title(names[place] if place < count else "", fontsize=10, loc="left")
         own.tick_params(labelsize=8, labelbottom=place + _COLUMNS >= count)
         own.set_visible(place < count)
     figure.supxlabel(TIME, fontsize=10)
     more = f" The first {count} of {len(names)} are shown." * (count < len(names))
-    return Picture("states", "States", f"Each state on a scale of its own.{more}", figure)
+    return Picture("states", "States", _caption(run.arrays["t"], f"Each state on a scale of its own.{more}"), figure)
 
 
 def _stacked(name: str, title: str, names: list[str], t: Array, values: Array, caption: str) -> Picture:
@@ -97,7 +126,19 @@ def _stacked(name: str, title: str, names: list[str], t: Array, values: Array, c
     axes[-2].set_xlabel(TIME)
     axes[-1].set_xlabel(TIME)
     more = f" The first {rows} of {values.shape[1]} are shown." if values.shape[1] > rows else ""
-    return Picture(name, title, f"{caption} {_BANDS}{more}", figure)
+    return Picture(name, title, _caption(t, caption) + more, figure)
+
+
+def _how_it_ends(summary: Summary) -> str:
+    """Return what was measured at the end of the run. The causes are for the findings to name."""
+    if summary["residual"] is None:
+        ending = {"diverged": "The loop diverged", "interrupted": "The run was interrupted"}
+        end = time_text(summary["steps"] * summary["period"])
+        return f"{ending.get(summary['outcome'], 'The run failed')} after {end}."
+    residual = amount(summary["residual"], digits=3)
+    if summary.get("tolerances"):
+        return f"The residual is {residual} of its tolerance, in the worst entry."
+    return f"The residual is {residual}, for a tolerance of {amount(summary['tolerance'], digits=3)}."
 
 
 def _norms(run: RunRecord) -> Picture:
@@ -105,11 +146,11 @@ def _norms(run: RunRecord) -> Picture:
     figure, (axes,) = panels()
     sizes, judged = error_of(run)
     if norms is not None:
-        signal(axes, run.arrays["t"], norms, 0, r"$V = \|x\|_d$")
+        signal(axes, run.arrays["t"], norms, 0, "$V$ of the error" if "r" in run.arrays else r"$V = \|x\|_d$")
     signal(axes, run.arrays["t"], sizes, 1, judged)
     axes.axhline(run.summary["tolerance"], color=colour(1), ls=":", lw=1, label="tolerance")
     log_scale(axes, sizes)
-    caption = "On a logarithmic scale. Sampling and delay keep the state from reaching zero."
+    caption = _caption(run.arrays["t"], _how_it_ends(run.summary))
     axes.set_ylim(axes.get_ylim())
     end, layer = run.arrays["t"][-1], design["settings"]["controller"].get("boundary_layer")
     if layer:
@@ -131,7 +172,7 @@ def _norms(run: RunRecord) -> Picture:
         and run.summary["residual"] is not None
         and run.summary["residual"] > 1.1 * sizes[3 * len(sizes) // 4 :].max()
     ):
-        axes.hlines(run.summary["residual"], 0.75 * end, end, colour(3), lw=1.5, label="between samples")
+        axes.hlines(run.summary["residual"], 0.75 * end, end, colour(3), lw=1.5, label="residual")
         axes.set_ylim(top=max(axes.get_ylim()[1], 1.5 * run.summary["residual"]))
     axes.set(xlabel=TIME, ylabel="norm")
     legend(axes)
@@ -146,7 +187,10 @@ def _until_it_runs_away(run: RunRecord) -> tuple[RunRecord, str]:
         return run, ""
     end = t[min(max(int(np.flatnonzero(sizes <= _ONSET * start).max(initial=0)) + 1, 2), len(t) - 1)]
     arrays = {name: own[(run.arrays["q_t"] if name in ("q", "q_t") else t) <= end] for name, own in run.arrays.items()}
-    return replace(run, arrays=arrays), f" Only the onset is shown, until {end:.3g} s; the state then runs away."
+    remark = (
+        f" Only the onset is shown, until {end:.3g} s; |x| then grows to {amount(float(np.nanmax(sizes)), digits=3)}."
+    )
+    return replace(run, arrays=arrays), remark
 
 
 def run_pictures(run: RunRecord) -> Iterator[Picture]:

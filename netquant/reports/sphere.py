@@ -103,6 +103,8 @@ def sphere_picture(design: dict[str, Any], quantized: Array, state_names: list[s
     if bits > _MOST_BITS or (seeds := book.seeds_in_order(n, bits)) is None:
         return None
     caption = f"{len(seeds)} seeds. The encoder sends the index of the cell into which the state projects."
+    if design["settings"]["quantizer"].get("magnitude_bits"):
+        caption += " Further bits tell the state's size."
     if n == 3:
         edges = _grid_edges(book.angle_cells) if book.angle_cells else _nearest_seed_edges(seeds)
         figure = _draw_ellipsoid(root, seeds, edges, used, names)

@@ -17,7 +17,7 @@ def draw_frontier(axes: Axes, summary: Summary) -> None:
             (own["uplink_rate"], own["settling_time"]) for own in points if own["scheme"] == scheme
         ):
             front += [(rate, time)] * (not front or time < front[-1][1])
-        label = f"{literal(scheme)} ({trials} trials{'' if front else '; none held'})"
+        label = f"{literal(scheme)} ({trials} trials{'' if front else '; no point to show'})"
         axes.plot(
             *(zip(*front, strict=True) if front else ([], [])),
             color=colour(number),

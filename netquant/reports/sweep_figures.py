@@ -147,7 +147,7 @@ def _costs(groups: list[Group], keys: list[str]) -> Picture:
     chart, (figure, (axes,)) = Chart(alike, keys), panels(height=4)
     chart.figure(axes, "cost", FIGURES["cost"])
     chart.legend(axes, frontier=True)
-    caption = f"Over runs of {usual:.4g} s, so it includes the input that chatter spends."
+    caption = f"Over runs of {usual:.4g} s, so it includes any input that chatter spends."
     if len(alike) < len(groups):
         caption += f" {len(groups) - len(alike)} settings whose runs have another duration are left out."
     return Picture("cost", "Quadratic cost", caption, figure)
@@ -172,6 +172,8 @@ def sweep_pictures(groups: list[Group], keys: list[str]) -> Iterator[Picture]:
     chart.legend(all_axes[0], frontier=True)
     caption = "Markers are medians, and bars reach from the best run to the worst. " * chart.repeated
     caption += "A settling time is drawn only where every run settled. Each line takes the best of any other keys."
+    if any(0 < len(group.figures["residual"]) < group.runs for group in groups):
+        caption += " Runs that diverged or failed have no residual, and are left out."
     title = "Bandwidth against convergence" if chart.axis is RATE else f"Convergence against {chart.axis.key}"
     yield Picture("convergence", title, caption, figure)
     shared = [key for key in keys if key == "variant" or all(group.values[key] is not None for group in groups)]
@@ -182,6 +184,7 @@ def sweep_pictures(groups: list[Group], keys: list[str]) -> Iterator[Picture]:
         chart.shares(axes)
         chart.legend(axes, frontier=False)
         caption = "With 95% Wilson intervals." if chart.repeated else "Each setting has one run."
+        caption += " Each line takes the best of any other keys."
         yield Picture("settled", "Share of runs that settle", caption, figure)
     if any(group.figures["cost"] for group in groups):
         yield _costs(chart.groups, keys)

@@ -59,6 +59,12 @@ def milliseconds(times: Summary | None, *keys: str) -> str:
     return " / ".join(amount(times[key] and 1000 * times[key]) for key in keys) + " ms"
 
 
+def rates_text(uplink: float | None, downlink: float | None) -> str:
+    """Return both links' bit rates by name. An older sweep knows only the uplink's."""
+    text = f"{amount(uplink, 'bit/s')} uplink"
+    return text if downlink is None else f"{text} and {amount(downlink, 'bit/s')} downlink"
+
+
 def run_headline(summary: Summary) -> str:
     if "loops" in summary:
         outcomes, count = Counter(own["outcome"] for own in summary["loops"].values()), len(summary["loops"])
@@ -74,7 +80,7 @@ def run_headline(summary: Summary) -> str:
     verdict = (
         f"settled in {amount(summary['settling_time'], 's')}" if outcome == "settled" else f"unsettled after {end}"
     )
-    return f"{verdict} on {amount(summary['uplink']['payload_rate'], 'bit/s')}"
+    return f"{verdict} on {rates_text(summary['uplink']['payload_rate'], summary['downlink']['payload_rate'])}"
 
 
 def guarantee_text(summary: Summary) -> str:
@@ -100,7 +106,9 @@ def _stability(radius: float) -> str:
 def _error_rows(summary: Summary) -> list[tuple[str, ...]]:
     judged, residual = "y - r" if summary.get("tracks") else "x", amount(summary["residual"])
     rows: list[tuple[str, ...]] = [(f"residual |{judged}|", f"{residual} (tolerance {amount(summary['tolerance'])})")]
-    if summary.get("tolerances"):
+    if summary["residual"] is None:
+        rows = [(f"residual |{judged}|", "none, since the run ended early")]
+    elif summary.get("tolerances"):
         rows = [(f"residual of {judged}", f"{residual} of its tolerance, in the worst entry")]
     if summary.get("overshoot") is not None:
         rows.append(("overshoot", percent(summary["overshoot"])))
@@ -224,11 +232,14 @@ def sweep_headline(summary: Summary) -> str:
     if "least_rate" not in summary:
         return text
     best, target = summary["least_rate"], amount(summary["sweep"]["settle_within"], "s")
+    scope = "on this grid" if summary["finished"] == summary["runs"] else "so far"
     if best is None:
-        return f"{text} No setting on this grid settles within {target} in every run."
+        return f"{text} No setting {scope} settles within {target} in every run."
     setting = setting_text(best["variant"], best["values"])
     runs = f" in all {best['runs']} runs" if best.get("runs", 1) > 1 else ""
-    text += f" The least rate that settles within {target}{runs} is {amount(best['payload_rate'], 'bit/s')}: {setting}."
+    rates = rates_text(best["payload_rate"], best.get("downlink_payload_rate"))
+    text += f" Of the settings {scope} that settle within {target}{runs}, the one with the least uplink takes {rates}"
+    text += f": {setting}." if setting else "."
     if edges := best.get("at_edge"):
         text += f" That is on the edge of the grid in {' and '.join(edges)}, so a lower rate may work too."
     return text
@@ -238,7 +249,7 @@ def cell_table(groups: list[Group], most: int = _MOST_CELLS) -> Table:
     rows: list[tuple[str, ...]] = [
         (
             setting_text(group.variant, group.values),
-            amount(group.rate),
+            f"{amount(group.rate)} / {amount(group.downlink_rate)}",
             f"{group.outcomes['settled']} / {group.runs}",
             f"{group.guaranteed} / {group.runs}",
             amount(group.spread("settling_time")[1]),
@@ -249,6 +260,5 @@ def cell_table(groups: list[Group], most: int = _MOST_CELLS) -> Table:
         for group in groups[:most]
     ]
     title = "Settings" if len(groups) <= most else f"The first {most} settings"
-    return Table(
-        title, rows, ("setting", "bit/s", "settled", "with a guarantee", "settling (s)", "residual", "peak input", "")
-    )
+    header = ("setting", "bit/s up / down", "settled", "with a guarantee", "median settling (s)", "median residual")
+    return Table(title, rows, (*header, "peak input", ""))

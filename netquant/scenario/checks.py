@@ -247,4 +247,6 @@ def check(tables: Tables, origin: Origin) -> Scenario:
     )
     _check_reference(scenario)
     origin.warnings += _unused_keys(tables, scenario)
+    if disturbance is not None:
+        origin.warnings += disturbance.warnings()
     return seat({"": scenario}).loops[""]

@@ -56,11 +56,16 @@ class Scheme:
     mode: str  # plain, estimator or innovations
     knobs: dict[str, Knob]
     design: Solution | None  # the homogeneous gains to start from, unless gains are kept
+    has_default_estimator: bool = False  # it is plain, but outputs or a kept key turn on one that is not fitted
 
     @property
     def name(self) -> str:
         law = _LAW_NAMES.get(self.law, self.law) if "decay" in self.knobs else self.law
-        return ", ".join([law, self.quantizer, *[self.mode] * (self.mode != "plain")])
+        if self.mode != "plain":
+            return f"{law}, {self.quantizer}, {self.mode}"
+        return (
+            f"{law}, {self.quantizer}, default estimator" if self.has_default_estimator else f"{law}, {self.quantizer}"
+        )
 
 
 def _values(goal: Goal) -> int:
@@ -168,6 +173,14 @@ def _combinations(goal: Goal) -> Iterator[tuple[str, str, str]]:
         yield pins.get("controller.kind", law), pins.get("quantizer.kind", quantizer), mode
 
 
+def _turns_on_an_estimator(goal: Goal, law: str, quantizer: str) -> bool:
+    """Return whether the scenario runs an estimator with this law though the scheme asks for none."""
+    with suppress(InputError):  # such a scheme never runs, and its trials say why
+        plain = goal.source.changed({"controller.kind": law, "quantizer.kind": quantizer} | goal.pins)
+        return plain.check().estimator is not None
+    return False
+
+
 def schemes_for(goal: Goal, ground: Groundwork) -> list[Scheme]:
     combinations, found = list(dict.fromkeys(_combinations(goal))), []
     designs = not goal.keeps_gains and any(law == "homogeneous" for law, _, _ in combinations)
@@ -179,5 +192,6 @@ def schemes_for(goal: Goal, ground: Groundwork) -> list[Scheme]:
         knobs = {"period": _scale(ground.period, 1.3)} | _quantizer_knobs(goal, ground, quantizer, mode, design)
         knobs |= _law_knobs(goal, ground, law, mode, design) | _estimator_knobs(goal, ground, mode)
         knobs |= _link_knobs(goal.scenario, mode, goal.keeps_gains and goal.scenario.law.has_memory)
-        found.append(Scheme(law, quantizer, mode, knobs, design))
+        has_default_estimator = mode == "plain" and _turns_on_an_estimator(goal, law, quantizer)
+        found.append(Scheme(law, quantizer, mode, knobs, design, has_default_estimator))
     return found

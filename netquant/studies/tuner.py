@@ -10,7 +10,9 @@ from netquant.core.wording import amount, time_text
 from netquant.engines.oversight import Oversight
 from netquant.experiment.pinning import chosen_keys
 from netquant.reading.section import plain_data
+from netquant.results.rate_floor import floor_warnings
 from netquant.scenario import overrides
+from netquant.scenario.checked import Scenario
 from netquant.scenario.source import FORMAT
 from netquant.studies.fitting import Bench, Candidate, Entrant, Fitting
 from netquant.studies.goal import Goal
@@ -33,6 +35,17 @@ def _figures(outcome: Outcome) -> Json:
     rates, times = np.mean(fresh.rates, axis=0), (fresh.time_within(share) for share in (SHARE, 0.5))
     values = scheme.name, *rates, *times, fresh.share_in_time, max(fresh.peaks), len(fresh.misses), fresh.duration
     return dict(zip(_FIGURES, values, strict=True))
+
+
+def _assumptions(scenario: Scenario) -> list[str]:
+    """Return what a tuned scenario was told beyond its plant and its links."""
+    omega = abs(getattr(scenario.disturbance, "omega", 0.0))
+    if not omega or scenario.estimator is None or not scenario.estimator.omega:
+        return []
+    return [
+        f"The estimator knows the disturbance's frequency: it expects {amount(scenario.estimator.omega, 'rad/s')}, "
+        f"and every run had {amount(omega, 'rad/s')}. The figures may not hold at another."
+    ]
 
 
 class Tuner:
@@ -103,5 +116,10 @@ class Tuner:
             "trials": {entrant.scheme.name: len(entrant.tried) for entrant in fitting.entrants},
             "interrupted": oversight.stopping,
             "warnings": self.warnings,
+            "assumptions": [],
         }
+        if winner is not None:
+            tuned = goal.source.changed(winner.candidate.trial.settings).check()
+            below = floor_warnings(winner.fresh.uplink_rate, tuned.rate_floor, tuned.encoder.send == "on-change")
+            summary |= {"warnings": [*self.warnings, *below], "assumptions": _assumptions(tuned)}
         return summary, self._scenario(outcome.candidate, judge.deadline) if outcome else None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-_GATHERED = ("settling_time", "residual", "cost", "payload_rate", "peak_input")
+_GATHERED = ("settling_time", "residual", "cost", "payload_rate", "downlink_payload_rate", "peak_input")
 
 
 @dataclass
@@ -34,6 +34,11 @@ class Group:
     @property
     def rate(self) -> float:
         return self.spread("payload_rate")[1]
+
+    @property
+    def downlink_rate(self) -> float | None:
+        """The median payload rate of the downlink, or None if the rows do not have it."""
+        return self.spread("downlink_payload_rate")[1] if self.figures["downlink_payload_rate"] else None
 
     def spread(self, figure: str) -> tuple[float, float, float]:
         """Least, median and largest, over the runs that have this figure."""
@@ -88,6 +93,7 @@ def least_rate(groups: list[Group], settle_within: float, runs_per_cell: int) ->
     values = {key: value for key, value in best.values.items() if value is not None}
     return {
         "payload_rate": best.rate,
+        "downlink_payload_rate": best.downlink_rate,
         "settling_time": best.spread("settling_time")[2],
         "variant": best.variant or None,
         "values": values,

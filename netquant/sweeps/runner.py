@@ -14,6 +14,7 @@ from netquant.engines.oversight import Oversight
 from netquant.experiment.series import Series
 from netquant.experiment.single import plugin_classes
 from netquant.reading.section import canonical, plain_data
+from netquant.results.rate_floor import sweep_floor_warnings
 from netquant.results.storage import write_json
 from netquant.scenario.checked import Scenario
 from netquant.scenario.network import Network, check_all
@@ -30,6 +31,7 @@ from netquant.synthesis.solution import Gains
 
 # In steps of the inline engine: what a batch should cost, and what its parts do.
 _BATCH_COST, _RUN_COST, _UNKNOWN_COST = 400_000, 3_000, 100_000
+_FLOOR_COLUMNS = ["run", "outcome", "payload_rate", "rate_floor"]
 
 
 Solved = dict[Hashable, Gains | Row]
@@ -199,6 +201,8 @@ class Runner:
         sweep = SweepRecord(folder, self.summary | {"finished": table.finished, "resumed": resumed})
         outcomes = (row["outcome"] for row in read_rows(folder / "results.csv", ["outcome"]))
         sweep.summary["outcomes"] = dict(Counter(outcomes))
+        below_the_floor = sweep_floor_warnings(read_rows(folder / "results.csv", _FLOOR_COLUMNS))
+        sweep.summary["warnings"] = [*self.summary["warnings"], *below_the_floor]
         if plan.settings.settle_within is not None:
             groups = gather(sweep.rows(), plan.keys)
             sweep.summary["least_rate"] = least_rate(groups, plan.settings.settle_within, plan.runs_per_cell)

@@ -19,7 +19,8 @@ FIGURES = (  # noqa: SIM905
     "settling_time residual payload_rate peak_input input_variation cost steps bits payload_bits header_bits "
     "on_air_rate uplink_loss downlink_loss loop_latency age rho settling_bound rate_floor"
 ).split()
-_LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max_age")  # an older sweep has none
+# An older sweep lacks these.
+_LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max_age", "downlink_payload_rate")
 _OF_SHARING = ("loops", "loops_settled", "medium_load")
 NUMERIC_COLUMNS = {*FIGURES, *_LATER_COLUMNS, *_OF_SHARING, "seed", "initial_state"} - {"guaranteed"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")

@@ -26,7 +26,16 @@ from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Gains
 
 Row = dict[str, Any]
-_SUMMED = ("cost", "steps", "payload_rate", "payload_bits", "header_bits", "on_air_rate", "rate_floor")
+_SUMMED = (
+    "cost",
+    "steps",
+    "payload_rate",
+    "payload_bits",
+    "header_bits",
+    "on_air_rate",
+    "rate_floor",
+    "downlink_payload_rate",
+)
 
 
 @dataclass(frozen=True)
@@ -67,6 +76,7 @@ def _row(prepared: Prepared, recorder: Recorder) -> Row:
     row = {key: summary[key] for key in ("outcome", "settling_time", "residual", "peak_input", "input_variation")}
     row |= {key: summary[key] for key in ("cost", "steps")}
     row |= {key: uplink[key] for key in ("payload_rate", "payload_bits", "header_bits", "on_air_rate")}
+    row["downlink_payload_rate"] = downlink["payload_rate"]
     row |= {"uplink_loss": uplink["realised_loss"], "downlink_loss": downlink["realised_loss"]}
     row |= {"loop_latency": summary["loop_latency"]["mean"], "age": downlink["age"]["mean"]}
     row |= {"bits": solution.code.bits, "certified": solution.certified}

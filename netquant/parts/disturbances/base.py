@@ -40,6 +40,10 @@ class Disturbance(Kind):
         """The same, but at its largest then, for a run too short to see all of it."""
         return self
 
+    def warnings(self) -> list[str]:
+        """Return what a user may not expect of the keys that were given."""
+        return []
+
     def directions(self, B: Array) -> Array:
         """A column for each channel, at its full amplitude."""
         matrix = B if self.matrix is None else self.matrix

@@ -10,11 +10,20 @@ from netquant.parts.kinds import PluginKind
 
 
 class PluginDisturbance(PluginKind, Disturbance):
-    """Your own Python class."""
+    """Your own Python class. An `amplitude` multiplies its value."""
 
     bounded: ClassVar[bool] = False
     is_random: ClassVar[bool] = True
     one_signal: ClassVar[bool] = False
+
+    def warnings(self) -> list[str]:
+        if self.amplitude is None or (self.amplitude == 1).all():
+            return []
+        factors = ", ".join(f"{factor:g}" for factor in self.amplitude)
+        return [
+            f"plant.disturbance.amplitude multiplies what the plug-in returns, by {factors}; "
+            "set it to 1 to take the values as they are."
+        ]
 
     def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
         plugin, (n, channels) = self.plugin(site), site.directions.shape
