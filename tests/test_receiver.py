@@ -30,6 +30,7 @@ THREE = plant(A, [0, 0, 1]) | {
     "run": {"period": 0.01, "duration": 2},
 }
 LOSS = {"kind": "loss", "probability": 0.3}
+CROWD = [{"id": 1, "count": 3, "bytes": 8, "period": 0.023}]
 CLASSES = {"user_parts:Counter": user_parts.Counter, "user_parts:Echo": user_parts.Echo}
 
 
@@ -138,6 +139,7 @@ def test_round_robin_names_every_packet_rightly_where_it_gives_no_warning(change
         ({"uplink": [delay(0.0, 0.002, distribution="exponential")]}, 4),
         ({"uplink": [{"kind": "trace", "file": "delays.txt", "format": "delays", "unit": "ms"}]}, 4),
         ({"uplink": [{"kind": "rate", "rate": 5000, "queue": 2}]}, 8),
+        ({"uplink": [{"kind": "medium", "name": "air"}], "media.air": {"kind": "ieee802154", "traffic": CROWD}}, 8),
         ({"uplink": [plugin("Flaky", delay=0.03)]}, 8),
     ],
 )

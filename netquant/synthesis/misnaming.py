@@ -46,7 +46,7 @@ def misnaming_warnings(scenario: Scenario, solution: Solution) -> list[str]:
         return []
     dating, error = uplink_dating(scenario, solution.code.bits), _delay_error(scenario, solution.code.bits)
     if math.isinf(error):
-        delay = "a plug-in or a full queue can add a delay that the uplink does not declare"
+        delay = "a plug-in, a full queue or a busy radio can add a delay that the uplink does not declare"
     else:
         delay = f"the uplink's delay can be {time_text(error)} from its declared {time_text(dating.delay_ns / NS)}"
     clues = "arrival time and sequence number" if dating.sequence_bits else "arrival time"

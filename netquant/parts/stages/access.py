@@ -1,5 +1,6 @@
 """A link's place on a shared medium. The medium does the work; this stage knows what the link can expect of it."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -76,6 +77,8 @@ class Access(Stage):
         return mean + self._standing.wait / 2, deviation + self._standing.wait / 2
 
     def delay_error(self, bits: int) -> float:
+        if self.is_random and self._standing.wait:  # back-offs and retries go far beyond the usual wait
+            return math.inf
         return self._standing.medium.delay_error(bits) + self._standing.wait / 2
 
     def without(self, harm: Harm, bits: int) -> Stage | None:
