@@ -17,12 +17,13 @@ from netquant.scenario.overrides import parse_value
 _SWITCHES = {"overwrite": "overwrite=True", "redesign": "redesign=True", "no-plots": "plots=False"}
 _ARGUMENTS = "out|workers|scheduler|seeds|keep|until|vary|model-error|settle-within"
 _FLAG = re.compile(rf"(?<![^\s`])--({'|'.join(_SWITCHES)}|{_ARGUMENTS})(?![\w-])")
+_QUOTE = "'"  # keeps a list from the shell
 _QUIET_SECONDS, _UPDATE_SECONDS = 1.0, 0.2
 
 
 def _as_overrides(settings: re.Match[str]) -> str:
     pairs = (own.partition("=") for own in f" {settings[1]}".split(" --set ")[1:])
-    return f"`overrides={ {key: parse_value(value) for key, _, value in pairs} }`"
+    return f"`overrides={ {key: parse_value(value.strip(_QUOTE)) for key, _, value in pairs} }`"
 
 
 def in_python(text: str) -> str:

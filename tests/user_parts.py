@@ -106,3 +106,19 @@ class StateFeedback:
 
 class OnTheSphere(StateFeedback):
     takes_direction = True
+
+
+class TwoBytes:
+    """Sends two states, each in steps of 1/64."""
+
+    def encode(self, x):
+        first, second = np.clip(np.round(64 * x) + 128, 0, 255).astype(int)
+        return 256 * int(first) + int(second)
+
+    def decode(self, index):
+        return (np.array(divmod(index, 256)) - 128) / 64
+
+
+class Wind:
+    def value(self, time, x):
+        return 0.2

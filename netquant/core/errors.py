@@ -1,5 +1,9 @@
 """The errors that reach users."""
 
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A scenario, file or option is wrong. Nothing was run. Exit status 2."""
@@ -17,3 +21,17 @@ class MissingPlugin(InputError):
     """A class that the scenario names cannot be loaded."""
 
     path = ""
+
+
+@contextmanager
+def best_effort(task: str, warn: Callable[[str], None]) -> Iterator[None]:
+    """Turn a fault in this task into a warning, so that advice or a report never costs the user a result."""
+    try:
+        yield
+    except Exception as error:
+        if os.environ.get("NETQUANT_DEBUG"):
+            raise
+        warn(
+            f"A fault in netquant stopped {task} ({type(error).__name__}: {error}). "
+            "The measured result is not affected. NETQUANT_DEBUG=1 shows where."
+        )

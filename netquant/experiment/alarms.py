@@ -66,28 +66,32 @@ def instability(scenario: Scenario, solution: Solution, radius: float | None) ->
         f"its spectral radius is 1 + {radius - 1:.3g}",
     )
     assert loop is not None
+    if not scenario.model_is_right and (spectral_radius(replace(loop, plant=scenario.model)) or radius) < _UNSTABLE:
+        text = f"The error in controller.model makes the loop unstable: {grows}. The same gains stabilize that model."
+        return [Cause("model", text)]
     prompt = replace(loop, delay_ns=0, first_tick_ns=0)
     if (spectral_radius(prompt) or radius) < _UNSTABLE:
         delay = time_text(scenario.usual_delay(solution.code.bits))
         return [Cause("delay", f"The linear loop is unstable with {delay} of delay, though not without: {grows}.")]
     if scenario.law.acts_on_outputs:
-        quicker = replace(
-            scenario,
-            uplink=Channel(),
-            downlink=Channel(),
-            run=scenario.run.model_copy(update={"period": _quicker(scenario)}),
-        )
-        sooner = linear_loop(quicker, solution)
-        stable, ideal = (
-            sooner and (spectral_radius(sooner) or radius) < _UNSTABLE,
-            f"at {time_text(quicker.run.period)}",
-        )
+        ideal = f"at {time_text(_quicker(scenario))}"
     else:
-        stable = response(scenario.plant, solution.feedback.K, scenario.x0).decay_rate > 0
         ideal = "at plant.dt" if scenario.plant.step_ns else "in continuous time"
-    if stable:
+    if _is_ideally_stable(scenario, solution):
         return [Cause("period", f"The gains are stable {ideal}, but not at run.period = {time_text(period)}: {grows}.")]
+    if not scenario.model_is_right and _is_ideally_stable(replace(scenario, plant=scenario.model), solution):
+        text = f"The error in controller.model makes the loop unstable, sampled or not: {grows}."
+        return [Cause("model", f"{text} The same gains stabilize that model {ideal}.")]
     return [Cause("gains", f"The gains do not stabilize the plant, sampled or not: {grows}.")]
+
+
+def _is_ideally_stable(scenario: Scenario, solution: Solution) -> bool:
+    """Return whether the gains stabilize the plant over ideal links, at the shortest period that they allow."""
+    if not scenario.law.acts_on_outputs:
+        return response(scenario.plant, solution.feedback.K, scenario.x0).decay_rate > 0
+    run = scenario.run.model_copy(update={"period": _quicker(scenario)})
+    loop = linear_loop(replace(scenario, uplink=Channel(), downlink=Channel(), run=run), solution)
+    return loop is not None and (spectral_radius(loop) or _UNSTABLE) < _UNSTABLE
 
 
 def _quicker(scenario: Scenario) -> float:

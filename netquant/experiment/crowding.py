@@ -5,8 +5,8 @@ from dataclasses import replace
 from netquant.core.types import Json
 from netquant.core.wording import time_text
 from netquant.experiment import alarms
+from netquant.experiment.ablation import find_causes, outcome_text
 from netquant.experiment.alarms import Cause
-from netquant.experiment.suspects import find_causes, outcome_text
 from netquant.experiment.trials import Showing, Trials
 from netquant.scenario.checked import Scenario
 from netquant.synthesis.solution import Solution

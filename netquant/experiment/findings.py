@@ -3,12 +3,13 @@
 import json
 from dataclasses import replace
 
+from netquant.core.errors import best_effort
 from netquant.core.types import NS, Json
 from netquant.core.wording import amount, time_text
 from netquant.experiment import alarms
+from netquant.experiment.ablation import find_causes, outcome_text
 from netquant.experiment.alarms import Cause
 from netquant.experiment.remedies import REMOVED, Remedy, find_remedy
-from netquant.experiment.suspects import find_causes, outcome_text
 from netquant.experiment.trials import Showing, Trials, work
 from netquant.loop.world import LoopSpec
 from netquant.parts.quantizers.base import StateQuantizer
@@ -23,16 +24,22 @@ _RUNS_WORTH, _MOST_BUDGET = 2.5, 2e7  # a long run may have a few trials of its 
 _HIDDEN = 3  # a residual this many times that at the samples
 
 
+def _as_argument(value: object) -> str:
+    """Return a value as it is typed after `--set KEY=`. A list is quoted, since shells expand brackets."""
+    text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+    return f"'{text}'" if isinstance(value, list) else text
+
+
 def _remedy_text(remedy: Remedy, scenario: Scenario) -> str:
     figures = remedy.evidence.figures
-    settings = " ".join(
-        f"--set {key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in remedy.changes.items()
-    )
+    settings = " ".join(f"--set {key}={_as_argument(value)}" for key, value in remedy.changes.items())
     tried = "Tried on the virtual clock" if scenario.run.clock == "real" else "Tried"
     removal = " (an empty value removes its key)" * (REMOVED in remedy.changes.values())
     return (
-        f"{tried}: with `{settings}`{removal} it settles in {time_text(figures['settling_time'])}, on "
-        f"{amount(figures['uplink']['payload_rate'], 'bit/s')} and a peak input of {figures['peak_input']:.3g}."
+        f"{tried}: with `{settings}`{removal} it settles in {time_text(figures['settling_time'])}, with "
+        f"{amount(figures['uplink']['payload_rate'], 'bit/s')} on the uplink and "
+        f"{amount(figures['downlink']['payload_rate'], 'bit/s')} on the downlink, "
+        f"at a peak input of {figures['peak_input']:.3g}."
     )
 
 
@@ -139,13 +146,18 @@ class Examiner:
 
     def _with_fix(self, causes: list[Cause]) -> list[Json]:
         codes, scenario = frozenset(cause.code for cause in causes), self._scenario
+        faults: list[str] = []
         if codes and scenario.run.advice and "deadlines" not in codes and codes not in self._remedies:
-            trials = Trials(self._budget)
-            self._remedies[codes] = find_remedy(self._source, scenario, self._solution, codes, self._duration, trials)
+            trials = Trials(self._budget, keep_rows=False)
+            with best_effort("the search for a fix", faults.append):
+                remedy = find_remedy(self._source, scenario, self._solution, codes, self._duration, trials)
+                self._remedies[codes] = remedy
         remedy = self._remedies.get(codes)
         findings: list[Json] = [{"code": code, "text": text, "fix": remedy and remedy.changes} for code, text in causes]
         if remedy is not None:
             findings[0]["text"] += f" {_remedy_text(remedy, scenario)}"
+        if faults:
+            findings[0]["text"] += f" {faults[0]}"
         if codes - {"chatter", "deadlines", "duration"}:
             findings[0]["text"] += TUNE_HINT
         return findings

@@ -38,7 +38,7 @@ def predict_residual(scenario: Scenario, solution: Solution) -> float | None:
         disturbance=scenario.disturbance and scenario.disturbance.peaking_at(0.9 * duration),
         run=scenario.run.model_copy(update={"duration": duration, "divergence": None}),
     )
-    evidence = Trials(math.inf).run(short, solution)
+    evidence = Trials(math.inf, keep_rows=False).run(short, solution)
     return None if evidence is None else evidence.residual
 
 

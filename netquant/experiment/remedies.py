@@ -9,20 +9,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_LEVEL_BITS
+from netquant.core.limits import MAX_LEVEL_BITS, MAX_MAGNITUDE_BITS
 from netquant.core.types import Json, round_up
 from netquant.experiment.alarms import overloads
-from netquant.experiment.suspects import longer_duration
+from netquant.experiment.causes import longer_duration
 from netquant.experiment.trials import Showing, Trials
 from netquant.loop.inputs import DOUBLE
 from netquant.parts.laws import LAWS
 from netquant.parts.laws.linear import Linear
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.reading.section import plain_data
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
 from netquant.scenario.source import Source
 from netquant.synthesis.designer import gains_key, solution_for
+from netquant.synthesis.misnaming import sequence_bits_needed
 from netquant.synthesis.solution import Gains, Solution
 
 REMOVED = ""  # as in --set KEY=
@@ -32,6 +34,8 @@ _TIMEOUT_PERIODS = 4
 _MAGNITUDE_BITS = 4
 _BITS_PER_STATE = 8
 _BUFFER = 8
+_REFRESH_STEPS = (10, 4, 2)  # samples between the refreshes of a silent encoder, the cheapest first
+_RANGE_DOUBLINGS = (1, 2, 4, 8)  # of a range that clips, the cheapest first
 _GENTLER = 0.03  # of the peak input
 _MORE_SEEDS = 3
 _NEW_LMIS, _MOST_LMI_STATES = 2, 6  # each takes about a second at that size
@@ -48,11 +52,6 @@ def _removing(scenario: Scenario, *keys: str) -> Json:
     """Only those that the scenario has."""
     written = overrides.flatten(scenario.written)
     return {key: REMOVED for key in keys if key in written}
-
-
-def _values(scenario: Scenario) -> int:
-    """In a packet."""
-    return scenario.measured if scenario.encoder.schedule == "all" else 1
 
 
 def _timeout_cures(scenario: Scenario) -> Iterator[Json]:
@@ -81,7 +80,7 @@ def _regulators(scenario: Scenario) -> Iterator[Json]:
     names = {name for law in LAWS.values() for name in law.key_names()} - set(Linear.key_names()) | {"K"}
     keys = [f"controller.{key}" for key in sorted(names)]
     linear = _removing(scenario, *keys, "quantizer.magnitude_bits") | {"controller.kind": "linear"}
-    finer = {"quantizer.kind": "logarithmic", "quantizer.bits": _BITS_PER_STATE * _values(scenario)}
+    finer = {"quantizer.kind": "logarithmic", "quantizer.bits": _BITS_PER_STATE * scenario.values_sent}
     ranges = _removing(scenario, "quantizer.range", "quantizer.density", "quantizer.zoom_in", "quantizer.zoom_out")
     limit, weight = scenario.designed_law.max_input, float(f"{np.linalg.norm(scenario.B, 2) ** 2:.1g}")
     efforts: list[Json] = [{}]
@@ -126,25 +125,39 @@ def _candidates(scenario: Scenario, solution: Solution, codes: Collection[str], 
         *gentle, last = _timeout_cures(scenario)
         yield from (base | cure for cure in gentle)
         base |= last
+    if "duplication" in codes:
+        base |= {f"header.{name}.sequence_bits": 8 for name, channel in scenario.channels.items() if channel.stages}
+    if sequence_bits := sequence_bits_needed(scenario, solution):
+        base["header.uplink.sequence_bits"] = sequence_bits
     yield base
+    if "silence" in codes:
+        yield from (base | {"encoder.refresh": round_up(steps * scenario.run.period)} for steps in _REFRESH_STEPS)
+        yield base | {"encoder.send": "periodic"} | _removing(scenario, "encoder.refresh")
+    for doublings in _RANGE_DOUBLINGS if "clipping" in codes else ():
+        wider = scenario.quantizer.widened(solution.code.settings(), scenario.values_sent, doublings)
+        yield base | plain_data(overrides.flatten(wider, "quantizer."))
+    if "layer" in codes and (length_bits := solution.code.settings().get("magnitude_bits")):
+        yield base | {"quantizer.magnitude_bits": min(length_bits + 2, MAX_MAGNITUDE_BITS)}
     layers = list(_layers(scenario, solution))
     yield from (base | layer for layer in layers)
     bits = solution.code.settings()["bits"]
     if scenario.quantizer.bits_are_free and ("bits" in codes or not solution.certified):
-        yield from (base | {"quantizer.bits": bits + more * _values(scenario)} for more in (2, 6))
-    if "period" in codes and solution.dilation is not None and solution.dilation.part.modes is not None:
+        yield from (base | {"quantizer.bits": bits + more * scenario.values_sent} for more in (2, 6))
+    if {"period", "layer"} & set(codes) and solution.dilation is not None and solution.dilation.part.modes is not None:
         # Such a plant is so quick that the actuator's whole input may be far too much for the period.
         yield base | {"controller.max_input": round_up(_GENTLER * solution.peak_input)} | (layers[0] if layers else {})
     for factor in (2, 5, 10) if "period" in codes or "loss" in codes else ():
         shorter = {"run.period": float(f"{scenario.run.period / factor:.3g}")}
         yield base | shorter | (layers[0] if layers else {})
-    if {"delay", "loss", "overload", "noise"} & set(codes):
+    if {"delay", "loss", "outage", "overload", "noise", "disturbance", "layer"} & set(codes):
         yield from (base | estimator for estimator in _estimators(scenario))
     if solution.dilation is not None and scenario.designed_law.K is not None:
         redesigned = base | _removing(scenario, *(f"controller.{key}" for key in Gains._fields))
         yield redesigned | (layers[0] if layers else {})
     for shorter in [{}, {"run.period": float(f"{scenario.run.period / 10:.3g}")}][: 1 + ("period" in codes)]:
         yield from (base | shorter | regulator for regulator in _regulators(scenario))
+    if "model" in codes:
+        yield base | {"controller.model": REMOVED}
 
 
 class _Search:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from netquant.core.errors import InputError, MissingPlugin, RunError
+from netquant.core.errors import InputError, MissingPlugin, RunError, best_effort
 from netquant.core.plugins import load_class
 from netquant.core.types import NS, Array, Json
 from netquant.engines.inline import run_inline
@@ -153,9 +153,11 @@ def foresee(prepared: Prepared, examiner: Examiner | CrowdExaminer) -> Outlook:
     scenario, solution = prepared.scenario, prepared.solution
     with naming_the_scenario(scenario):
         design = describe(scenario, solution)
-        residual = predict_residual(scenario, solution) if isinstance(examiner, Examiner) else None
-        findings = examiner.before(residual, design["spectral_radius"])
-        warnings = design["warnings"] + large_input_warnings(scenario, solution, residual)
+        residual, findings, warnings = None, list[Json](), list(design["warnings"])
+        with best_effort("the checks before the run", warnings.append):
+            residual = predict_residual(scenario, solution) if isinstance(examiner, Examiner) else None
+            findings = examiner.before(residual, design["spectral_radius"])
+            warnings += large_input_warnings(scenario, solution, residual)
     design |= {"predicted_residual": residual, "warnings": [*(finding["text"] for finding in findings), *warnings]}
     return Outlook(
         strict(design), [*scenario.origin.warnings, *_handed_a_direction(prepared), *warnings], findings, examiner
@@ -186,8 +188,12 @@ def _with_derived(arrays: dict[str, Array], scenario: Scenario, solution: Soluti
 
 def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecord:
     scenario, plant, design, evidence = prepared.scenario, prepared.loop.plant, outlook.design, Showing.of(recorder)
-    with np.errstate(all="ignore"):
+    findings, faults = outlook.findings, list[str]()
+    with best_effort("the search for causes", faults.append), np.errstate(all="ignore"):
         findings = outlook.examiner.after(evidence)
+    covered = {"guarantee": None, "no_guarantee": "its proof could not be worked out"}
+    with best_effort("the proof of the guarantee", faults.append):
+        covered = coverage(scenario, prepared.solution, recorder)
     summary = {
         "format": FORMAT,
         "name": scenario.name,
@@ -202,13 +208,13 @@ def result(prepared: Prepared, recorder: Recorder, outlook: Outlook) -> RunRecor
         "tracks": scenario.reference is not None,
         "measures": "output" if scenario.measures_output else "state",
         **evidence.figures,
-        **coverage(scenario, prepared.solution, recorder),
+        **covered,
         "findings": findings,
         "design": design,
-        "warnings": outlook.all_warnings(findings) + settling_warnings(recorder) + recorder.warnings(),
+        "warnings": outlook.all_warnings(findings) + faults + settling_warnings(recorder) + recorder.warnings(),
     }
     if summary["outcome"] == "settled":
         on_change = scenario.encoder.send == "on-change"
         summary["warnings"] += floor_warnings(summary["uplink"]["payload_rate"], scenario.rate_floor, on_change)
     arrays = _with_derived(recorder.arrays(), scenario, prepared.solution)
-    return RunRecord(strict(summary), arrays, recorder.packets(), _resolved(prepared, summary["duration"]))
+    return RunRecord(strict(summary), arrays, evidence.packets, _resolved(prepared, summary["duration"]))

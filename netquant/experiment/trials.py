@@ -1,14 +1,15 @@
-"""Runs made only to explain another, or to try advice on. They are inline, unrecorded, and few."""
+"""Runs made only to explain another, or to try advice on. They are inline, and few."""
 
 import math
 from dataclasses import dataclass
 
 from netquant.core.errors import InputError, RunError
-from netquant.core.types import Json
+from netquant.core.types import Array, Json
 from netquant.engines.inline import run_inline
 from netquant.experiment.blueprint import blueprint
 from netquant.loop.world import LoopSpec
 from netquant.results.recorder import Recorder
+from netquant.results.settling import settling_of
 from netquant.results.summary import figures
 from netquant.scenario.checked import Scenario
 from netquant.synthesis.solution import Solution
@@ -33,10 +34,13 @@ class Showing:
 
     figures: Json
     sampled_residual: float  # as if nothing happened between the samples
+    packets: dict[str, Array]  # the log of each link
+    duration_to_tell: float | None  # if the run was too short to tell whether it stays settled
 
     @classmethod
     def of(cls, recorder: Recorder) -> "Showing":
-        return cls(figures(recorder), float(recorder.meter["sampled_residual"]))
+        sampled_residual = float(recorder.meter["sampled_residual"])
+        return cls(figures(recorder), sampled_residual, recorder.packets(), settling_of(recorder).duration_to_tell)
 
     @property
     def settles(self) -> bool:
@@ -53,15 +57,15 @@ class Showing:
 
 
 class Trials:
-    def __init__(self, budget: float) -> None:
-        self._left = budget
+    def __init__(self, budget: float, keep_rows: bool = True) -> None:
+        self._left, self._keep_rows = budget, keep_rows
 
     def run(self, scenario: Scenario, solution: Solution) -> Showing | None:
         """None if it would take too long, or would run a user's code."""
         if any(scenario.plugin_paths().values()):
             return None
         try:
-            recorder = Recorder(blueprint(scenario, solution, keep_rows=False))
+            recorder = Recorder(blueprint(scenario, solution, self._keep_rows))
         except InputError:
             return None
         planned = work(recorder.loop)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from netquant.core.errors import InputError
+from netquant.core.errors import InputError, best_effort
 from netquant.core.limits import MAX_PROCESSES, MAX_STEPS
 from netquant.core.types import NS, Json, nanoseconds
 from netquant.events.edges import MEDIUM, ROLES
@@ -159,11 +159,13 @@ def _joined(
 
 def _with_media(run: RunRecord, recorders: list[Recorder]) -> RunRecord:
     summary, media = run.summary, strict(media_figures(recorders, run.summary["clock"] == "real"))
-    own, crowding = summary["findings"], as_findings(media_causes(media, max(one.end_ns for one in recorders) / NS))
+    own, crowding, faults = summary["findings"], list[Json](), list[str]()
+    with best_effort("the search for causes on the media", faults.append):
+        crowding = as_findings(media_causes(media, max(one.end_ns for one in recorders) / NS))
     # What a loop that is alone has found of its own overload comes with a fix.
     is_chief = summary["outcome"] != "settled" and ("loops" in summary or all(one["code"] != "overload" for one in own))
     findings = crowding + own if is_chief else own + crowding
-    warnings = [*(finding["text"] for finding in findings), *summary["warnings"][len(own) :]]
+    warnings = [*(finding["text"] for finding in findings), *summary["warnings"][len(own) :], *faults]
     summary = summary | {"findings": findings, "warnings": warnings, "media": media}
     return replace(run, summary=summary, frames=media_frames(recorders[0]))
 

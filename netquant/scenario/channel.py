@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from netquant.core.types import nanoseconds
 from netquant.parts.stages.access import Access
 from netquant.parts.stages.base import Harm, Stage, Traffic, carry
+from netquant.parts.stages.delay import Delay
 from netquant.scenario.schema import HeaderTable
 
 
@@ -58,6 +59,11 @@ class Channel:
     def without_independent_loss(self) -> Self:
         return replace(self, stages=tuple(stage for stage in self.stages if not stage.loses_independently))
 
+    def does(self, harm: Harm) -> bool:
+        """Return whether any of its stages can do this harm."""
+        return any(stage.without(harm, bits=1) is not stage for stage in self.stages)
+
     def without(self, harm: Harm, bits: int) -> Self:
+        """Return the link without this harm. Each stage keeps its place, and so its random draws."""
         stages = (stage.without(harm, self.packet_bits(bits)) for stage in self.stages)
-        return replace(self, stages=tuple(stage for stage in stages if stage is not None))
+        return replace(self, stages=tuple(stage or Delay.model_construct(kind="delay", delay=0.0) for stage in stages))

@@ -91,6 +91,11 @@ class Scenario:
     def measured(self) -> int:
         return len(self.outputs) if self.measures_output else len(self.x0)
 
+    @property
+    def values_sent(self) -> int:
+        """The number of measured values that one packet carries."""
+        return self.measured if self.encoder.schedule == "all" else 1
+
     @cached_property
     def steady(self) -> Steady | None:
         return steady_motion(self.model, self.outputs, self.reference) if self.reference else None

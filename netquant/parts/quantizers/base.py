@@ -32,6 +32,7 @@ from netquant.parts.quantizers.evidence import describe_roughly
 from netquant.reading.values import Whole
 
 _DEFAULT_BITS_PER_STATE = 6
+_REFINING_BITS = 6  # for each value, which makes a cell 64 times smaller
 
 CODER = layout(
     encode=HANDLER,
@@ -129,6 +130,14 @@ class Quantizer(Kind):
     def payload_bits(self, n: int, m: int) -> int | None:
         """None if the design is to choose them."""
         return self.bits
+
+    def refined(self, settings: Json, n: int) -> Json:
+        """Return the keys that make the code with these `settings`, for n values, much finer over the same range."""
+        return {"bits": settings["bits"] + _REFINING_BITS * n} if self.bits_are_free else {}
+
+    def widened(self, settings: Json, n: int, doublings: int) -> Json:
+        """Return the keys that double its range so many times and leave it no coarser; none if it has no such range."""
+        return {}
 
 
 @dataclass(frozen=True)

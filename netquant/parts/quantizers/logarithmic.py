@@ -20,6 +20,8 @@ from netquant.parts.quantizers.evidence import ABOUT, AT_LEAST, AT_MOST, EVIDENC
 from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
 from netquant.reading.values import Numbers, Shape, positive
 
+_CLOSER = 1 / 16  # a refined code has 16 levels for each of the old ones, and the rest reach nearer to zero
+
 _STATE = layout(**CELL_FIELDS, density=VECTOR)
 
 
@@ -49,6 +51,13 @@ class Logarithmic(PerStateQuantizer):
     density: Annotated[Numbers | None, Shape(_densities)] = None
 
     specs = (LogarithmicCode,)
+
+    def refined(self, settings: Json, n: int) -> Json:
+        return super().refined(settings, n) | {"density": settings["density"] ** _CLOSER}
+
+    def widened(self, settings: Json, n: int, doublings: int) -> Json:
+        """At the same density, one more bit for each value doubles the number of levels."""
+        return super().widened(settings, n, doublings) | {"density": settings["density"]}
 
     def code(self, reach: Reach) -> Code:
         """By default the finest level is `reach.finest`, unless that would make the steps too coarse to stabilize."""

@@ -56,6 +56,11 @@ class PerStateQuantizer(StateQuantizer):
             )
         return bits, levels
 
+    def widened(self, settings: Json, n: int, doublings: int) -> Json:
+        if not self.is_static:  # its range follows the state
+            return {}
+        return {"range": settings["range"] * 2**doublings, "bits": settings["bits"] + doublings * n}
+
     def range_for(self, reach: Reach) -> Array:
         extent = reach.extent
         return np.where(extent > 0, extent, extent.max() or 1.0) if self.range is None else self.range

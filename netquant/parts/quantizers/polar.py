@@ -96,6 +96,16 @@ class Polar(StateQuantizer):
     def payload_bits(self, n: int, m: int) -> int | None:
         return self.bits and self.bits + self.magnitude_bits
 
+    def refined(self, settings: Json, n: int) -> Json:
+        lengths = {"magnitude_bits": MAX_MAGNITUDE_BITS, "shortest": settings["shortest"] * _TOLERANCES}
+        return super().refined(settings, n - 1) | lengths
+
+    def widened(self, settings: Json, n: int, doublings: int) -> Json:
+        """The lengths lie on a logarithmic scale, which gets as many more steps as it grows longer."""
+        span = math.log2(settings["range"].max() / settings["shortest"])
+        bits = min(settings["magnitude_bits"] + math.ceil(math.log2(1 + doublings / span)), MAX_MAGNITUDE_BITS)
+        return {"range": settings["range"] * 2**doublings, "magnitude_bits": bits, "shortest": settings["shortest"]}
+
     def code(self, reach: Reach) -> Code:
         n = len(reach.extent)
         bits = self.bits or Covering.least_bits(n, lambda delta: delta <= _DEFAULT_DELTA)

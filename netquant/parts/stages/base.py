@@ -19,7 +19,7 @@ HOLD, PASS, LOSE = range(3)
 _FULL = 1 + 1e-6  # a load of exactly 1 is carried, and times are rounded to nanoseconds
 RARE_DEVIATIONS = 4.0  # fewer than 1 in 10,000 normal draws are farther from their mean
 
-Harm = Literal["overload", "corruption", "delay", "loss"]
+Harm = Literal["overload", "corruption", "duplication", "outage", "loss", "delay"]
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,11 @@ class Stage(Kind):
         return 0.0
 
     @property
+    def outage_windows(self) -> list[tuple[float, float]]:
+        """The spans of time, in seconds, in which it loses every packet."""
+        return []
+
+    @property
     def least_delay_ns(self) -> int:
         """By which it moves on the time of every packet that it passes."""
         return 0
@@ -87,7 +92,7 @@ class Stage(Kind):
 
     def delay_range(self, bits: int) -> float:
         """By how much the delays of two packets can differ at most, unless it is overloaded."""
-        return 0.0 if self.is_steady or self.harm in ("loss", "corruption") else math.inf
+        return 0.0 if self.is_steady or self.harm in ("loss", "outage", "corruption") else math.inf
 
     def delay_error(self, bits: int) -> float:
         """Return how far a packet's delay can be from that mean, rare ones apart. It is infinite if that is unknown."""

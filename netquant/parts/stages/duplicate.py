@@ -19,6 +19,8 @@ class Duplicate(Stage):
     """Copies a packet."""
 
     probability: Probability
+
+    harm = "duplication"
     most_copies: ClassVar[int] = 2
 
     @property

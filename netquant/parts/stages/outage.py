@@ -27,7 +27,7 @@ class Outage(Stage):
 
     windows: Annotated[list[tuple[Seconds, Seconds]], BeforeValidator(_as_windows)]
 
-    harm = "loss"
+    harm = "outage"
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -48,6 +48,11 @@ class Outage(Stage):
     def repeats_after(self, interval: float, duration: float) -> float:
         starts = self._edges()[::2]
         return float(np.diff(starts).max()) if len(starts) > 1 and starts[-1] >= duration else 0.0
+
+    @property
+    def outage_windows(self) -> list[tuple[float, float]]:
+        edges = self._edges()
+        return list(zip(edges[::2], edges[1::2], strict=True))
 
     def build(self, shop: Workshop, site: StageSite) -> Handler:
         edges = np.array([nanoseconds(edge) for edge in self._edges()], np.int64)
