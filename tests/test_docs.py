@@ -11,7 +11,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
-from support import ROOT, free_address
+from support import HANG_SECONDS, ROOT, free_address
 from typer.testing import CliRunner
 
 from netquant.cli.commands import app
@@ -20,7 +20,8 @@ from netquant.parts.media.base import TrafficTable
 from netquant.parts.stages import STAGES
 from netquant.scenario import schema
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", *MANUAL]
 ONE_SCHEME = (
     "--set controller.kind=linear --set controller.estimator=true --keep controller.kind,controller.estimator,encoder"
 )
@@ -42,16 +43,19 @@ def run_commands(code):
             assert not re.search("could not be (drawn|printed|made)", result.output), result.output
         return
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    # An example's sweep starts together with its scheduler, and waits for it.
+    environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = f"{HANG_SECONDS}s"
     command = ["bash", "-ec", f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{code}"]
-    finished = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    finished = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=HANG_SECONDS)
     assert finished.returncode == 0, f"{code}\n{finished.stderr}"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the examples are for a POSIX shell")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.usefixtures("a_short_search")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page):
+    """The README's examples run as typed, in test_docs_figures.py."""
     for language, code in blocks(page):
         if name := re.match(r"# (\w+\.\w+)\n", code):
             Path(name[1]).write_text(code, encoding="utf-8")
@@ -68,7 +72,7 @@ def test_the_example_notebook():
     slow += "        time.sleep(0.01)\n        return 0.0, payload\n"
     slow += "netquant.run(inline, {'uplink': {'kind': 'plugin', 'class': Slow}, 'run.duration': 4});"
     notebook.cells.append(nbformat.v4.new_code_cell(slow))
-    client, messages = nbclient.NotebookClient(notebook, timeout=200), []
+    client, messages = nbclient.NotebookClient(notebook, timeout=HANG_SECONDS), []
     process = client.process_message
     client.process_message = lambda message, *rest: messages.append(str(message["content"])) or process(message, *rest)
     shown = [output.get("data", {}) for cell in client.execute().cells for output in cell.get("outputs", [])]

@@ -1,0 +1,163 @@
+"""The figures that the manual quotes, read from its text and compared with runs."""
+
+import os
+import re
+import runpy
+import shlex
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, advised, cli, quietly, simulate
+
+import netquant
+from netquant.scenario.source import open_source
+
+NUMBER = r"(?<![\w.])\d+(?:,\d{3})*(?:\.\d+)?"
+SCHEME = r"(?:LQR|homogeneous)(?:, [a-z]+)+"
+
+# Another machine's rounding sends `tune` down another path, as another seed does, to another scheme and other settings.
+# Eight seeds gave rates this factor apart (45 to 150 bit/s, in docs/tuning.md), so each figure is allowed as much.
+SEARCH_SPREAD = 3.4
+# A solver's gains differ in their last digits between machines, and a switching law then chatters differently.
+DESIGN_SPREAD = 0.03
+
+
+def text_of(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def block(page, language):
+    return re.search(rf"^```{language}\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)[1]
+
+
+def passages(page, words):
+    """Return the paragraphs, list items and table rows of a page that hold these words, as one line."""
+    parts = [" ".join(part.split()) for part in re.split(r"\n(?=\n|- |\|)", text_of(page))]
+    found = [part for part in parts if words in part]
+    assert found, f"{page} no longer speaks of {words}"
+    return " ".join(found)
+
+
+def figures(text, unit=""):
+    return [Decimal(number.replace(",", "")) for number in re.findall(rf"({NUMBER}) ?{unit}(?![\w/])", text)]
+
+
+def assert_quoted(text, value, unit="", spread=0.0):
+    """Assert that a figure with this unit is the value, to the digits that it shows and within the relative spread."""
+    quoted = figures(text, unit)
+    margins = [0.5 * 10.0 ** figure.as_tuple().exponent + spread * value for figure in quoted]
+    matches = [abs(float(figure) - value) <= margin for figure, margin in zip(quoted, margins, strict=True)]
+    assert any(matches), f"a run gives {value:.6g} {unit}, but the manual says: {text}"
+
+
+def assert_rates_quoted(text, summary):
+    assert_quoted(text, summary["uplink"]["payload_rate"], "bit/s")
+    assert_quoted(text, summary["downlink"]["payload_rate"])
+
+
+@pytest.mark.parametrize(("words", "scenario"), [("example settles", "paper"), ("`paper-low-rate`", "paper-low-rate")])
+def test_the_readmes_settling_times_and_rates(words, scenario):
+    text, summary = passages("README.md", words), simulate(scenario=scenario).summary
+    assert_quoted(text, summary["settling_time"], "s")
+    assert_rates_quoted(text, summary)
+
+
+def test_the_readmes_rates_with_innovations():
+    assert_rates_quoted(passages("README.md", "`paper-innovations`"), simulate(scenario="paper-innovations").summary)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "pages"),
+    [("paper-bad-link", ["README.md", "docs/estimator.md"]), ("paper-innovations", ["README.md", "docs/estimator.md"])],
+)
+def test_the_median_settling_times_with_an_estimator(scenario, pages):
+    """These are the benchmark's own 200 runs, cut short at 6 s, by when the manual says that all have settled."""
+    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "tune_estimators.py"))
+    times = benchmark["settling_times"](open_source(scenario), benchmark["EXACT"], count=200, seconds=6, seed=2)
+    for page in pages:
+        assert_quoted(passages(page, f"`{scenario}`"), np.median(times), "s")
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/estimator.md"])
+def test_the_rate_of_innovations(page):
+    summary = simulate(scenario="paper-innovations").summary
+    assert_quoted(passages(page, "`paper-innovations`"), summary["uplink"]["payload_rate"], "bit/s")
+
+
+@pytest.mark.parametrize(
+    ("row", "scenario", "changes", "spread"),
+    [
+        ("spherical, 8 bits", "paper", {}, 0),
+        ("spherical, 9 bits", "paper-designed", {}, DESIGN_SPREAD),
+        ("covering, 5 bits", "paper-designed", {"quantizer": {"kind": "covering", "bits": 5}}, DESIGN_SPREAD),
+        ("sign, 1 bit", "paper-designed", {"quantizer": {"kind": "sign"}}, DESIGN_SPREAD),
+        ("spherical, 8 + 4 bits", "paper", {"quantizer.magnitude_bits": 4}, 0),
+        ("`paper-low-rate`, 5 + 4 bits", "paper-low-rate", {}, 0),
+    ],
+)
+def test_the_table_of_quantizers(row, scenario, changes, spread):
+    text, summary = passages("docs/quantizers.md", f"| {row} |"), simulate(changes, scenario).summary
+    assert_quoted(text, summary["settling_time"], "s", spread)
+    assert_quoted(text, summary["uplink"]["payload_rate"], "bit/s")
+
+
+def test_the_guarantee_of_the_papers_example():
+    text, summary = passages("docs/guarantee.md", "For `paper`"), simulate().summary
+    assert_quoted(text, summary["residual"])
+    for bound in (summary["guarantee"]["residual_bound"], summary["guarantee"]["time_bound"]):  # these are rounded up
+        assert any(bound <= figure < 1.03 * bound for figure in figures(text)), (bound, text)
+
+
+def test_the_exact_limit_on_the_period():
+    found = quietly(netquant.limit, "zhang", "run.period", 0.1, 5, until="unstable", workers=1).summary
+    quoted = figures(passages("docs/controllers.md", "| `zhang` |"), "s")
+    assert found["method"] == "exact" and any(found["last_good"] <= period <= found["first_bad"] for period in quoted)
+
+
+def test_the_example_of_a_finding():
+    _, _, scenario, *options = shlex.split(block("docs/findings.md", "sh").splitlines()[0])
+    changes = dict(option.split("=") for option in options if "=" in option)
+    said = " ".join(finding["text"] for finding in advised(changes, scenario)["findings"])
+    quote = re.search(r"(^> .*\n)+", text_of("docs/findings.md"), re.MULTILINE)[0]
+    assert len(figures(quote)) >= 3 and set(figures(quote)) <= set(figures(said)), said
+
+
+def form_and_figures(line):
+    """Return a line with marks in place of its scheme and its figures, and those figures, with times in seconds."""
+    line = re.sub(SCHEME, "SCHEME", " ".join(line.split()))
+    # The search does not save on the downlink, whose rate is ten times as high under one scheme as under another.
+    line = re.sub(rf"{NUMBER} bit/s downlink", "RATE downlink", line)
+    quantity = rf"({NUMBER})( ms\b| s\b)?"
+    values = [
+        float(number.replace(",", "")) / (1000 if unit == " ms" else 1) for number, unit in re.findall(quantity, line)
+    ]
+    return re.sub(quantity, lambda match: "TIME" if match[2] else "NUMBER", line), np.array(values)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the examples are for a POSIX shell")
+def test_the_readmes_commands_as_typed_print_what_it_shows():
+    scenario, printed = block("README.md", "toml"), []
+    Path(scenario.splitlines()[0].removeprefix("# ")).write_text(scenario, encoding="utf-8")
+    for command in block("README.md", "sh").splitlines():
+        finished = cli(*shlex.split(command)[1:])
+        assert finished.returncode == 0 and "could not be" not in finished.stderr, finished.stderr
+        printed += finished.stdout.splitlines()
+    shown = [line for line in block("README.md", "text").splitlines() if line.strip() != "..."]
+    unread = map(form_and_figures, printed)  # the lines must come in the README's order
+    for form, quoted in map(form_and_figures, shown):
+        values = next((values for other, values in unread if other == form), None)
+        assert values is not None, f"{form!r} is not among {printed}"
+        assert np.all(values <= SEARCH_SPREAD * quoted) and np.all(quoted <= SEARCH_SPREAD * values), (form, printed)
+
+    # What was asked for holds on every path, in what is shown as in what is printed.
+    deadline = float(re.search(r"--settle-within (\S+)", block("README.md", "sh"))[1])
+    counts = set()
+    for text in ("\n".join(shown), "\n".join(printed)):
+        assert form_and_figures(re.search(r"settles within \S+ m?s", text)[0])[1] <= deadline
+        share, runs = figures(re.search(r"\S+ % of \S+ fresh runs", text)[0])
+        good, bad = figures(re.search(r"settles up to .*", text)[0])
+        assert share >= 95 and good < bad <= Decimal("1.01") * good
+        counts.add(runs)
+    assert len(counts) == 1
