@@ -49,6 +49,11 @@ def test_the_cause_is_what_happened_in_this_run(name, changes, codes, words, fix
         assert simulate(changes | findings[0]["fix"], CASES / f"{name}.toml").summary["outcome"] == "settled"
 
 
+def test_gains_that_work_only_through_a_coarse_quantizer_are_not_called_unstable():
+    summary = advised({"run.duration": 5}, CASES / "below-floor.toml")
+    assert summary["outcome"] == "settled" and summary["design"]["spectral_radius"] > 1 and summary["findings"] == []
+
+
 def test_two_faults_that_are_each_fatal_are_both_named():
     changes = {"uplink.outage.windows": [[4, 5]], "downlink.delay.delay": 0.2}
     codes = [finding["code"] for finding in advised(changes, CASES / "qube-tuned.toml")["findings"]]

@@ -57,7 +57,11 @@ class Examiner:
 
     def before(self, predicted_residual: float | None, spectral_radius: float | None) -> list[Json]:
         scenario, solution = self._scenario, self._solution
-        self._alarms = alarms.overloads(scenario, solution) + alarms.instability(scenario, solution, spectral_radius)
+        unstable = alarms.instability(scenario, solution, spectral_radius)
+        if unstable and not scenario.quantizer.is_exact:  # a coarse quantizer changes the loop's gain
+            trial = Trials(min(self._budget, _BUDGET), keep_rows=False).run(scenario, solution)
+            unstable = [] if trial is not None and trial.settles else unstable
+        self._alarms = alarms.overloads(scenario, solution) + unstable
         self._certain = bool(self._alarms)
         self._alarms += alarms.timeouts(scenario)
         causes, doubtful = self._alarms, (predicted_residual or 0.0) > scenario.tolerance > 0
