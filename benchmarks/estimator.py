@@ -8,7 +8,7 @@ import numpy as np
 from engines import compare
 
 import netquant
-from netquant.experiment.single import prepare
+from netquant.runs.single import prepare
 from netquant.scenario.source import open_source
 
 PERIOD = 0.01

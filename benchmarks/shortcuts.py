@@ -54,7 +54,7 @@ if __name__ == "__main__":
         compare("code for given sizes, steps/s", [ours, general], lambda version: version.speed(LONG_RUN))
         compare("libzmq by address, steps/s", [ours, through_python], lambda version: version.speed({}), 3)
         compare("polynomial atan2, steps/s", [ours, plain], lambda version: version.speed(LONG_RUN))
-        rebuilding = edited(scratch, "experiment/series.py", r"self.runs < 2", "True")
+        rebuilding = edited(scratch, "montecarlo/series.py", r"self.runs < 2", "True")
         with_numba = edited(scratch, "core/machine_code.py", r'sys.platform != "linux"', "True")
         grid = ["sweep", "paper", "--vary", "quantizer.bits=8", "--seeds", "1000", "--workers", "1", "--no-plots"]
         compare("building each run, seconds", [rebuilding, ours], lambda version: version.seconds(*grid), 5)

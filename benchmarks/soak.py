@@ -67,11 +67,11 @@ def plain():
     print("108 runs left no process, socket, thread or temporary file")
 
 
-def after(harm, rng, command):
+def after(impairment, rng, command):
     """Does the harm soon, and waits for the command to end. Its errors, and the seconds that took."""
     time.sleep(rng.uniform(0, 0.5))
     children = psutil.Process(command.pid).children(recursive=True)
-    harm()
+    impairment()
     began = time.monotonic()
     errors = command.communicate(timeout=120)[1]
     seconds = time.monotonic() - began
@@ -150,13 +150,13 @@ def harm_a_dask_worker(action, rng, work, stack, options):
 
 def one_fault(seed):
     rng = random.Random(seed)
-    harm = rng.choices([harm_a_node, harm_a_local_worker, harm_a_dask_worker], [8, 1, 1])[0]
-    action = rng.choice([*SIGNALS, *["cut off"] * (harm is not harm_a_local_worker)])
+    impairment = rng.choices([harm_a_node, harm_a_local_worker, harm_a_dask_worker], [8, 1, 1])[0]
+    action = rng.choice([*SIGNALS, *["cut off"] * (impairment is not harm_a_local_worker)])
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as scratch:
-        work, kind = Path(folder), f"{harm.__name__[7:].replace('_', ' ')}, {action}"
+        work, kind = Path(folder), f"{impairment.__name__[7:].replace('_', ' ')}, {action}"
         try:
             with ExitStack() as stack:
-                seconds = harm(action, rng, work, stack, {"cwd": work, "env": os.environ | {"TMPDIR": scratch}})
+                seconds = impairment(action, rng, work, stack, {"cwd": work, "env": os.environ | {"TMPDIR": scratch}})
             assert seconds < SECONDS, f"it took {seconds:.1f} s"
             assert not list(Path(scratch).iterdir()) and not list((work / "out").glob(".*"))
         except Exception as error:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from netquant import InputError
-from netquant.engines.oversight import Oversight
-from netquant.experiment.single import execute, prepare
-from netquant.results.summary import figures
+from netquant.core.progress import Progress
+from netquant.results.metrics import run_metrics
+from netquant.runs.single import execute, prepare
 from netquant.scenario.source import open_source
 
 X0 = np.array([2.0, 1, 1])
@@ -45,7 +45,7 @@ def settling_times(source, plants, count, seconds, seed):
         changes |= {"plant.B": b * B, "controller.model": {"A": A, "B": B}, "seed": int(rng.integers(2**40))}
         changes |= {"plant.disturbance.omega": rng.uniform(0.7, 1), "plant.disturbance.phase": rng.uniform(0, 6.283)}
         scenario = source.changed(changes | {"run.duration": seconds}).check()
-        times.append(figures(execute(prepare(scenario, "inline", keep_rows=False), Oversight()))["settling_time"])
+        times.append(run_metrics(execute(prepare(scenario, "inline", keep_rows=False), Progress()))["settling_time"])
     return np.array([seconds if time is None else time for time in times])
 
 

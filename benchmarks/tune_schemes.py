@@ -12,9 +12,9 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from netquant import InputError
-from netquant.engines.oversight import Oversight
-from netquant.experiment.single import execute, prepare
-from netquant.results.summary import figures
+from netquant.core.progress import Progress
+from netquant.results.metrics import run_metrics
+from netquant.runs.single import execute, prepare
 from netquant.scenario.source import open_source
 from netquant.sweeps.plan import repetition
 
@@ -68,7 +68,7 @@ def badness(source):
             prepared = prepare(repetition(source.check(), 0, start, 0.1), "inline", keep_rows=False)
         except InputError:
             return 10.0 * SECONDS
-        summary = figures(execute(prepared, Oversight()))
+        summary = run_metrics(execute(prepared, Progress()))
         residual = (summary["residual"] or math.inf) / prepared.scenario.tolerance
         if summary["outcome"] != "settled" or residual > MARGIN:
             return SECONDS + STARTS - start + min(math.log1p(residual), 30)

@@ -8,15 +8,15 @@ from typing import Any
 from netquant import workflows
 from netquant.core.errors import InputError, RunError
 from netquant.engines.processes.settings import Launch
+from netquant.limits.bisection import LimitSearch
 from netquant.notebook import attending
 from netquant.objects import Design, Limit, Run, Sweep, Tuning
-from netquant.results.run import RunRecord
+from netquant.results.run_files import RunRecord
 from netquant.scenario.source import ScenarioLike, Source, open_source
-from netquant.studies.goal import goal_of
-from netquant.studies.limit import LimitSearch
-from netquant.studies.saved import LimitRecord
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.saved import SweepRecord
+from netquant.tuning.goal import goal_of
+from netquant.tuning.saved import LimitRecord
 
 Folder = str | os.PathLike[str]
 Scenario = ScenarioLike | Tuning | Run
@@ -49,8 +49,8 @@ def run(
     Raises InputError before anything starts, or RunError after saving what a failed run recorded.
     """
     destination = _destination(out, overwrite, plots)
-    with attending("steps") as oversight:
-        result = workflows.make_run(_source(scenario, overrides), destination, oversight, Launch())
+    with attending("steps") as progress:
+        result = workflows.make_run(_source(scenario, overrides), destination, progress, Launch())
     if result.summary["outcome"] == "failed":
         raise RunError(result.summary["failure"])
     if result.summary["outcome"] == "interrupted":
@@ -66,8 +66,8 @@ def design(
     overwrite: bool = False,
 ) -> Design:
     """Design the gains, or check the given ones. Raises DesignError if no design meets the request."""
-    with attending() as oversight:
-        return Design(workflows.make_design(_source(scenario, overrides), _destination(out, overwrite), oversight))
+    with attending() as progress:
+        return Design(workflows.make_design(_source(scenario, overrides), _destination(out, overwrite), progress))
 
 
 def sweep(
@@ -87,11 +87,11 @@ def sweep(
     """Run a scenario on the grid `vary`. Rows stream to `out`, by default a folder under results/."""
     grid = {key: values if isinstance(values, str) else list(values) for key, values in (vary or {}).items()}
     destination = workflows.Destination(None if out is None else Path(out), overwrite, plots)
-    with attending("runs") as oversight:
+    with attending("runs") as progress:
         source = _source(scenario, overrides)
         plan = Plan(source, grid, seeds=seeds, initial_states=initial_states, settle_within=settle_within)
-        result = workflows.make_sweep(plan, destination, oversight, workers, scheduler)
-    if oversight.stopping:
+        result = workflows.make_sweep(plan, destination, progress, workers, scheduler)
+    if progress.stopping:
         raise KeyboardInterrupt
     return Sweep(**vars(result))
 
@@ -115,10 +115,10 @@ def tune(
     On Ctrl-C the best so far is saved there, or without `out` it is returned.
     """
     kept = [keep] if isinstance(keep, str) else list(keep)
-    with attending("rounds") as oversight:
+    with attending("rounds") as progress:
         goal = goal_of(_source(scenario, overrides), kept, settle_within=settle_within, model_error=model_error)
-        result = workflows.make_tuning(goal, _destination(out, overwrite, plots), oversight, workers, scheduler)
-    if oversight.stopping and (out is not None or result.scenario is None):
+        result = workflows.make_tuning(goal, _destination(out, overwrite, plots), progress, workers, scheduler)
+    if progress.stopping and (out is not None or result.scenario is None):
         raise KeyboardInterrupt
     return Tuning(**vars(result))
 
@@ -140,10 +140,10 @@ def limit(
     overwrite: bool = False,
 ) -> Limit:
     """Find how far a numeric key can go before the loop is `until`. Files are written only if `out` is given."""
-    with attending("values") as oversight:
+    with attending("values") as progress:
         search = LimitSearch(_source(scenario, overrides), key, (low, high), until, seeds, redesign)
-        result = workflows.make_limit(search, _destination(out, overwrite, plots), oversight, workers, scheduler)
-    if oversight.stopping:
+        result = workflows.make_limit(search, _destination(out, overwrite, plots), progress, workers, scheduler)
+    if progress.stopping:
         raise KeyboardInterrupt
     return Limit(**vars(result))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from netquant.core.errors import InputError, RunError
-from netquant.engines.oversight import Oversight
+from netquant.core.progress import Progress
 from netquant.scenario.overrides import parse_value
 
 _SWITCHES = {"overwrite": "overwrite=True", "redesign": "redesign=True", "no-plots": "plots=False"}
@@ -72,10 +72,10 @@ def _is_a_notebook() -> bool:
 
 
 @contextmanager
-def attending(unit: str = "") -> Iterator[Oversight]:
+def attending(unit: str = "") -> Iterator[Progress]:
     bar = _Bar(unit)
     try:
-        yield Oversight(bar.progress, _warn, bar.inform) if _is_a_notebook() else Oversight(warn=_warn)
+        yield Progress(bar.progress, _warn, bar.inform) if _is_a_notebook() else Progress(warn=_warn)
     except (InputError, RunError) as error:
         error.args = (in_python(str(error)),)
         raise

@@ -10,14 +10,14 @@ from netquant.core.errors import InputError
 from netquant.core.logs import FATES
 from netquant.core.types import NS, Array
 from netquant.notebook import in_python
-from netquant.reading.values import as_number
+from netquant.readers.values import as_number
 from netquant.reports import answers, network_tables, study_tables, tables
 from netquant.results.packet_log import COLUMNS
-from netquant.results.run import RunRecord
-from netquant.studies.saved import LimitRecord, TuningRecord
+from netquant.results.run_files import RunRecord
 from netquant.sweeps.groups import gather
 from netquant.sweeps.saved import SweepRecord
 from netquant.sweeps.table import NUMERIC_COLUMNS
+from netquant.tuning.saved import LimitRecord, TuningRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

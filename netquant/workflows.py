@@ -7,26 +7,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from netquant.core.code_cache import is_cached
 from netquant.core.errors import InputError, RunError
+from netquant.core.progress import Progress
 from netquant.core.types import Json
-from netquant.engines.oversight import Oversight
+from netquant.diagnosis.findings import TUNE_HINT, Examiner
 from netquant.engines.processes.settings import Launch
-from netquant.experiment import single, whole
-from netquant.experiment.findings import TUNE_HINT, Examiner
+from netquant.jit.code_cache import is_cached
+from netquant.limits.bisection import LimitSearch
+from netquant.montecarlo.dask_pool import DaskPool
+from netquant.montecarlo.pools import Pool, local_pool
 from netquant.results import storage
-from netquant.results.run import RunRecord, load_run, save_run
+from netquant.results.run_files import RunRecord, load_run, save_run
+from netquant.runs import single, whole
 from netquant.scenario.network import check_all, single_loop
 from netquant.scenario.source import Source
-from netquant.studies.goal import Goal
-from netquant.studies.limit import LimitSearch
-from netquant.studies.saved import LimitRecord, TuningRecord, copy_modules, load_limit, load_tuning, save_tuning
-from netquant.studies.tuner import Tuner
-from netquant.sweeps.cluster import DaskPool
 from netquant.sweeps.plan import Plan
-from netquant.sweeps.pools import Pool, local_pool
 from netquant.sweeps.runner import Runner
 from netquant.sweeps.saved import SweepRecord, load_sweep
+from netquant.tuning.goal import Goal
+from netquant.tuning.saved import LimitRecord, TuningRecord, copy_modules, load_limit, load_tuning, save_tuning
+from netquant.tuning.tuner import Tuner
 
 _MOST_WORKERS = 64  # for a study, which has no more to do at once
 
@@ -47,14 +47,14 @@ class Destination:
         return self.folder
 
 
-def _announce(warnings: list[str], oversight: Oversight) -> None:
+def _announce(warnings: list[str], progress: Progress) -> None:
     for warning in warnings:
-        oversight.warn(warning)
+        progress.warn(warning)
 
 
-def _mention_compiling(oversight: Oversight) -> None:
+def _mention_compiling(progress: Progress) -> None:
     if not is_cached():
-        oversight.inform("Compiling the simulation loop. Each part is compiled once, when it is first used.")
+        progress.inform("Compiling the simulation loop. Each part is compiled once, when it is first used.")
 
 
 def _warm_up_plots() -> None:
@@ -64,14 +64,14 @@ def _warm_up_plots() -> None:
         pages.warm_up()
 
 
-def _draw_or_warn(result: "Result", folder: Path, destination: Destination, oversight: Oversight) -> None:
+def _draw_or_warn(result: "Result", folder: Path, destination: Destination, progress: Progress) -> None:
     """Draw the report of a saved result, if one is wanted. A fault in it is a warning, since the result is sound."""
     if not destination.plots:
         return
     try:
         destination.report = draw(result, folder)
     except Exception as error:
-        oversight.warn(
+        progress.warn(
             f"The report could not be drawn ({type(error).__name__}: {error}). "
             f"The result is saved in {folder}, and `netquant report` tries again."
         )
@@ -83,19 +83,19 @@ def _open_pool(workers: int | None, scheduler: str | None, runs: int) -> Pool:
     return local_pool(workers, runs) if scheduler is None else DaskPool(scheduler)
 
 
-def make_design(source: Source, destination: Destination | None, oversight: Oversight) -> Json:
+def make_design(source: Source, destination: Destination | None, progress: Progress) -> Json:
     source = single_loop(source, "design")
     prepared = single.prepare(source.check(), "inline")
-    _mention_compiling(oversight)
+    _mention_compiling(progress)
     outlook = single.foresee(prepared, Examiner(source, prepared.scenario, prepared.solution, prepared.loop))
-    _announce(outlook.all_warnings(outlook.findings), oversight)
+    _announce(outlook.all_warnings(outlook.findings), progress)
     if destination is not None:
         folder = destination.claim(storage.default_folder(prepared.scenario.name, "-design"), ("design.json",))
         storage.write_json(folder / "design.json", outlook.design)
     return outlook.design
 
 
-def make_run(source: Source, destination: Destination | None, oversight: Oversight, launch: Launch) -> RunRecord:
+def make_run(source: Source, destination: Destination | None, progress: Progress, launch: Launch) -> RunRecord:
     """Raises InputError before anything starts. A run that fails or is interrupted is still returned."""
     network = check_all(source)
     launch.check(network.loops)
@@ -106,14 +106,14 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
         raise InputError(f'{source.label}: run.engine: --external needs "processes"')
     names = tuple(str(Path(loop, name)) for loop in dict.fromkeys(["", *loops]) for name in storage.RESULT_FILES)
     folder = None if destination is None else destination.claim(storage.default_folder(network.name), names)
-    _mention_compiling(oversight)
+    _mention_compiling(progress)
     outlooks: dict[str, single.Outlook] = {}
     with ExitStack() as stack:
 
         def look_ahead() -> None:
             outlooks.update(whole.foresee(source, network, loops))
-            _announce(whole.early_warnings(network, outlooks), oversight)
-            stack.enter_context(oversight.catching_signals())
+            _announce(whole.early_warnings(network, outlooks), progress)
+            stack.enter_context(progress.catching_signals())
 
         def load_the_plotter() -> None:
             """Starting takes every core, but a loop on the virtual clock takes one."""
@@ -121,13 +121,13 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
                 (loading := threading.Thread(target=_warm_up_plots)).start()
                 stack.callback(loading.join)
 
-        recorders = single.execute_all(loops, oversight, launch, look_ahead, load_the_plotter)
-        if not outlooks and oversight.stopping:
+        recorders = single.execute_all(loops, progress, launch, look_ahead, load_the_plotter)
+        if not outlooks and progress.stopping:
             raise KeyboardInterrupt
         if not outlooks:  # a node could not even be started
             look_ahead()
         run, foreseen = whole.result(network, loops, recorders, outlooks), whole.early_warnings(network, outlooks)
-        _announce([warning for warning in run.summary["warnings"] if warning not in foreseen], oversight)
+        _announce([warning for warning in run.summary["warnings"] if warning not in foreseen], progress)
         if destination is None or folder is None:
             return run
         if destination.overwrite:
@@ -135,17 +135,17 @@ def make_run(source: Source, destination: Destination | None, oversight: Oversig
                 storage.remove_results(own)
         elif storage.occupant(folder, names):
             destination.folder = folder = storage.fresh_folder(folder)
-            oversight.warn(f"Another run filled the output folder meanwhile, so this one is in {folder}.")
+            progress.warn(f"Another run filled the output folder meanwhile, so this one is in {folder}.")
         save_run(run, folder)
-    _draw_or_warn(run, folder, destination, oversight)
+    _draw_or_warn(run, folder, destination, progress)
     return run
 
 
 def make_sweep(
-    plan: Plan, destination: Destination, oversight: Oversight, workers: int | None, scheduler: str | None
+    plan: Plan, destination: Destination, progress: Progress, workers: int | None, scheduler: str | None
 ) -> SweepRecord:
     """A folder that holds part of the same sweep is resumed."""
-    runner = Runner(plan, oversight)
+    runner = Runner(plan, progress)
     name, fingerprint = runner.summary["name"], runner.summary["fingerprint"]
     folder = destination.folder or storage.default_folder(name, f"-sweep-{fingerprint[:6]}")
     with closing(_open_pool(workers, scheduler, plan.runs)) as pool, storage.exclusively(folder):
@@ -157,20 +157,20 @@ def make_sweep(
             stored = load_sweep(folder).summary
             if stored["fingerprint"] != fingerprint and "duration" not in stored:
                 plan.take_literally()
-                runner = Runner(plan, oversight)
+                runner = Runner(plan, progress)
             if not runner.continues(stored):
                 raise InputError(
                     f"{folder}: it holds a different sweep; choose another folder with --out, or add --overwrite"
                 )
             runner.resume(stored)
-        _announce(runner.summary["warnings"], oversight)
-        _mention_compiling(oversight)
-        with oversight.catching_signals():
+        _announce(runner.summary["warnings"], progress)
+        _mention_compiling(progress)
+        with progress.catching_signals():
             sweep = runner.run(folder, pool)
-    _announce(sweep.summary["warnings"][len(runner.summary["warnings"]) :], oversight)
-    if not oversight.stopping:
-        _draw_or_warn(sweep, folder, destination, oversight)
-    if sweep.summary["outcomes"].keys() == {"failed"} and not oversight.stopping:
+    _announce(sweep.summary["warnings"][len(runner.summary["warnings"]) :], progress)
+    if not progress.stopping:
+        _draw_or_warn(sweep, folder, destination, progress)
+    if sweep.summary["outcomes"].keys() == {"failed"} and not progress.stopping:
         reason = next(sweep.rows())["reason"]
         raise RunError(f"every run in {folder} failed, and the same command tries them again. The first: {reason}")
     return sweep
@@ -183,24 +183,20 @@ def _claim_for_study(destination: Destination | None, name: str, suffix: str) ->
 
 
 def make_limit(
-    search: LimitSearch,
-    destination: Destination | None,
-    oversight: Oversight,
-    workers: int | None,
-    scheduler: str | None,
+    search: LimitSearch, destination: Destination | None, progress: Progress, workers: int | None, scheduler: str | None
 ) -> LimitRecord:
     with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
         folder = _claim_for_study(destination, search.name, "-limit")
-        _announce(search.warnings, oversight)
-        _mention_compiling(oversight)
-        with oversight.catching_signals():
-            limit = LimitRecord(storage.strict(search.run(pool, oversight)), folder)
-        _announce(limit.summary["warnings"][len(search.warnings) :], oversight)
+        _announce(search.warnings, progress)
+        _mention_compiling(progress)
+        with progress.catching_signals():
+            limit = LimitRecord(storage.json_safe(search.run(pool, progress)), folder)
+        _announce(limit.summary["warnings"][len(search.warnings) :], progress)
     if destination is not None and folder is not None:
         storage.remove_results(folder)
         storage.write_json(folder / "limit.json", limit.summary)
-        if not oversight.stopping:
-            _draw_or_warn(limit, folder, destination, oversight)
+        if not progress.stopping:
+            _draw_or_warn(limit, folder, destination, progress)
     return limit
 
 
@@ -213,43 +209,41 @@ def _with_objects(table: Any, objects: Json) -> Any:
     return {key: objects.get(own, own) if key == "class" else _with_objects(own, objects) for key, own in table.items()}
 
 
-def _run_of(tuned: Json, goal: Goal, oversight: Oversight, explained: bool) -> RunRecord | None:
+def _run_of(tuned: Json, goal: Goal, progress: Progress, explained: bool) -> RunRecord | None:
     """Return the run of the answer that the report shows, or None with a warning if it cannot be made."""
     source = replace(goal.source, table=_with_objects(tuned, goal.scenario.origin.objects))
     changes = {"run.engine": "inline", "run.clock": None, "run.advice": explained}
     try:
-        return make_run(source.changed(changes), None, Oversight(), Launch())
+        return make_run(source.changed(changes), None, Progress(), Launch())
     except Exception as error:
-        oversight.warn(f"The run for the report could not be made ({type(error).__name__}: {error}). The rest stands.")
+        progress.warn(f"The run for the report could not be made ({type(error).__name__}: {error}). The rest stands.")
         return None
 
 
 def make_tuning(
-    goal: Goal, destination: Destination | None, oversight: Oversight, workers: int | None, scheduler: str | None
+    goal: Goal, destination: Destination | None, progress: Progress, workers: int | None, scheduler: str | None
 ) -> TuningRecord:
     """If it is interrupted, the best so far is still judged and saved."""
     single.plugin_classes(goal.scenario)
     with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
-        _mention_compiling(oversight)
+        _mention_compiling(progress)
         tuner = Tuner(goal)
         folder = _claim_for_study(destination, goal.scenario.name, "-tuned")
-        _announce(tuner.warnings, oversight)
-        with oversight.catching_signals():
-            summary, tuned = tuner.run(pool, oversight)
-    _announce(summary["warnings"][len(tuner.warnings) :], oversight)
-    run = (
-        None if tuned is None or oversight.stopping else _run_of(tuned, goal, oversight, explained=not summary["found"])
-    )
+        _announce(tuner.warnings, progress)
+        with progress.catching_signals():
+            summary, tuned = tuner.run(pool, progress)
+    _announce(summary["warnings"][len(tuner.warnings) :], progress)
+    run = None if tuned is None or progress.stopping else _run_of(tuned, goal, progress, explained=not summary["found"])
     if run is not None and not summary["found"]:
         summary["obstacles"] += [finding["text"].removesuffix(TUNE_HINT) for finding in run.summary["findings"]]
-    tuning = TuningRecord(storage.strict(summary), tuned, folder, run)
+    tuning = TuningRecord(storage.json_safe(summary), tuned, folder, run)
     if destination is not None and folder is not None:
         storage.remove_results(folder)
         storage.remove_results(folder / "run")
         save_tuning(tuning, folder)
         copy_modules(goal.scenario, folder)
-        if not oversight.stopping:
-            _draw_or_warn(tuning, folder, destination, oversight)
+        if not progress.stopping:
+            _draw_or_warn(tuning, folder, destination, progress)
     return replace(tuning, _written=tuned, scenario=_with_objects(tuned, goal.scenario.origin.objects))
 
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from netquant.core.garbage import collect_rarely
+from netquant.core.garbage_collection import collect_rarely
 
 # The tests already fill every core, and idle BLAS threads spin. This must come before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,9 +21,9 @@ def _work_in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def a_short_search(monkeypatch):
-    from netquant.studies import fitting, judging
+    from netquant.tuning import fitting, validation
 
     monkeypatch.setattr(fitting, "_HEATS", ((99, 2, 3), (1, 2, 5)))
-    monkeypatch.setattr(judging, "_FRONTIER_POINTS", 1)
-    monkeypatch.setattr(judging, "_ERRORS", (0.02, 0.5))
-    monkeypatch.setattr(judging, "_JUDGING_RUNS", 60)
+    monkeypatch.setattr(validation, "_FRONTIER_POINTS", 1)
+    monkeypatch.setattr(validation, "_ERRORS", (0.02, 0.5))
+    monkeypatch.setattr(validation, "_JUDGING_RUNS", 60)

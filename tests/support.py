@@ -15,10 +15,10 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import netquant
-from netquant.experiment.single import prepare
-from netquant.loop.recording import Recording
-from netquant.loop.world import Share, World
+from netquant.runs.single import prepare
 from netquant.scenario.source import open_source
+from netquant.sim.recording import Recording
+from netquant.sim.simulation import LoopPart, Simulation
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "netquant"]
@@ -76,27 +76,27 @@ def prepared(changes=None, scenario="paper"):
 
 def node_alone(role, spec):
     """A world of one node, with its inbox and its outbox."""
-    world = World([Share({role: spec}, {})], {}, {})
-    return world, *world.inboxes.values(), *world.outboxes.values()
+    simulation = Simulation([LoopPart({role: spec}, {})], {}, {})
+    return simulation, *simulation.inboxes.values(), *simulation.outboxes.values()
 
 
 def encode(loop, states):
     """The real encoder's index, and the value that it stands for, for each state."""
     spec = loop.encoder.model_copy(update={"recording": Recording(total=len(states), dense=len(states))})
-    world, inbox, outbox = node_alone("encoder", spec)
+    simulation, inbox, outbox = node_alone("encoder", spec)
     for step, x in enumerate(states):
         inbox.put(step, step, step, np.asarray(x, ">f8").tobytes())
-        world.advance(step + 1)
+        simulation.advance(step + 1)
     indices = [int.from_bytes(payload, "big") for payload in outbox.take()[1]]
-    return indices, world.drain(True)[0]["encoder"]["quantized"][:, 1:]
+    return indices, simulation.drain(True)[0]["encoder"]["quantized"][:, 1:]
 
 
 def answers(controller, indices):
     """The real controller's input for each index, or None."""
-    (world, inbox, outbox), found = node_alone("controller", controller), []
+    (simulation, inbox, outbox), found = node_alone("controller", controller), []
     for step, index in enumerate(indices):
         inbox.put(step, step, step, int(index).to_bytes(inbox.size, "big"))
-        world.advance(step + 1)
+        simulation.advance(step + 1)
         found.append(next((np.frombuffer(payload, ">f8") for payload in outbox.take()[1]), None))
     return found
 

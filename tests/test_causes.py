@@ -93,12 +93,12 @@ def test_a_fix_that_works_on_one_seed_only_is_not_offered(seed):
 @pytest.mark.parametrize(
     "target",
     [
-        "experiment.findings.find_causes",
-        "experiment.findings.find_remedy",
-        "experiment.single.predict_residual",
-        "experiment.single.large_input_warnings",
-        "experiment.single.coverage",
-        "experiment.whole.media_causes",
+        "diagnosis.findings.find_causes",
+        "diagnosis.findings.find_remedy",
+        "runs.single.predict_residual",
+        "runs.single.large_input_warnings",
+        "runs.single.guarantee_of_run",
+        "runs.whole.media_causes",
     ],
 )
 def test_a_fault_in_advice_leaves_the_run_whole(target, monkeypatch):

@@ -10,11 +10,11 @@ from scipy import stats
 from support import plugin, simulate
 
 from netquant import RunError
-from netquant.core.compiled import method
-from netquant.core.workshop import Workshop
-from netquant.events.journeys import LINK
+from netquant.events.link_state import LINK
 from netquant.events.packets import PACKET
-from netquant.loop import header
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.sim import header
 
 
 def through(*stages, steps=20_000, **changes):
@@ -162,10 +162,10 @@ def test_checksum_is_the_standard_crc():
         header.write(link, packet)
         return 0
 
-    shop = Workshop()
-    link = shop.record(LINK, bits=72, size=9, checksum_bits=16, polynomial=header.POLYNOMIALS[16])
-    packet = shop.record(PACKET, payload=list(b"123456789"))
-    shop.call(shop.handler(write, link), packet, 0)
+    arena = Arena()
+    link = arena.record(LINK, bits=72, size=9, checksum_bits=16, polynomial=header.POLYNOMIALS[16])
+    packet = arena.record(PACKET, payload=list(b"123456789"))
+    arena.call(arena.handler(write, link), packet, 0)
     assert packet["checksum"] == binascii.crc_hqx(b"123456789", 0) == 0x31C3
 
 

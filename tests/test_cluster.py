@@ -78,7 +78,9 @@ def test_one_sweep_through_every_trouble():
 
 def test_workers_without_this_netquant_get_no_work():
     shutil.copytree(ROOT / "netquant", "other/netquant", ignore=shutil.ignore_patterns("__pycache__"))
-    Path("other/netquant/core/limits.py").write_text((ROOT / "netquant/core/limits.py").read_text() + "# changed\n")
+    Path("other/netquant/core/size_limits.py").write_text(
+        (ROOT / "netquant/core/size_limits.py").read_text() + "# changed\n"
+    )
     Path("broken/netquant").mkdir(parents=True)
     Path("broken/netquant/__init__.py").write_text("import a_missing_dependency\n")
     address, said = free_address(), []

@@ -16,10 +16,10 @@ import pytest
 from support import cli, simulate
 
 import netquant
-from netquant.core import code_cache
-from netquant.core.compiled import Method, method
-from netquant.core.records import STATELESS, layout
-from netquant.core.workshop import Workshop
+from netquant.jit import code_cache
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import Method, method
+from netquant.jit.records import STATELESS, layout
 
 
 @pytest.fixture
@@ -51,8 +51,8 @@ def test_a_later_run_needs_no_numba_and_is_the_same():
 def test_cached_code_that_needs_numbas_own_functions_gets_them():
     Path("own_kind.py").write_text(
         "import math\n"
-        "from netquant.core.compiled import SIGNATURE, method\n"
-        "from netquant.core.records import STATELESS\n"
+        "from netquant.jit.kernels import SIGNATURE, method\n"
+        "from netquant.jit.records import STATELESS\n"
         "@method(STATELESS, STATELESS)\n"
         "def exponent(_state, _port, number):\n"
         "    return math.frexp(float(number))[1]\n"
@@ -66,19 +66,19 @@ def test_an_edited_method_is_compiled_anew(folder, monkeypatch):
     for answer in (1, 22):
         Path("edited.py").write_text(f"def tell(_state, _port, _argument):\n    return {answer}\n")
         importlib.invalidate_caches()
-        tell, shop = importlib.reload(importlib.import_module("edited")).tell, Workshop()
-        record = shop.record(STATELESS)
-        assert shop.call(shop.handler(method(STATELESS, STATELESS)(tell), record), record, 0) == answer
+        tell, arena = importlib.reload(importlib.import_module("edited")).tell, Arena()
+        record = arena.record(STATELESS)
+        assert arena.call(arena.handler(method(STATELESS, STATELESS)(tell), record), record, 0) == answer
 
 
 def test_one_function_can_serve_two_layouts():
     def tell(state, _port, _argument):
         return state.b
 
-    shop = Workshop()
+    arena = Arena()
     for own in (layout(a="i8", b="i8"), layout(b="i8", a="i8")):
-        record = shop.record(own, a=1, b=2)
-        assert shop.call(shop.handler(method(own, STATELESS)(tell), record), record, 0) == 2
+        record = arena.record(own, a=1, b=2)
+        assert arena.call(arena.handler(method(own, STATELESS)(tell), record), record, 0) == 2
 
 
 def test_those_who_want_the_same_wait_for_the_first(folder):

@@ -54,7 +54,7 @@ def test_the_predictor_gives_the_loop_without_its_delay(up, down, tick, law):
 def test_the_filter_is_kalmans():
     changes = {"quantizer.kind": "none", "sensor.noise": [0.3, 0.1, 0.2], "controller.estimator": {"model_error": 0}}
     spec = prepared(POLAR | changes).loop.controller
-    kalman, (world, inbox, outbox) = spec.estimation.estimator.kalman, node_alone("controller", spec)
+    kalman, (simulation, inbox, outbox) = spec.estimation.estimator.kalman, node_alone("controller", spec)
     joint = np.block([[A, B, 0 * B, B], [np.zeros((3, 6))]])
     joint[3:5, 3:5] = [
         [0, 1],
@@ -66,7 +66,7 @@ def test_the_filter_is_kalmans():
         weights = P[:, :3] @ np.linalg.inv(P[:3, :3] + np.diag([0.09, 0.01, 0.04]))
         mean, P = mean + weights @ (y - mean[:3]), P - weights @ P[:3]
         inbox.put(k, 0, k * 10**7, y.astype(">f8").tobytes())
-        world.advance(k * 10**7 + 1)
+        simulation.advance(k * 10**7 + 1)
         u = np.frombuffer(outbox.take()[1][0], ">f8")
         assert u == approx(GAIN @ mean[:3] - mean[3], abs=1e-10)
         mean, P = step @ np.append(mean, u), step[:, :5] @ P @ step[:, :5].T + kalman.Q
@@ -99,10 +99,10 @@ def test_its_defaults_work_unfitted(scenario, law):
 
 def inputs_for(spec, arrivals):
     """What the controller sends, for packets of (sample, time, frame)."""
-    world, inbox, outbox = node_alone("controller", spec)
+    simulation, inbox, outbox = node_alone("controller", spec)
     for sample, time_ns, frame in arrivals:
         inbox.put(sample, time_ns, time_ns, frame)
-    world.advance(10**9)
+    simulation.advance(10**9)
     return np.frombuffer(b"".join(outbox.take()[1]), ">f8")
 
 

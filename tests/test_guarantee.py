@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from support import CALM, advised, on_sphere, plant, prepared, random_plant, simulate
 
 from netquant import DesignError
-from netquant.synthesis import guarantee
+from netquant.analysis import guarantee
 
 
 def assert_kept(run):
@@ -98,7 +98,7 @@ def test_V_falls_at_the_bound_for_the_worst_past_that_the_premise_allows():
     """From states on the guaranteed level, run back through T under extreme inputs, and use that stale sample."""
     ready, T = prepared(), 0.001
     dilation, K, A, B = ready.solution.dilation, ready.solution.feedback.K, ready.scenario.A, ready.scenario.B
-    bound = guarantee.prove(ready.solution, ready.scenario.x0, T, 0.0, False).residual_bound
+    bound = guarantee.prove_guarantee(ready.solution, ready.scenario.x0, T, 0.0, False).residual_bound
     G, unwhiten, units = dilation.chains.generator(), dilation.sphere.unwhiten, on_sphere(np.eye(3), 20_000)
     level = max(V for V in np.geomspace(0.001, 1, 2000) if np.linalg.norm(expm(np.log(V) * G) @ unwhiten, 2) <= bound)
     points, error = units @ unwhiten.T, dilation.delta * ready.solution.peak_input
@@ -143,7 +143,7 @@ def test_an_adversary_comes_close_to_the_bounds_on_a_scalar_plant(quantizer, dis
     """The proof is nearly tight where the disturbance is nearly as strong as the input."""
     solution, age = prepared(scenario=integrators(1, quantizer, disturbance)).solution, 0.1
     push = abs(solution.feedback.gain.item()) if quantizer == "sign" else law_on_the_unit_sphere(solution)
-    proved = guarantee.prove(solution, np.ones(1), age, age, quantizer == "sign")
+    proved = guarantee.prove_guarantee(solution, np.ones(1), age, age, quantizer == "sign")
     cycle = age + age * (push + disturbance) / (push - disturbance)  # out for one age after x crosses zero, and back
     t, x = against_an_adversary(push, disturbance, age, proved.time_bound + 5 * cycle)
     swing, last_outside = np.abs(x[t > t[-1] - cycle]).max(), t[np.abs(x) > proved.residual_bound].max()

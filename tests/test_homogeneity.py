@@ -5,10 +5,10 @@ from scipy.linalg import sqrtm
 from support import A, B, G, P, on_sphere, prepared, random_plant, textbook_norm
 
 from netquant import DesignError
-from netquant.homogeneity import Norm
+from netquant.numerics.homogeneity import Norm
 from netquant.parts.plants.model import Model
+from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.homogenize import homogenize
-from netquant.synthesis.staircase import require_stabilizable
 
 
 def test_norm_matches_expm_and_brentq():

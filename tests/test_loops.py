@@ -24,7 +24,7 @@ from support import (
 
 import netquant
 from netquant import InputError
-from netquant.experiment import whole
+from netquant.runs import whole
 from netquant.scenario.network import check_all
 from netquant.scenario.source import open_source
 

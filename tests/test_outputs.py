@@ -58,7 +58,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_a_node_imports_no_compiler_solver_or_plotter():
-    script = "import sys, netquant.engines.processes.node, netquant.engines.processes.station; print(*sys.modules)"
+    script = "import sys, netquant.engines.processes.node, netquant.engines.processes.node_runtime; print(*sys.modules)"
     with started("-c", script, command=[sys.executable]) as process:
         assert {"zmq", "numba", "cvxpy", "matplotlib"} & set(process.communicate()[0].split()) == {"zmq"}
 

@@ -14,9 +14,9 @@ from netquant.engines.processes import launcher
 from netquant.engines.processes.introductions import setups
 from netquant.engines.processes.members import Member
 from netquant.events.edges import ROLES
-from netquant.loop.controller import ControllerSpec
-from netquant.loop.world import Share, World
 from netquant.parts.quantizers import QUANTIZERS
+from netquant.sim.controller import ControllerSpec
+from netquant.sim.simulation import LoopPart, Simulation
 
 JITTER = ROOT / "tests" / "cases" / "round-robin-jitter.toml"
 MS = 10**6
@@ -40,11 +40,11 @@ def delay(seconds, jitter=0.0, **keys):
 
 def sent_by(spec, arrivals):
     """Return the time and the frame of all that a controller sends, for packets of (step, time, frame)."""
-    world = World([Share({"controller": spec}, {})], {}, CLASSES)
-    inbox, outbox = world.inboxes[0, "uplink"], world.outboxes[0, "downlink"]
+    simulation = Simulation([LoopPart({"controller": spec}, {})], {}, CLASSES)
+    inbox, outbox = simulation.inboxes[0, "uplink"], simulation.outboxes[0, "downlink"]
     for step, time_ns, frame in arrivals:
         inbox.put(step, step * 10 * MS, time_ns, frame)
-    world.advance(500 * MS)
+    simulation.advance(500 * MS)
     pairs, frames = outbox.take()
     return [(time_ns, frame) for (_, time_ns), frame in zip(pairs, frames, strict=True)]
 

@@ -12,8 +12,8 @@ from support import ROOT, prepared, quietly, simulate
 
 import netquant
 from netquant.engines.processes.wire import pack_control
-from netquant.loop.controller import ControllerSpec
 from netquant.results.packet_log import COLUMNS
+from netquant.sim.controller import ControllerSpec
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 # "schemes" has the estimator, innovations, buffers, PID, schedules, references, the other plants and each medium.

@@ -19,11 +19,11 @@ from netquant.reports.link_figures import link_pictures
 from netquant.reports.run_figures import run_pictures
 from netquant.reports.sweep_figures import sweep_pictures
 from netquant.scenario.source import open_source
-from netquant.studies.goal import goal_of
-from netquant.studies.groundwork import groundwork
-from netquant.studies.schemes import schemes_for
-from netquant.studies.settings import settings_at
 from netquant.sweeps.groups import gather
+from netquant.tuning.goal import goal_of
+from netquant.tuning.initial_guess import initial_guess
+from netquant.tuning.scenario_keys import settings_at
+from netquant.tuning.schemes import schemes_for
 
 CASES, STORED = ROOT / "tests" / "cases", ROOT / "tests" / "stored" / "format-1"
 UNQUANTIZED = {"controller.kind": "linear", "quantizer.kind": "none", "run.period": 0.1}
@@ -99,7 +99,7 @@ def test_a_schemes_name_says_whether_it_runs_an_estimator(keys, changes, keep):
     scenario = {"plant": {"A": [[0, 1], [0, 0]], "B": [0, 1], "x0": [1, 0]} | keys}
     linear = {"controller.kind": "linear", "quantizer.kind": "polar"}
     goal = goal_of(open_source(scenario).changed(changes | linear), [*keep, *linear])
-    schemes = schemes_for(goal, ground := groundwork(goal))
+    schemes = schemes_for(goal, ground := initial_guess(goal))
     assert len({scheme.name for scheme in schemes}) == len(schemes) == 3
     for scheme in schemes:
         tried = goal.source.changed(settings_at(goal, ground, scheme, np.zeros(len(scheme.knobs)))).check()

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 from support import plugin
 
-from netquant.engines.oversight import Oversight
-from netquant.experiment import whole
-from netquant.experiment.series import Series
+from netquant.core.progress import Progress
+from netquant.montecarlo.series import Series
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.stages import STAGES
-from netquant.results.summary import figures
+from netquant.results.metrics import run_metrics
+from netquant.runs import whole
 from netquant.scenario.network import check_all
 from netquant.scenario.source import open_source
 
@@ -48,8 +48,8 @@ def shown(changes, runs, seeds=(0, 5, 0, 2**40)):
     network, built, found = check_all(open_source("paper").changed(changes | {"run.duration": 0.5})), [], []
     series, prepare = Series(runs), partial(whole.prepare, default_engine="inline", keep_rows=False)
     for seed in seeds:
-        _, recorders = series.run(network.reseeded(seed), lambda own: built.append(1) or prepare(own), Oversight())
-        found.append(figures(recorders[""]) | {"loop_seconds": None})
+        _, recorders = series.run(network.reseeded(seed), lambda own: built.append(1) or prepare(own), Progress())
+        found.append(run_metrics(recorders[""]) | {"loop_seconds": None})
     return found, len(built)
 
 

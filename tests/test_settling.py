@@ -12,7 +12,7 @@ from support import ROOT, plant, quietly, simulate
 
 import netquant
 from netquant.scenario.source import open_source
-from netquant.studies.trial import duration_for
+from netquant.tuning.evaluation import duration_for
 
 SINE = ROOT / "tests" / "cases" / "settled-on-a-sine.toml"
 OMEGA, PERIOD, TOLERANCE = 0.33, 0.02, 0.008

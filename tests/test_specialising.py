@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from support import plant, simulate
 
-from netquant.core import code_cache, specialising
-from netquant.core.compiled import method
-from netquant.core.compiler import PRIVATE_NUMBA
-from netquant.core.records import HANDLER, STATELESS, Handler, layout
-from netquant.core.sizes import SIZE
-from netquant.core.workshop import Workshop
+from netquant.jit import code_cache, specialising
+from netquant.jit.arena import Arena
+from netquant.jit.compiler import PRIVATE_NUMBA
+from netquant.jit.kernels import method
+from netquant.jit.records import HANDLER, STATELESS, Handler, layout
+from netquant.jit.sizes import SIZE
 
 pytestmark = pytest.mark.skipif(not PRIVATE_NUMBA, reason="there is only the general code")
 
@@ -23,14 +23,14 @@ def _tell(state, _port, _argument):
 
 def answers(counts, steps):
     """What each counter says after its size has been changed behind its back."""
-    shop = Workshop()
-    records = [shop.record(COUNTER, count=count) for count in counts]
+    arena = Arena()
+    records = [arena.record(COUNTER, count=count) for count in counts]
     for record in records:
-        record["own"] = shop.handler(_tell, record)
-    shop.prepare_for(steps)
+        record["own"] = arena.handler(_tell, record)
+    arena.prepare_for(steps)
     for record in records:
         record["count"] = -1
-    return [shop.call(Handler(*record["own"].item()), record, 0) for record in records]
+    return [arena.call(Handler(*record["own"].item()), record, 0) for record in records]
 
 
 def test_a_size_becomes_a_constant_once_the_work_is_long_and_if_all_parts_share_it():
@@ -53,10 +53,10 @@ def test_no_kernel_may_set_a_size_but_other_records_keep_that_name():
         return int(state.count)
 
     with pytest.raises(Exception, match="count, which is a SIZE"):
-        Workshop().handler(method(COUNTER, STATELESS)(grow), None)
-    shop, other = Workshop(), layout(count="f4")
-    record = shop.record(other, count=1)
-    assert shop.call(shop.handler(method(other, STATELESS)(grow), record), record, 0) == 2
+        Arena().handler(method(COUNTER, STATELESS)(grow), None)
+    arena, other = Arena(), layout(count="f4")
+    record = arena.record(other, count=1)
+    assert arena.call(arena.handler(method(other, STATELESS)(grow), record), record, 0) == 2
 
 
 @pytest.mark.parametrize(

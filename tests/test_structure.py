@@ -12,37 +12,37 @@ import pytest
 from pydantic import ValidationError
 from support import ROOT, prepared, simulate
 
-from netquant.core import compiler
-from netquant.core.compiled import SIGNATURE
-from netquant.core.records import layout, locate
 from netquant.core.specs import PluginSpec
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import new_agenda, run_until
+from netquant.events.event_queue import new_event_queue, run_until
 from netquant.events.packets import Outlet
-from netquant.loop.actuator import ActuatorSpec
-from netquant.loop.border import Inbox
+from netquant.jit import compiler
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import SIGNATURE
+from netquant.jit.records import layout, locate
+from netquant.sim.actuator import ActuatorSpec
+from netquant.sim.mailboxes import Inbox
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_events_go_by_time_then_rank_then_turn(seed):
-    shop, rng, seen = Workshop(), np.random.default_rng(seed), []
-    agenda, plugin = new_agenda(shop, 400, []), PluginSpec(path="", options={}, seed=0, period_ns=0)
+    arena, rng, seen = Arena(), np.random.default_rng(seed), []
+    event_queue, plugin = new_event_queue(arena, 400, []), PluginSpec(path="", options={}, seed=0, period_ns=0)
     events = [(int(rng.integers(6)), int(rng.integers(4)), turn) for turn in range(200)]
     for event in events:
-        outlet = Outlet(shop, 8, 1)
-        outlet.connect(shop.callback(plugin, lambda _, event=event: seen.append(event) or 0))
-        Inbox(shop, agenda, outlet, rank=event[1], size=1).put(0, 0, event[0], b"x")
+        outlet = Outlet(arena, 8, 1)
+        outlet.connect(arena.callback(plugin, lambda _, event=event: seen.append(event) or 0))
+        Inbox(arena, event_queue, outlet, rank=event[1], size=1).put(0, 0, event[0], b"x")
     advance = SIGNATURE(run_until.address)
-    assert advance(locate(agenda), locate(agenda), 3) == 3
+    assert advance(locate(event_queue), locate(event_queue), 3) == 3
     assert seen == [event for event in sorted(events) if event[:2] <= (3, 0)]
-    assert advance(locate(agenda), locate(agenda), 9) == -1 and seen == sorted(events)
+    assert advance(locate(event_queue), locate(event_queue), 9) == -1 and seen == sorted(events)
 
 
 def test_a_misspelt_field_is_caught():
     with pytest.raises(ValidationError, match="timeuot_ns"):
         ActuatorSpec(limit=[1.0], timeout_ns=0, timeuot_ns=1)
     with pytest.raises(ValueError, match="quue"):
-        Workshop().record(layout(queue="i8"), quue=1)
+        Arena().record(layout(queue="i8"), quue=1)
 
 
 def test_a_kinds_keys_are_not_used_by_the_others():

@@ -11,7 +11,7 @@ from scipy import stats
 from support import cli, is_gone, plant, plugin, quietly, simulate, started, wait_for
 
 import netquant
-from netquant.engines.oversight import Oversight
+from netquant.core.progress import Progress
 from netquant.reports.tables import sweep_headline
 from netquant.results.storage import exclusively
 from netquant.scenario.source import open_source
@@ -241,5 +241,5 @@ def test_failed_rows_are_tried_again_and_all_failing_is_no_success():
 
 @pytest.mark.parametrize("name", ["all-schemes", "pendulums-on-can"])
 def test_every_point_of_the_long_studies_can_run(name):
-    runner = Runner(Plan(open_source(name), {}), Oversight())
+    runner = Runner(Plan(open_source(name), {}), Progress())
     assert runner.summary["warnings"] == [] and runner.summary["runs"] > 100

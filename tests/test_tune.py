@@ -15,9 +15,9 @@ from support import HANG_SECONDS, advised, plant, plugin, quietly, simulate, sta
 import netquant
 from netquant import DesignError, InputError
 from netquant.scenario.source import open_source
-from netquant.studies import fitting, judging
-from netquant.studies.goal import goal_of
-from netquant.studies.trial import Round, varied
+from netquant.tuning import fitting, validation
+from netquant.tuning.evaluation import RunPlan, varied
+from netquant.tuning.goal import goal_of
 
 LINK = [{"kind": "rate", "rate": 2400}, {"kind": "delay", "delay": 0.03}, {"kind": "loss", "probability": 0.1}]
 PENDULUM = plant([[0, 1], [6, -0.1]], [0, 2], [0.3, 0]) | {"uplink": LINK, "actuator": {"limit": 4}}
@@ -154,7 +154,7 @@ def test_the_reported_figures_come_from_runs_that_the_search_never_saw():
 
 
 def test_runs_differ_in_the_phase_of_the_disturbance():
-    scenario, runs = open_source("paper").check(), Round((0,), range(9), 1, 1, 0, 0)
+    scenario, runs = open_source("paper").check(), RunPlan((0,), range(9), 1, 1, 0, 0)
     assert len({varied(scenario, runs, number).disturbance.phase for number in runs.runs}) == 9
 
 
@@ -215,8 +215,8 @@ def test_what_no_controller_can_do_is_refused_and_a_failing_run_points_here():
 
 
 def test_a_nonlinear_system_is_judged_as_itself_and_comes_back_runnable(monkeypatch):
-    monkeypatch.setattr(judging, "_FEWEST_RUNS", 4)
-    monkeypatch.setattr(judging, "_NONLINEAR_SHARE", 0.02)
+    monkeypatch.setattr(validation, "_FEWEST_RUNS", 4)
+    monkeypatch.setattr(validation, "_NONLINEAR_SHARE", 0.02)
     system = control.nlsys(lambda t, x, u, _: x + 0.2 * x**3 + u, states=1, inputs=1)
     found = tune(LQR, {"plant": {"system": system, "x0": [0.5]}}, settle_within=3, keep=ONE_SCHEME, out="out")
     run = simulate(scenario=found.scenario).summary

@@ -12,16 +12,16 @@ import pytest
 from support import plugin, simulate
 
 from netquant import InputError
-from netquant.core.compiled import method
-from netquant.core.records import fill
 from netquant.core.specs import PluginSpec
-from netquant.core.workshop import Workshop
 from netquant.engines.processes import wire
 from netquant.engines.processes.compiled.ticks import PORT, configure_port, read_tick, write_tick
-from netquant.engines.processes.courier import Courier
+from netquant.engines.processes.retransmission import Courier
 from netquant.engines.processes.ring import Ring
 from netquant.engines.processes.settings import Launch, Security
 from netquant.engines.processes.wire import pack_control
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import fill
 from netquant.parts.stages.plugin import PluginStage
 
 CLOCK = bytes.fromhex("95 01 ce80000001 07 c0 91 92 06 cd1b58")
@@ -143,10 +143,10 @@ def echo(port, _port, rows):
 
 
 def test_the_compiled_ticks_agree_with_msgpack():
-    rng, shop, accepted = random.Random(0), Workshop(), 0
-    port = shop.record(PORT, run=RUN)
-    (memory, sizes), handler = configure_port(shop, port, 1, 1, False), shop.handler(echo, port)
-    port["calls"]["clock"] = shop.callback(PluginSpec(path="", options={}, seed=0, period_ns=1), lambda _: 0).function
+    rng, arena, accepted = random.Random(0), Arena(), 0
+    port = arena.record(PORT, run=RUN)
+    (memory, sizes), handler = configure_port(arena, port, 1, 1, False), arena.handler(echo, port)
+    port["calls"]["clock"] = arena.callback(PluginSpec(path="", options={}, seed=0, period_ns=1), lambda _: 0).function
     for _ in range(5000):
         step = rng.getrandbits(rng.choice([3, 8, 16, 33]))
         packets = [
@@ -171,7 +171,7 @@ def test_the_compiled_ticks_agree_with_msgpack():
             tick = None
         good = tick is not None and 0 <= tick.step < 2**63 and type(msgpack.unpackb(clock)[1]) is int
         rows = np.array([[*packet, 97] for packet in (tick.packets if good else packets)], np.int64)
-        assert shop.call(handler, port, shop.keep(rows)) == good, clock
+        assert arena.call(handler, port, arena.keep(rows)) == good, clock
         if good:
             written = ctypes.string_at(int(port["outgoing"]["memory"]), int(port["outgoing"]["at"]))
             assert written == wire.pack_clock(RUN, tick.step, 0.0, tick.packets) + b"a" * len(packets)

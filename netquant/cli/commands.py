@@ -22,7 +22,7 @@ from netquant.cli.options import (
 )
 from netquant.cli.terminal import exit_statuses, say, say_where, show, summarising, watching
 from netquant.core.errors import InputError, RunError
-from netquant.core.garbage import collect_rarely
+from netquant.core.garbage_collection import collect_rarely
 from netquant.engines.processes.settings import LOOPBACK, Launch, Security, is_loopback, is_wildcard, split_address
 from netquant.events.edges import ROLES
 
@@ -78,8 +78,8 @@ def run(
             Destination(out, overwrite, not no_plots),
             Launch(listen, roles, Security(keys, insecure), wait),
         )
-        with watching("steps") as oversight:
-            summary = make_run(source, destination, oversight, launch).summary
+        with watching("steps") as progress:
+            summary = make_run(source, destination, progress, launch).summary
         with summarising():
             _show_run(summary)
         say_where(destination.folder, destination.report)
@@ -98,8 +98,8 @@ def design(scenario: ScenarioName, settings: Settings = None, out: Out = None, o
         from netquant.workflows import Destination, make_design
 
         destination = Destination(out, overwrite)
-        with watching("designs") as oversight:
-            found = make_design(source, destination, oversight)
+        with watching("designs") as progress:
+            found = make_design(source, destination, progress)
         with summarising():
             show([*design_table(found).rows, *gain_rows(found)])
         assert destination.folder is not None
@@ -141,14 +141,14 @@ def sweep(
             raise InputError("--vary: a key is given twice; list all its values once")
         plan = Plan(source, grid, seeds=seeds, initial_states=initial_states, settle_within=settle_within)
         destination = Destination(out, overwrite, not no_plots)
-        with watching("runs") as oversight:
-            result = make_sweep(plan, destination, oversight, workers, scheduler)
+        with watching("runs") as progress:
+            result = make_sweep(plan, destination, progress, workers, scheduler)
         with summarising():
             say(f"{result.summary['name']}: {sweep_headline(result.summary)}")
         if result.summary["resumed"]:
             say(f"{result.summary['resumed']:,} of them were already there.")
         say(f"Rows: {result.folder / 'results.csv'}")
-        if oversight.stopping:
+        if progress.stopping:
             raise KeyboardInterrupt
         if destination.report is not None:
             say(f"Report: {destination.report}")

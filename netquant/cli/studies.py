@@ -31,15 +31,15 @@ def tune(
     with exit_statuses():
         source = source_of(scenario, settings)
         from netquant.reports.study_tables import tuning_headline, tuning_table
-        from netquant.studies.goal import goal_of
-        from netquant.studies.saved import scenario_file
+        from netquant.tuning.goal import goal_of
+        from netquant.tuning.saved import scenario_file
         from netquant.workflows import Destination, make_tuning
 
         kept = [key.strip() for given in keep or () for key in given.split(",")]
         goal = goal_of(source, kept, settle_within=settle_within, model_error=model_error)
         destination = Destination(out, overwrite, not no_plots)
-        with watching("rounds") as oversight:
-            found = make_tuning(goal, destination, oversight, workers, scheduler)
+        with watching("rounds") as progress:
+            found = make_tuning(goal, destination, progress, workers, scheduler)
         with summarising():
             say(f"{found.summary['name']}: {tuning_headline(found.summary)}")
             if rows := tuning_table(found.summary, found.scenario).rows:
@@ -47,7 +47,7 @@ def tune(
         if found.scenario is not None and found.folder is not None:
             say(f"\nScenario: {found.folder / scenario_file(found)}")
         say_where(found.folder, destination.report)
-        if oversight.stopping:
+        if progress.stopping:
             raise KeyboardInterrupt
 
 
@@ -71,18 +71,18 @@ def limit(
     """Find how far a key can go: the longest delay or period, the most loss, the slowest link."""
     with exit_statuses():
         source = source_of(scenario, settings)
+        from netquant.limits.bisection import LimitSearch
         from netquant.reports.study_tables import limit_headline, limit_table
-        from netquant.studies.limit import LimitSearch
         from netquant.workflows import Destination, make_limit
 
         search = LimitSearch(source, key, (low, high), until, seeds, redesign)
         destination = Destination(out, overwrite, not no_plots)
-        with watching("values") as oversight:
-            found = make_limit(search, destination, oversight, workers, scheduler)
+        with watching("values") as progress:
+            found = make_limit(search, destination, progress, workers, scheduler)
         with summarising():
             say(f"{found.summary['name']}: {limit_headline(found.summary)}")
             show(limit_table(found.summary).rows)
         say()
         say_where(found.folder, destination.report)
-        if oversight.stopping:
+        if progress.stopping:
             raise KeyboardInterrupt

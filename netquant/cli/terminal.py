@@ -11,10 +11,11 @@ from pathlib import Path
 
 import typer
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeRemainingColumn
+from rich.progress import Progress as ProgressBar
 
 from netquant.core.errors import InputError, RunError
-from netquant.engines.oversight import Oversight
+from netquant.core.progress import Progress
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _LOG_SECONDS = 5.0  # between lines of progress, when standard error is not a terminal
@@ -75,13 +76,13 @@ def exit_statuses() -> Iterator[None]:
 
 
 @contextmanager
-def watching(unit: str) -> Iterator[Oversight]:
+def watching(unit: str) -> Iterator[Progress]:
     console = Console(stderr=True)
     columns = BarColumn(), MofNCompleteColumn(), TextColumn(unit), TimeRemainingColumn()
-    bar = Progress(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False)
+    bar = ProgressBar(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False)
     task, due = bar.add_task(unit), time.monotonic() + _LOG_SECONDS
 
-    def progress(done: int, total: int) -> None:
+    def report(done: int, total: int) -> None:
         nonlocal due
         if console.is_terminal:
             bar.update(task, completed=done, total=total)
@@ -91,7 +92,7 @@ def watching(unit: str) -> Iterator[Oversight]:
             say(f"{done:,} of {total:,} {unit}", error=True)
 
     try:
-        yield Oversight(progress, lambda text: say(f"warning: {text}", error=True), lambda text: say(text, error=True))
+        yield Progress(report, lambda text: say(f"warning: {text}", error=True), lambda text: say(text, error=True))
     finally:
         if console.is_terminal:
             bar.stop()

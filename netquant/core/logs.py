@@ -41,7 +41,7 @@ _METER_SUMS = (
     "residual sampled_residual peak_state peak_input input_swing variation cost loop_latency_sum "
     "overshoot integrated_error quarter_peak"
 )
-METER_TALLY = np.dtype(
+METRICS_TALLY = np.dtype(
     [(name, "<i8") for name in _METER_COUNTS.split()] + [(name, "<f8") for name in _METER_SUMS.split()], align=True
 )
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from netquant.core.options import options_from_wire, options_to_wire
+from netquant.core.plugin_options import options_from_wire, options_to_wire
 from netquant.core.types import Array, Json
 
 _FROM_WIRE = "from the wire"

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from netquant.core.compiled import kernel
-from netquant.core.limits import MAX_PACKET_BITS, MAX_POOL_BYTES, MAX_STAGES
-from netquant.core.records import ADDRESS, HANDLER, Handler, address_of, call, layout, locate, pointer, record_at
+from netquant.core.size_limits import MAX_PACKET_BITS, MAX_POOL_BYTES, MAX_STAGES
 from netquant.core.types import Array, Record, byte_count
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import EVENT_FIELDS, OVERFLOWED
+from netquant.events.event_queue import EVENT_FIELDS, OVERFLOWED
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel
+from netquant.jit.records import ADDRESS, HANDLER, Handler, address_of, call, layout, locate, pointer, record_at
 
 _HEAD = EVENT_FIELDS | {
     "sender": ADDRESS,  # its outlet
@@ -47,7 +47,7 @@ _SPARE = MAX_STAGES + 2
 
 
 class Outlet:
-    def __init__(self, shop: Workshop, bits: int, capacity: int, trailer_bytes: int = 0, loop: int = 0) -> None:
+    def __init__(self, arena: Arena, bits: int, capacity: int, trailer_bytes: int = 0, loop: int = 0) -> None:
         """A trailer follows the payload, and has the sequence number for a receiver that uses it."""
         self.bits, self.size, self.frame_size = bits, byte_count(bits), byte_count(bits) + trailer_bytes
         stride = PACKET_HEAD.itemsize + 8 * byte_count(self.frame_size)
@@ -55,8 +55,8 @@ class Outlet:
         self.most_events = capacity + _SPARE
         # Memory that no packet touches is never committed, so a large pool costs nothing.
         self._pool = np.empty((self.most_events, stride), np.uint8)
-        self._record = shop.record(
-            OUTLET, bits=bits, size=self.frame_size, pool=shop.reserve(self._pool), stride=stride, capacity=capacity
+        self._record = arena.record(
+            OUTLET, bits=bits, size=self.frame_size, pool=arena.reserve(self._pool), stride=stride, capacity=capacity
         )
         self._record["loop"] = self.loop = loop
         self.address = locate(self._record)
@@ -72,7 +72,7 @@ class Outlet:
 
 
 @kernel
-def new_packet(agenda: Record, sender: int, step: int, time_ns: int) -> Record:
+def new_packet(event_queue: Record, sender: int, step: int, time_ns: int) -> Record:
     """`sender` is the address of an outlet."""
     outlet = record_at(sender, OUTLET)
     address = outlet.first_free
@@ -82,7 +82,7 @@ def new_packet(agenda: Record, sender: int, step: int, time_ns: int) -> Record:
         address = outlet.pool + outlet.touched * outlet.stride
         outlet.touched += 1
         if outlet.touched > outlet.capacity:
-            agenda.status = OVERFLOWED
+            event_queue.status = OVERFLOWED
     packet = record_at(address, PACKET)
     packet.sender, packet.loop, packet.bits, packet.under_way = sender, outlet.loop, outlet.bits, False
     packet.step, packet.time, packet.sent = step, time_ns, time_ns
@@ -90,8 +90,8 @@ def new_packet(agenda: Record, sender: int, step: int, time_ns: int) -> Record:
 
 
 @kernel
-def clone(agenda: Record, packet: Record) -> Record:
-    twin = new_packet(agenda, packet.sender, packet.step, packet.time)
+def clone(event_queue: Record, packet: Record) -> Record:
+    twin = new_packet(event_queue, packet.sender, packet.step, packet.time)
     source, target = pointer(address_of(packet), np.int64), pointer(address_of(twin), np.int64)
     for i in range(record_at(packet.sender, OUTLET).stride >> 3):
         target[i] = source[i]
@@ -99,11 +99,11 @@ def clone(agenda: Record, packet: Record) -> Record:
 
 
 @kernel
-def send(agenda: Record, packet: Record) -> None:
-    call(record_at(packet.sender, OUTLET).target, agenda, address_of(packet))
+def send(event_queue: Record, packet: Record) -> None:
+    call(record_at(packet.sender, OUTLET).target, event_queue, address_of(packet))
 
 
 @kernel
-def give_back(packet: Record) -> None:
+def free_packet(packet: Record) -> None:
     outlet = record_at(packet.sender, OUTLET)
     packet.next, outlet.first_free = outlet.first_free, address_of(packet)

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from pydantic import PlainValidator
 
-from netquant.core.options import options_from_wire, options_to_wire
+from netquant.core.plugin_options import options_from_wire, options_to_wire
 from netquant.core.specs import PluginSpec, Spec
 from netquant.core.types import Json
-from netquant.reading.section import Pluggable, Section
+from netquant.readers.section import Pluggable, Section
 
 Part = TypeVar("Part", bound=Spec)
 

@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self, get_args
 import numpy as np
 from pydantic import model_validator
 
-from netquant.core.compiled import kernel
-from netquant.core.records import fill, layout
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import NS, Array, Record, nanoseconds
-from netquant.reading.section import KeyProblem, Section
-from netquant.reading.values import Interval, Numbers, Positive, Seconds, Word
+from netquant.jit.kernels import kernel
+from netquant.jit.records import fill, layout
+from netquant.readers.section import KeyProblem, Section
+from netquant.readers.values import Interval, Numbers, Positive, Seconds, Word
 
 Waveform = Literal["step", "square", "sine"]
 _STEP, _SQUARE, _SINE = range(3)

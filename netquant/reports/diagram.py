@@ -5,7 +5,7 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from netquant.core.wording import amount, time_text
-from netquant.reading.section import canonical
+from netquant.readers.section import canonical
 from netquant.reports.tables import Summary, percent, value_text
 from netquant.scenario.overrides import stage_kind
 

@@ -9,7 +9,7 @@ from netquant.core.logs import DELIVERED, LOST, QUEUE_FULL
 from netquant.core.types import NS, Array
 from netquant.reports.drawing import TIME, Picture, colour, panels, signal
 from netquant.results.recorder import LINKS
-from netquant.results.run import RunRecord
+from netquant.results.run_files import RunRecord
 
 _MISHAPS = ("lost", "late", "duplicates", "corrupt", "rejected", "invalid")
 _EVEN = 0.01  # latencies that differ by less than this share are all the same

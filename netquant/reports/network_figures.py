@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from netquant.core.types import NS, Array, Json
 from netquant.reports.drawing import COLOURS, MOST_SERIES, Picture, colour, legend, literal, log_scale, panels, signal
 from netquant.reports.run_figures import error_of
-from netquant.results.run import RunRecord
+from netquant.results.run_files import RunRecord
 
 _MOST_ROWS, _MOST_MEDIA = 32, 4
 _FRAMES_PER_SENDER, _FEWEST_FRAMES = 4, 24

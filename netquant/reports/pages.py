@@ -15,7 +15,7 @@ import tomli_w
 from matplotlib.mathtext import MathTextParser
 
 from netquant.core.errors import InputError
-from netquant.reading.values import as_number
+from netquant.readers.values import as_number
 from netquant.reports import answers, markup, network_tables, study_tables, tables
 from netquant.reports.diagram import Diagram, loop_diagram, stated_diagrams
 from netquant.reports.drawing import STYLE, Picture
@@ -24,12 +24,12 @@ from netquant.reports.network_figures import network_pictures
 from netquant.reports.run_figures import run_pictures
 from netquant.reports.study_figures import frontier_pictures, limit_pictures
 from netquant.reports.sweep_figures import sweep_pictures, varied_keys
-from netquant.results.run import RunRecord
+from netquant.results.run_files import RunRecord
 from netquant.results.storage import atomic, write_text
 from netquant.scenario import overrides
-from netquant.studies.saved import LimitRecord, TuningRecord
 from netquant.sweeps.groups import Group, gather
 from netquant.sweeps.saved import SweepRecord
+from netquant.tuning.saved import LimitRecord, TuningRecord
 
 _DPI = 105
 _MOST_LOOP_REPORTS, _MOST_DIAGRAMS, _MOST_KEYS_IN_A_TITLE = 4, 3, 3

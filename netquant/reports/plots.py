@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from netquant.core.errors import InputError
-from netquant.reading.section import suggest
+from netquant.readers.section import suggest
 from netquant.reports.drawing import TIME, literal
 from netquant.reports.network_figures import draw_loops
 from netquant.reports.run_figures import draw_run
 from netquant.reports.sweep_figures import FIGURES, chart_of, varied_keys
 from netquant.reports.tables import Summary
-from netquant.results.run import RunRecord
+from netquant.results.run_files import RunRecord
 from netquant.sweeps.groups import gather
 from netquant.sweeps.saved import SweepRecord
 

@@ -23,7 +23,7 @@ from netquant.reports.drawing import (
 )
 from netquant.reports.sphere import leading_states, sphere_picture
 from netquant.reports.tables import Summary
-from netquant.results.run import RunRecord
+from netquant.results.run_files import RunRecord
 
 _BANDS = "Where samples outnumber pixels, the line is the local mean and the band is the range."
 _CLOSE_UP = 80

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from matplotlib.axes import Axes
 
-from netquant.reading.values import as_number
+from netquant.readers.values import as_number
 from netquant.reports.drawing import literal, scale_by_key
 from netquant.reports.tables import value_text
 from netquant.sweeps.groups import Group

@@ -8,10 +8,10 @@ import numpy as np
 
 from netquant.core.logs import AIR_TALLY, FRAME_ROW, SENDER_TALLY
 from netquant.core.types import NS, Array, Json
-from netquant.loop.medium import MediumSpec
-from netquant.loop.world import LoopSpec
 from netquant.parts.media.base import Sender
 from netquant.results.recorder import Recorder
+from netquant.sim.medium import MediumSpec
+from netquant.sim.simulation import LoopSpec
 
 _MOST_ROUNDS = 40
 _COUNTS = ("sent", "delivered", "lost", "in_flight", "queue_drops", "collisions", "retries", "most_queued")

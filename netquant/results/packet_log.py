@@ -7,7 +7,7 @@ import numpy as np
 
 from netquant.core.logs import FATES, PACKET_ROW
 from netquant.core.types import NS, Array
-from netquant.reading.files import open_text
+from netquant.readers.files import open_text
 from netquant.results.recorder import LINKS
 from netquant.results.storage import atomic
 

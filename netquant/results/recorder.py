@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from netquant.core.logs import LINK_TALLY, LOST, METER_TALLY, PACKET_ROW, Drained
+from netquant.core.logs import LINK_TALLY, LOST, METRICS_TALLY, PACKET_ROW, Drained
 from netquant.core.types import NS, Array, Json
 from netquant.core.wording import time_text
-from netquant.loop.world import LoopSpec
+from netquant.sim.simulation import LoopSpec
 
 LINKS = ("uplink", "downlink")
 _MISSED, _FEW_MISSED = 0.1, 5  # a share of the deadlines, and a count, that chance may account for
@@ -69,7 +69,7 @@ def _binned(latencies: Array) -> tuple[Array, Array]:
 class Recorder:
     def __init__(self, loop: LoopSpec) -> None:
         self.loop = loop
-        self.meter: Any = np.zeros((), METER_TALLY)
+        self.tally: Any = np.zeros((), METRICS_TALLY)
         self.links = {name: LinkLog(link.most_logged) for name, link in loop.links.items()}
         self.media: Mapping[str, Drained] = {}
         self.clipped = 0
@@ -86,7 +86,7 @@ class Recorder:
     def add(self, drained: Mapping[str, Drained]) -> None:
         """By node and link."""
         for name, records in drained.items():
-            self.meter, self.ignored = records.get("meter", self.meter), records.get("ignored", self.ignored)
+            self.tally, self.ignored = records.get("meter", self.tally), records.get("ignored", self.ignored)
             self.clipped = records.get("clipped", self.clipped)
             if len(records.get("trajectory", ())):
                 self._trajectory.append(records["trajectory"])
@@ -98,24 +98,26 @@ class Recorder:
 
     @property
     def end_ns(self) -> int:
-        return int(self.meter["steps"]) * self.loop.plant.period_ns
+        return int(self.tally["steps"]) * self.loop.plant.period_ns
 
     @property
     def input_age_ns(self) -> int:
         """The oldest that the sample behind the input in force ever was."""
-        return int(max(self.meter["age_max"], self.end_ns - self.meter["input_sampled"]))
+        return int(max(self.tally["age_max"], self.end_ns - self.tally["input_sampled"]))
 
     def arrays(self) -> dict[str, Array]:
-        rig = self.loop.plant
-        n, m, recording = rig.plant.states, rig.plant.inputs, rig.meter.recording
+        plant_node = self.loop.plant
+        n, m, recording = plant_node.plant.states, plant_node.plant.inputs, plant_node.metrics.recording
         rows = np.concatenate([np.zeros((0, n + m)), *self._trajectory])
         numbers = recording.numbers(len(rows))
-        kept = recording.evenly_spaced(numbers) & (numbers * rig.meter.row_ns < self.meter["steps"] * rig.period_ns)
-        arrays = {"t": numbers[kept] * rig.meter.row_ns / NS, "x": rows[kept, :n], "u": rows[kept, n:]}
+        kept = recording.evenly_spaced(numbers) & (
+            numbers * plant_node.metrics.row_ns < self.tally["steps"] * plant_node.period_ns
+        )
+        arrays = {"t": numbers[kept] * plant_node.metrics.row_ns / NS, "x": rows[kept, :n], "u": rows[kept, n:]}
         if self._quantized:
             quantized = np.concatenate(self._quantized)
             quantized = quantized[self.loop.encoder.recording.evenly_spaced(quantized[:, 0])]
-            arrays |= {"q_t": quantized[:, 0] * rig.period_ns / NS, "q": quantized[:, 1:].copy()}
+            arrays |= {"q_t": quantized[:, 0] * plant_node.period_ns / NS, "q": quantized[:, 1:].copy()}
         return arrays
 
     def packets(self) -> dict[str, Array]:
@@ -129,7 +131,7 @@ class Recorder:
         }
 
     def _haste(self) -> list[str]:
-        missed, steps = self.sockets.get("plant", {}).get("missed", 0), int(self.meter["steps"])
+        missed, steps = self.sockets.get("plant", {}).get("missed", 0), int(self.tally["steps"])
         if missed <= _MISSED * steps or missed < _FEW_MISSED:
             return []
         return [

@@ -15,12 +15,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from netquant.core.limits import MAX_SECONDS
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, round_up
 from netquant.core.wording import time_text
-from netquant.loop.meter import Recurrence
-from netquant.loop.rig import RigSpec
 from netquant.results.recorder import Recorder
+from netquant.sim.metrics import Recurrence
+from netquant.sim.plant_node import PlantNodeSpec
 
 MOST_STEPS_TO_TELL = 10**6  # no run is made longer than this unasked, just to see a whole span
 
@@ -68,9 +68,11 @@ def duration_to_show(recurrences: Sequence[Recurrence], settled_by: float, start
     return start + max(settled_by, span) + span
 
 
-def latest_settling_time(rig: RigSpec) -> float:
+def latest_settling_time(plant_node: PlantNodeSpec) -> float:
     """Return the time at which the last tenth begins."""
-    window_ns = rig.steps * rig.period_ns if rig.gauge is None else rig.gauge.window_ns
+    window_ns = (
+        plant_node.steps * plant_node.period_ns if plant_node.tracking is None else plant_node.tracking.window_ns
+    )
     return 9 * window_ns // 10 / NS
 
 
@@ -83,28 +85,30 @@ def _least_share_seen(recurrence: Recurrence, seen_ns: int) -> float:
 class _Judgement:
     """The rule, applied to the meter's tally of a run that reached its end."""
 
-    def __init__(self, rig: RigSpec, recorder: Recorder) -> None:
-        gauge, meter, period_ns = rig.gauge, rig.meter, rig.period_ns
-        reference = None if gauge is None else gauge.reference
-        self._rig, self._tally = rig, recorder.meter
+    def __init__(self, plant_node: PlantNodeSpec, recorder: Recorder) -> None:
+        tracking, metrics, period_ns = plant_node.tracking, plant_node.metrics, plant_node.period_ns
+        reference = None if tracking is None else tracking.reference
+        self._plant_node, self._tally = plant_node, recorder.tally
         self._start_ns = 0 if reference is None else reference.start_ns
-        self._run_ns = rig.steps * period_ns - self._start_ns
-        self._window_ns = self._run_ns if gauge is None else gauge.window_ns
+        self._run_ns = plant_node.steps * period_ns - self._start_ns
+        self._window_ns = self._run_ns if tracking is None else tracking.window_ns
         self._restarts = reference is not None and reference.waveform == "square"
-        quarter_from_ns = meter.quarter_step * period_ns if gauge is None else gauge.quarter_ns
+        quarter_from_ns = metrics.quarter_step * period_ns if tracking is None else tracking.quarter_ns
         self._quarter_ns = self._window_ns - quarter_from_ns
-        self._residual_ns = max(self._quarter_ns, self._window_ns - (meter.residual_step or 0) * period_ns)
+        self._residual_ns = max(self._quarter_ns, self._window_ns - (metrics.residual_step or 0) * period_ns)
         self._settled_ns = (int(self._tally["last_outside"]) + 1) * period_ns
         self._within_ns = self._window_ns - self._settled_ns
 
     def _left_again(self, recurrence: Recurrence) -> bool:
         """Return whether, one span before the end, it had come within the tolerance just as it has now."""
-        earlier_steps = self._rig.meter.span_step - int(self._tally["earlier_outside"]) - 1
-        return self._tally["earlier_outside"] >= 0 and 0 < earlier_steps * self._rig.period_ns < recurrence.span_ns
+        earlier_steps = self._plant_node.metrics.span_step - int(self._tally["earlier_outside"]) - 1
+        return (
+            self._tally["earlier_outside"] >= 0 and 0 < earlier_steps * self._plant_node.period_ns < recurrence.span_ns
+        )
 
     def _may_swing_out(self, recurrence: Recurrence) -> bool:
         """Return whether the end of the run could be the quiet part of a swing beyond the tolerance."""
-        tolerance, residual = self._rig.meter.tolerance, self._tally["residual"]
+        tolerance, residual = self._plant_node.metrics.tolerance, self._tally["residual"]
         if recurrence.waveform == "other":
             return bool(residual > tolerance)
         stretches = (self._tally["quarter_peak"], self._quarter_ns), (residual, self._residual_ns)
@@ -112,12 +116,12 @@ class _Judgement:
 
     def _with_warning(self, settling: Settling) -> Settling:
         """Return it with a warning, if the run has not shown a whole span within the tolerance."""
-        recurrences = self._rig.meter.recurrences
+        recurrences = self._plant_node.metrics.recurrences
         longest, seen_ns = _longest(recurrences), self._run_ns if self._restarts else self._within_ns
         if longest is None or seen_ns >= longest.span_ns:
             return settling
         seconds = duration_to_show(recurrences, self._settled_ns / NS, self._start_ns / NS)
-        duration = round_up(min(seconds + self._rig.period_ns / NS, MAX_SECONDS))
+        duration = round_up(min(seconds + self._plant_node.period_ns / NS, MAX_SECONDS))
         seen = "it follows the reference" if self._restarts else "the error ends within the tolerance"
         warning = (
             f"The run is too short to tell whether the loop stays settled: {seen} for {time_text(seen_ns / NS)}, "
@@ -127,9 +131,9 @@ class _Judgement:
 
     def settling(self) -> Settling:
         residual = float(self._tally["residual"])
-        if self._settled_ns / NS > latest_settling_time(self._rig):
+        if self._settled_ns / NS > latest_settling_time(self._plant_node):
             return Settling("unsettled", residual=residual)
-        judged = _judged(self._rig.meter.recurrences, self._window_ns, self._restarts)
+        judged = _judged(self._plant_node.metrics.recurrences, self._window_ns, self._restarts)
         unseen = [each for each in judged if each.span_ns > self._within_ns]
         if (longest := _longest(unseen)) is not None:
             over = f"the last {time_text(longest.span_ns / NS)}, which is {longest.name}"
@@ -138,20 +142,20 @@ class _Judgement:
                 return unsettled
             if any(map(self._may_swing_out, unseen)):
                 return self._with_warning(unsettled)
-        if residual > self._rig.meter.tolerance:  # its window reaches back into the transient
+        if residual > self._plant_node.metrics.tolerance:  # its window reaches back into the transient
             residual = float(self._tally["quarter_peak"])
         return self._with_warning(Settling("settled", self._settled_ns / NS, residual))
 
 
 def settling_of(recorder: Recorder) -> Settling:
     """Return the outcome of a run, with its settling time and its residual."""
-    tally, rig = recorder.meter, recorder.loop.plant
-    complete = tally["steps"] == rig.steps
+    tally, plant_node = recorder.tally, recorder.loop.plant
+    complete = tally["steps"] == plant_node.steps
     if recorder.failure is not None:
         return Settling("failed", residual=float(tally["residual"]) if complete else None)
     if tally["diverged"]:
         return Settling("diverged")
-    return _Judgement(rig, recorder).settling() if complete else Settling("interrupted")
+    return _Judgement(plant_node, recorder).settling() if complete else Settling("interrupted")
 
 
 def settling_warnings(recorder: Recorder) -> list[str]:

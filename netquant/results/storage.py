@@ -28,14 +28,14 @@ RESULT_FILES = (
 )
 
 
-def strict(value: Any) -> Any:
+def json_safe(value: Any) -> Any:
     """Plain data for JSON, with None in place of NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
+        return {key: json_safe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
+        return [json_safe(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -58,7 +58,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(strict(content), indent=2, allow_nan=False, default=str) + "\n")
+    write_text(path, json.dumps(json_safe(content), indent=2, allow_nan=False, default=str) + "\n")
 
 
 def default_folder(name: str, suffix: str = "") -> Path:

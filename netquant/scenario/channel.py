@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 from netquant.core.types import nanoseconds
 from netquant.parts.stages.access import Access
-from netquant.parts.stages.base import Harm, Stage, Traffic, carry
+from netquant.parts.stages.base import Impairment, Stage, Traffic, traffic_through
 from netquant.parts.stages.delay import Delay
 from netquant.scenario.schema import HeaderTable
 
@@ -36,7 +36,7 @@ class Channel:
         return {place: stage for place, stage in enumerate(self.stages) if isinstance(stage, Access)}
 
     def traffic(self, bits: int, per_second: float) -> Traffic:
-        return carry(self.stages, self.packet_bits(bits), per_second)
+        return traffic_through(self.stages, self.packet_bits(bits), per_second)
 
     def usual_delay(self, bits: int) -> float:
         return sum(stage.usual_delay(self.packet_bits(bits)) for stage in self.stages)
@@ -59,11 +59,11 @@ class Channel:
     def without_independent_loss(self) -> Self:
         return replace(self, stages=tuple(stage for stage in self.stages if not stage.loses_independently))
 
-    def does(self, harm: Harm) -> bool:
+    def does(self, impairment: Impairment) -> bool:
         """Return whether any of its stages can do this harm."""
-        return any(stage.without(harm, bits=1) is not stage for stage in self.stages)
+        return any(stage.without(impairment, bits=1) is not stage for stage in self.stages)
 
-    def without(self, harm: Harm, bits: int) -> Self:
+    def without(self, impairment: Impairment, bits: int) -> Self:
         """Return the link without this harm. Each stage keeps its place, and so its random draws."""
-        stages = (stage.without(harm, self.packet_bits(bits)) for stage in self.stages)
+        stages = (stage.without(impairment, self.packet_bits(bits)) for stage in self.stages)
         return replace(self, stages=tuple(stage or Delay.model_construct(kind="delay", delay=0.0) for stage in stages))

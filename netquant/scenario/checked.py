@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netquant.core.limits import MAX_SECONDS
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import Array, Json, length, nanoseconds
 from netquant.events.edges import EDGES, MEDIUM
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.media.base import Medium
-from netquant.parts.plants.model import Model, doublings_a_second
+from netquant.parts.plants.model import Model, data_rate_floor
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
 from netquant.parts.reference import Reference
 from netquant.parts.stages.base import Traffic
-from netquant.reading.files import Origin
+from netquant.readers.files import Origin
 from netquant.scenario.channel import Channel
 from netquant.scenario.plant import Nonlinear
 from netquant.scenario.schema import ActuatorTable, EncoderTable, EstimatorTable, RunTable, SensorTable
-from netquant.scenario.steady import Steady, steady_motion
+from netquant.scenario.steady_state import SteadyState, steady_state_of
 
 _DEFAULT_TOLERANCE = 0.02
 
@@ -97,8 +97,8 @@ class Scenario:
         return self.measured if self.encoder.schedule == "all" else 1
 
     @cached_property
-    def steady(self) -> Steady | None:
-        return steady_motion(self.model, self.outputs, self.reference) if self.reference else None
+    def steady(self) -> SteadyState | None:
+        return steady_state_of(self.model, self.outputs, self.reference) if self.reference else None
 
     @property
     def design_start(self) -> Array:
@@ -155,7 +155,7 @@ class Scenario:
     @property
     def rate_floor(self) -> float:
         """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
-        return doublings_a_second(self.plant)
+        return data_rate_floor(self.plant)
 
     @property
     def input_bits(self) -> int:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netquant.core.limits import MAX_LEVEL_BITS, MAX_PACKET_BITS, MAX_STATES, MAX_STEPS, MAX_TICKS_PER_STEP
+from netquant.core.size_limits import MAX_LEVEL_BITS, MAX_PACKET_BITS, MAX_STATES, MAX_STEPS, MAX_TICKS_PER_STEP
 from netquant.core.types import NS, nanoseconds
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.disturbances.base import Disturbance
@@ -10,10 +10,11 @@ from netquant.parts.kinds import PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.plants.model import Model
 from netquant.parts.quantizers.base import Quantizer, StateQuantizer
-from netquant.reading.files import Origin
-from netquant.reading.values import positive, shaped, vector
+from netquant.readers.files import Origin
+from netquant.readers.values import positive, shaped, vector
 from netquant.scenario.channel import Channel
 from netquant.scenario.checked import Scenario, payload_bits
+from netquant.scenario.medium_access import assign_stations
 from netquant.scenario.plant import PlantFacts, in_rates, settle_plant
 from netquant.scenario.schema import (
     NO_DISTURBANCE,
@@ -25,7 +26,6 @@ from netquant.scenario.schema import (
     Tables,
 )
 from netquant.scenario.scheme import choose_scheme, fetch_controller
-from netquant.scenario.seating import seat
 
 
 def _settle_shapes(tables: Tables, plant: PlantFacts) -> None:
@@ -249,4 +249,4 @@ def check(tables: Tables, origin: Origin) -> Scenario:
     origin.warnings += _unused_keys(tables, scenario)
     if disturbance is not None:
         origin.warnings += disturbance.warnings()
-    return seat({"": scenario}).loops[""]
+    return assign_stations({"": scenario}).loops[""]

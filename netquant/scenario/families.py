@@ -5,15 +5,15 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, create_model
 
-from netquant.core.limits import MAX_MEDIA, MAX_STAGES
+from netquant.core.size_limits import MAX_MEDIA, MAX_STAGES
 from netquant.core.types import Json
 from netquant.parts.kinds import Kind
 from netquant.parts.media import MEDIA
 from netquant.parts.media.base import Medium
 from netquant.parts.stages import STAGES
 from netquant.parts.stages.base import Stage
-from netquant.reading.section import KeyProblem, Pluggable, suggest
-from netquant.reading.values import Shape, Word, word
+from netquant.readers.section import KeyProblem, Pluggable, suggest
+from netquant.readers.values import Shape, Word, word
 from netquant.scenario.overrides import spelling, stage_kind
 
 Chosen = TypeVar("Chosen", bound=Kind)

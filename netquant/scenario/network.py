@@ -11,16 +11,16 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_LOOPS
+from netquant.core.size_limits import MAX_LOOPS
 from netquant.core.types import Json
-from netquant.reading.files import Origin
-from netquant.reading.section import Section, canonical, explain
-from netquant.reading.values import Whole
+from netquant.readers.files import Origin
+from netquant.readers.section import Section, canonical, explain
+from netquant.readers.values import Whole
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
 from netquant.scenario.families import Media
+from netquant.scenario.medium_access import assign_stations
 from netquant.scenario.schema import RunTable
-from netquant.scenario.seating import seat
 from netquant.scenario.source import Source
 
 
@@ -176,7 +176,7 @@ def _check_loops(source: Source) -> Network:
         loops |= dict(_copies(original, copies))
         entries |= dict.fromkeys(copies, place)
     try:
-        seat(loops)
+        assign_stations(loops)
     except ValueError as error:
         raise InputError(f"{source.label}: {error}") from None
     return Network(top.name, top.seed, loops, entries, origin).reseeded(top.seed)

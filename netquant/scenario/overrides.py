@@ -7,10 +7,10 @@ from decimal import Decimal
 from typing import Any
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_SWEEP_RUNS
+from netquant.core.size_limits import MAX_SWEEP_RUNS
 from netquant.parts.stages import STAGES
-from netquant.reading.section import canonical, suggest
-from netquant.reading.values import any_quantity, word
+from netquant.readers.section import canonical, suggest
+from netquant.readers.values import any_quantity, word
 
 # Setting one source of the plant replaces the others.
 _MATRICES, _TRANSFER = ("a", "b", "e", "file", "variables", "system"), ("num", "den")

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_SECONDS
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, nanoseconds
 from netquant.parts.plants.model import Model
-from netquant.reading.files import Origin
-from netquant.reading.plants import SPELLINGS, read_plant
-from netquant.reading.section import canonical, suggest
-from netquant.reading.systems import from_system
-from netquant.reading.transfer import realize
-from netquant.reading.values import numeric_array, shaped, vector
-from netquant.scenario.nonlinear import linearize
+from netquant.readers.files import Origin
+from netquant.readers.plants import SPELLINGS, read_plant
+from netquant.readers.section import canonical, suggest
+from netquant.readers.systems import from_system
+from netquant.readers.transfer import realize
+from netquant.readers.values import numeric_array, shaped, vector
+from netquant.scenario.linearization import linearize
 from netquant.scenario.schema import PlantTable, Tables
 
 _SINGULAR = 1e13  # E's condition number, once its rows and columns are scaled

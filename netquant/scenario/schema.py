@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator
 
-from netquant.core.limits import MAX_BUFFER
+from netquant.core.size_limits import MAX_BUFFER
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.laws import LAWS
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.reference import ReferenceTable
-from netquant.reading.section import ClassPath, Section, canonical
-from netquant.reading.values import (
+from netquant.readers.section import ClassPath, Section, canonical
+from netquant.readers.values import (
     BitRate,
     Interval,
     Numbers,

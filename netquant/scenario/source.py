@@ -12,10 +12,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_LOOPS, MAX_SCENARIO_BYTES
-from netquant.reading.files import Origin, is_file, read_json, read_text
-from netquant.reading.section import canonical, explain, suggest
-from netquant.reading.values import any_quantity
+from netquant.core.size_limits import MAX_LOOPS, MAX_SCENARIO_BYTES
+from netquant.readers.files import Origin, is_file, read_json, read_text
+from netquant.readers.section import canonical, explain, suggest
+from netquant.readers.values import any_quantity
 from netquant.scenario import overrides
 from netquant.scenario.checked import Scenario
 from netquant.scenario.checks import check

@@ -1,1 +1,1 @@
-"""Many runs, on this machine's cores or on a Dask cluster."""
+"""The `sweep` command, which runs a scenario on a grid of settings."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from netquant.core.limits import MAX_SECONDS
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
-from netquant.experiment.blueprint import MOST_DEFAULT_STEPS, steps_of, time_to_settle
+from netquant.runs.build_specs import MOST_DEFAULT_STEPS, steps_of, time_to_settle
 from netquant.scenario.checked import Scenario
 from netquant.synthesis.solution import Solution
 

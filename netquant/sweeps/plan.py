@@ -11,21 +11,21 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_SWEEP_RUNS
+from netquant.core.size_limits import MAX_SWEEP_RUNS
 from netquant.core.types import length
 from netquant.parts.quantizers.direction import DirectionQuantizer
-from netquant.reading.section import Section, canonical, explain, plain_data
-from netquant.reading.values import Interval, Probability, Whole
+from netquant.readers.section import Section, canonical, explain, plain_data
+from netquant.readers.values import Interval, Probability, Whole
 from netquant.scenario.checked import Scenario
 from netquant.scenario.network import Network, check_all
 from netquant.scenario.overrides import flatten
 from netquant.scenario.source import Source
 from netquant.sweeps.durations import long_enough
 from netquant.synthesis.bits import fewest_bits
+from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.modes import widest_part
-from netquant.synthesis.request import naming_the_scenario
-from netquant.synthesis.staircase import require_stabilizable
+from netquant.synthesis.request import labelled_design_errors
 
 _INITIAL_STATE_STREAM = 100
 _SEARCH_SEEDS = 20  # if all settle, at least 86% of runs would, with 95% confidence
@@ -149,7 +149,7 @@ def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
         return grid
     least, stride = n, n
     if isinstance(quantizer, DirectionQuantizer):
-        with naming_the_scenario(scenario):
+        with labelled_design_errors(scenario):
             require_stabilizable(scenario.plant)
             part = widest_part(scenario.A, scenario.B, None)
             least, stride = fewest_bits(quantizer, homogenize(part.A, part.B)) or n, max(n // 2, 1)

@@ -8,21 +8,21 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from netquant.analysis.data_rate_floor import sweep_floor_warnings
 from netquant.core.errors import DesignError, InputError, MissingPlugin
+from netquant.core.progress import Progress
 from netquant.core.types import Json
-from netquant.engines.oversight import Oversight
-from netquant.experiment.series import Series
-from netquant.experiment.single import plugin_classes
-from netquant.reading.section import canonical, plain_data
-from netquant.results.rate_floor import sweep_floor_warnings
+from netquant.montecarlo.pools import Pool
+from netquant.montecarlo.series import Series
+from netquant.readers.section import canonical, plain_data
 from netquant.results.storage import write_json
+from netquant.runs.single import plugin_classes
 from netquant.scenario.checked import Scenario
 from netquant.scenario.network import Network, check_all
 from netquant.scenario.source import FORMAT
 from netquant.sweeps.durations import Need, common_duration
 from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan
-from netquant.sweeps.pools import Pool
 from netquant.sweeps.saved import SweepRecord
 from netquant.sweeps.table import RowFile, columns, read_rows
 from netquant.sweeps.work import Row, Task, find_need, refusal, run_task, solve_design
@@ -62,9 +62,9 @@ def _gains(network: Network, solved: Solved) -> list[Gains | None] | Row:
 
 
 class Runner:
-    def __init__(self, plan: Plan, oversight: Oversight, as_if_missing: Collection[str] = ()) -> None:
+    def __init__(self, plan: Plan, progress: Progress, as_if_missing: Collection[str] = ()) -> None:
         """Raises InputError if no cell can run, or if every cell of a variant has a mistake in it."""
-        self._plan, self._oversight, settings = plan, oversight, plan.settings
+        self._plan, self._progress, settings = plan, progress, plan.settings
         digest = hashlib.sha256(repr((plan.keys, settings.seeds, settings.initial_states)).encode())
         self._any_untimed, self._patience = False, 0.0
         self._designs: dict[Hashable, Scenario] = {}
@@ -116,7 +116,7 @@ class Runner:
     def continues(self, stored: Json) -> bool:
         """A plug-in that has turned up since makes it no other sweep."""
         missing = stored.get("missing_plugins")
-        then = Runner(self._plan, self._oversight, missing) if missing else self
+        then = Runner(self._plan, self._progress, missing) if missing else self
         return bool(stored["fingerprint"] == then.summary["fingerprint"])
 
     def resume(self, stored: Json) -> None:
@@ -131,7 +131,7 @@ class Runner:
                     if network.run.duration is None and not isinstance(gains, dict):
                         yield [(network, gains)]
 
-        needs = [need for _, need in pool.map(find_need, jobs(), self._oversight) if isinstance(need, Need)]
+        needs = [need for _, need in pool.map(find_need, jobs(), self._progress) if isinstance(need, Need)]
         return common_duration(needs, self._plan.least_duration) if needs else None
 
     def _unfinished(self, table: RowFile) -> Iterator[tuple[Cell, list[int]]]:
@@ -147,7 +147,7 @@ class Runner:
                 with suppress(InputError):
                     needed |= _designs(self._checked(cell))
         jobs = ([job] for job in needed.items())
-        return {key: answer for (key, _), answer in pool.map(solve_design, jobs, self._oversight)}
+        return {key: answer for (key, _), answer in pool.map(solve_design, jobs, self._progress)}
 
     def _labels(self, cell: Cell, run: int, network: Network | None) -> Row:
         seed, state = self._plan.repeat(run)
@@ -185,19 +185,19 @@ class Runner:
             yield batch
 
     def run(self, folder: Path, pool: Pool) -> SweepRecord:
-        plan, oversight = self._plan, self._oversight
+        plan, progress = self._plan, self._progress
         write_json(folder / "sweep.json", self.summary)
         with closing(RowFile(folder / "results.csv", self.summary["columns"], plan.runs)) as table:
             resumed = table.finished
-            oversight.progress(resumed, plan.runs)
+            progress.report(resumed, plan.runs)
             gains = self._solve_designs(table, pool)
-            if self._any_untimed and not resumed and not oversight.stopping:
+            if self._any_untimed and not resumed and not progress.stopping:
                 self.summary["duration"] = self._choose_duration(gains, pool)
                 write_json(folder / "sweep.json", self.summary)
-            if not oversight.stopping:
-                for task, row in pool.map(run_task, self._batches(table, gains, pool), oversight, self._patience):
+            if not progress.stopping:
+                for task, row in pool.map(run_task, self._batches(table, gains, pool), progress, self._patience):
                     table.append(task.labels | row)
-                    oversight.progress(table.finished, plan.runs)
+                    progress.report(table.finished, plan.runs)
         sweep = SweepRecord(folder, self.summary | {"finished": table.finished, "resumed": resumed})
         outcomes = (row["outcome"] for row in read_rows(folder / "results.csv", ["outcome"]))
         sweep.summary["outcomes"] = dict(Counter(outcomes))

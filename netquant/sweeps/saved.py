@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_DATA_FILE_BYTES
-from netquant.reading.files import read_json
+from netquant.core.size_limits import MAX_DATA_FILE_BYTES
+from netquant.readers.files import read_json
 from netquant.scenario.source import require_known_format
 from netquant.sweeps.table import read_rows
 

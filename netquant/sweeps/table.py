@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from netquant.core.errors import InputError, RunError
-from netquant.reading.files import open_text
+from netquant.readers.files import open_text
 from netquant.results.storage import atomic, write_text
 
 FIGURES = (  # noqa: SIM905

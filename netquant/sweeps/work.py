@@ -6,17 +6,17 @@ from functools import partial
 from typing import Any
 
 from netquant.core.errors import DesignError, InputError
+from netquant.core.progress import Progress
 from netquant.core.types import NS
-from netquant.engines.oversight import Oversight
-from netquant.experiment import whole
-from netquant.experiment.coverage import coverage
-from netquant.experiment.series import Loops, Series
-from netquant.experiment.single import Prepared
+from netquant.montecarlo.series import Loops, Series
 from netquant.results.media import media_loads
+from netquant.results.metrics import run_metrics, worst_outcome
 from netquant.results.recorder import Recorder
 from netquant.results.settling import settling_of
-from netquant.results.storage import strict
-from netquant.results.summary import figures, worst_outcome
+from netquant.results.storage import json_safe
+from netquant.runs import whole
+from netquant.runs.guarantee_coverage import guarantee_of_run
+from netquant.runs.single import PreparedLoop
 from netquant.scenario.checked import Scenario
 from netquant.scenario.network import Network
 from netquant.sweeps.durations import Need, lasting, need_of
@@ -55,14 +55,14 @@ def refusal(error: Exception) -> Row:
     return {"outcome": "infeasible" if isinstance(error, DesignError) else "failed", "reason": reason}
 
 
-def solve_design(job: tuple[Hashable, Scenario], _oversight: Oversight) -> Gains | Row:
+def solve_design(job: tuple[Hashable, Scenario], _progress: Progress) -> Gains | Row:
     try:
         return gains_for(request_of(job[1]))
     except Exception as error:  # one point must not end the sweep
         return refusal(error)
 
 
-def find_need(job: tuple[Network, list[Gains | None]], _oversight: Oversight) -> Need | None:
+def find_need(job: tuple[Network, list[Gains | None]], _progress: Progress) -> Need | None:
     try:
         needs = [need_of(own, solution_for(own, gains)) for own, gains in zip(job[0].originals, job[1], strict=True)]
     except Exception:  # its runs will give the reason
@@ -70,8 +70,8 @@ def find_need(job: tuple[Network, list[Gains | None]], _oversight: Oversight) ->
     return Need(*map(max, zip(*needs, strict=True)))
 
 
-def _row(prepared: Prepared, recorder: Recorder) -> Row:
-    scenario, solution, summary = prepared.scenario, prepared.solution, figures(recorder)
+def _row(prepared: PreparedLoop, recorder: Recorder) -> Row:
+    scenario, solution, summary = prepared.scenario, prepared.solution, run_metrics(recorder)
     uplink, downlink = summary["uplink"], summary["downlink"]
     row = {key: summary[key] for key in ("outcome", "settling_time", "residual", "peak_input", "input_variation")}
     row |= {key: summary[key] for key in ("cost", "steps")}
@@ -82,13 +82,13 @@ def _row(prepared: Prepared, recorder: Recorder) -> Row:
     row |= {"bits": solution.code.bits, "certified": solution.certified}
     row |= {"rho": solution.certificate and solution.certificate.decay.rho}
     row |= {"settling_bound": solution.settling_bound(scenario.x0), "rate_floor": scenario.rate_floor}
-    proved = coverage(scenario, solution, recorder)["guarantee"]
+    proved = guarantee_of_run(scenario, solution, recorder)["guarantee"]
     row |= {"duration": prepared.loop.plant.steps * prepared.loop.plant.period_ns / NS, "guaranteed": bool(proved)}
     row |= proved or {}
     settling = settling_of(recorder)
     judged = "|y - r|" if scenario.reference else "|x|"
     reasons = {
-        "diverged": f"|x| passed {prepared.loop.plant.meter.divergence:.3g} at step {summary['steps']}",
+        "diverged": f"|x| passed {prepared.loop.plant.metrics.divergence:.3g} at step {summary['steps']}",
         "unsettled": f"{judged} was above the tolerance {scenario.tolerance:.3g} in {settling.judged_over}",
     }
     return row | {"reason": summary["failure"] or settling.warning or reasons.get(summary["outcome"])}
@@ -116,20 +116,20 @@ def _prepare(task: Task, network: Network) -> Loops:
     return whole.prepare(network, "inline", task.gains, keep_rows=False)
 
 
-def _measure(network: Network, task: Task, oversight: Oversight) -> Row:
-    loops, recorders = task.series.run(network, partial(_prepare, task), oversight)
+def _measure(network: Network, task: Task, progress: Progress) -> Row:
+    loops, recorders = task.series.run(network, partial(_prepare, task), progress)
     rows = {name: _row(prepared, recorders[name]) for name, prepared in loops.items()}
     loads = filter(None, media_loads(list(recorders.values())).values())
     counts = {"loops": len(rows), "loops_settled": sum(row["outcome"] == "settled" for row in rows.values())}
     return (rows.get("") or _of_all(rows)) | counts | {"medium_load": max(loads, default=None)}
 
 
-def run_task(task: Task, oversight: Oversight) -> Row:
+def run_task(task: Task, progress: Progress) -> Row:
     network = repetition(task.network, task.seed, task.state, task.spread)
     try:
-        row = _measure(network, task, oversight)
+        row = _measure(network, task, progress)
     except Exception as error:  # one point must not end the sweep
         row = refusal(error)
     starts = [loop.x0 for loop in network.loops.values()]
-    plain: Row = strict(row | ({} if task.state is None else {"x0": starts[0] if network.only else starts}))
+    plain: Row = json_safe(row | ({} if task.state is None else {"x0": starts[0] if network.only else starts}))
     return plain

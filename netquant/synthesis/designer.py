@@ -8,10 +8,10 @@ import numpy as np
 
 from netquant.core.caching import cached, content_key
 from netquant.scenario.checked import Scenario
-from netquant.synthesis import given, homogeneous, linear
-from netquant.synthesis.request import Request, naming_the_scenario, request_of
+from netquant.synthesis import given, homogeneous, lqr
+from netquant.synthesis.controllability import require_detectable
+from netquant.synthesis.request import Request, labelled_design_errors, request_of
 from netquant.synthesis.solution import Gains, Solution
-from netquant.synthesis.staircase import require_detectable
 
 
 class _Method(NamedTuple):
@@ -22,14 +22,14 @@ class _Method(NamedTuple):
 
 _METHODS = {
     "lmi": _Method(homogeneous.pose, cached(homogeneous.solve), homogeneous.assess),
-    "riccati": _Method(linear.pose, cached(linear.solve), linear.assess),
+    "riccati": _Method(lqr.pose, cached(lqr.solve), lqr.assess),
     "given": _Method(given.pose, lambda gains: gains, given.assess),
 }
 
 
 def gains_key(scenario: Scenario) -> Hashable | None:
     """Equal for scenarios that need the same gains solved. None if the gains are given."""
-    with naming_the_scenario(scenario):
+    with labelled_design_errors(scenario):
         problem = _METHODS[scenario.designed_law.method].pose(request_of(scenario))
     return None if isinstance(problem, Gains) else content_key(problem)
 
@@ -42,7 +42,7 @@ def gains_for(request: Request[Any]) -> Gains:
 
 def solution_for(scenario: Scenario, gains: Gains | None = None) -> Solution:
     """`gains` saves solving for them again in another process."""
-    with naming_the_scenario(scenario):
+    with labelled_design_errors(scenario):
         return _solution(request_of(scenario), gains)
 
 

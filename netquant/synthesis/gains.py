@@ -12,8 +12,8 @@ from netquant.synthesis.bits import choose_codebook, default_delta
 from netquant.synthesis.certificate import Inequality, weighted_sphere
 from netquant.synthesis.homogenize import Chains, scaled_inverse
 from netquant.synthesis.lmi import peak_input
-from netquant.synthesis.problem import Candidate, Demand, Problem
-from netquant.synthesis.search import Search, Unsolvable
+from netquant.synthesis.problem import Demand, LmiSolution, Problem
+from netquant.synthesis.search import LmiSearch, Unsolvable
 
 _CORE = 1e-4  # the region reaches this share of x0 along every state
 _RATE_MARGIN = 1.003  # so that the rechecked bound still meets a wanted settling time
@@ -46,7 +46,7 @@ def _core(chains: Chains, x0: Array) -> Array:
     return np.asarray(chains.basis * _CORE * np.where(sizes > 0, sizes, np.minimum(implied, sizes.max())))
 
 
-def _modest(search: Search, demand: Demand) -> Candidate:
+def _modest(search: LmiSearch, demand: Demand) -> LmiSolution:
     """At least enough input to move the state by |x0| a second, and otherwise not much above the least."""
     weight = 1.0 if search.problem.effort is None else np.linalg.norm(search.problem.effort, 2)
     brisk = weight * (demand.brisk or length(demand.x0) / np.linalg.norm(demand.B, 2))
@@ -60,7 +60,7 @@ def _effort(B: Array) -> Array:
     return np.asarray(np.linalg.qr(np.vstack([np.eye(B.shape[1]), B / weakest]))[1])
 
 
-def _within_limits(search: Search, demand: Demand) -> Candidate:
+def _within_limits(search: LmiSearch, demand: Demand) -> LmiSolution:
     limit, wanted = demand.limit, demand.settling_time
     if wanted is None:
         assert limit is not None
@@ -91,7 +91,7 @@ def _rechecked_rate(problem: Problem, P: Array, K: Array) -> float:
     return inequality.best_decay(problem.delta, problem.disturbance).rho
 
 
-def _true_peak(problem: Problem, found: Candidate) -> float:
+def _true_peak(problem: Problem, found: LmiSolution) -> float:
     """Of u itself, whatever the search weighed."""
     return peak_input(problem, np.eye(len(found.K)), found.K, scaled_inverse(found.whiten.T).T)
 
@@ -122,7 +122,7 @@ def solve(demand: Demand, problem: Problem) -> Solved:
     for roundness in _ROUNDNESS if chains.is_exact else _ROUNDNESS[:1]:
         try:
             with np.errstate(all="ignore"):
-                search = Search(replace(problem, roundness=roundness), start=found)
+                search = LmiSearch(replace(problem, roundness=roundness), start=found)
                 if not modest:
                     found = _within_limits(search, demand)
                 else:

@@ -9,8 +9,8 @@ from netquant.core.errors import DesignError
 from netquant.core.types import NS, Array, length, nanoseconds
 from netquant.parts.laws.base import Feedback, LawSite
 from netquant.parts.laws.dynamic import DynamicRule, OutputLaw
-from netquant.parts.quantizers.base import Reach
-from netquant.synthesis.coding import fit_code
+from netquant.parts.quantizers.base import SignalRange
+from netquant.synthesis.quantizer_ranges import fit_code
 from netquant.synthesis.request import Request
 from netquant.synthesis.solution import Gains, Solution
 
@@ -76,7 +76,7 @@ def assess(request: Request[OutputLaw], gains: Gains) -> Solution:
         x = x - request.tracking.steady.states[:, 0]
     extent, pace = np.abs(x).max(axis=0), slowest / period
     finest = np.full(n, request.tolerance / 4 / math.sqrt(n))
-    reach = Reach(
+    reach = SignalRange(
         extent, finest, pace, min(float(rates.max()), 1.0) / period, request.period, length(extent), request.tolerance
     )
     code = fit_code(request, reach, lambda rows: np.asarray(np.abs(x @ rows.T).max(axis=0)))

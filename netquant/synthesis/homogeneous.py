@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from netquant.core.errors import DesignError
-from netquant.core.limits import MAX_DESIGNED_STATES
+from netquant.core.size_limits import MAX_DESIGNED_STATES
 from netquant.core.types import NS, Array, length
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.plants.model import Model
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.synthesis.bits import choose_codebook
+from netquant.synthesis.controllability import describe_modes, require_stabilizable, staircase
 from netquant.synthesis.homogenize import homogenize
+from netquant.synthesis.level_sets import LevelSets, level_sets_of
 from netquant.synthesis.modes import widest_part
 from netquant.synthesis.pairing import fit_quantizer, left_alone, on_a_rough_estimate, on_an_estimate
 from netquant.synthesis.problem import Demand, Theorem
 from netquant.synthesis.request import Request
-from netquant.synthesis.shape import Shape, shape_of
 from netquant.synthesis.solution import Dilation, Gains, Solution
-from netquant.synthesis.staircase import describe_modes, require_stabilizable, staircase
 from netquant.synthesis.verdict import Verdict, certify
 
 
@@ -95,7 +95,7 @@ def solve(demand: Demand) -> Gains:
     return meet(demand)
 
 
-def _warnings(written: Model, gains: Gains, shape: Shape) -> Iterator[str]:
+def _warnings(written: Model, gains: Gains, shape: LevelSets) -> Iterator[str]:
     if gains.basis is not None and not np.array_equal(shape.chains.basis, gains.basis):
         yield "The design's basis was made for another plant, so this plant's own is used."
     if shape.part.modes is not None and shape.misfit is None:
@@ -106,7 +106,7 @@ def _warnings(written: Model, gains: Gains, shape: Shape) -> Iterator[str]:
 
 def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
     written, request = request.model, _in_continuous_time(request)
-    law, shape, (D, uncovered) = request.law, shape_of(request, gains), _disturbance(request)
+    law, shape, (D, uncovered) = request.law, level_sets_of(request, gains), _disturbance(request)
     part, chains, fit = shape.part, shape.chains, fit_quantizer(request, shape, shape.part.restrict(gains.K))
     fit = on_an_estimate(request, shape, fit) if request.estimating else fit
     if D is not None and not (_vanishing(request) or chains.is_matched(part.reduce(D))):

@@ -11,7 +11,7 @@ import numpy as np
 
 from netquant.core.caching import cached
 from netquant.core.types import Array
-from netquant.synthesis.staircase import Staircase, natural_scale, staircase
+from netquant.synthesis.controllability import Staircase, natural_scale, staircase
 
 _ROUNDING = 1e-12
 _FIT = 1e-9

@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from netquant.core.types import Array
 from netquant.synthesis.homogenize import right_inverse, scaled_inverse
-from netquant.synthesis.problem import Candidate, Problem
+from netquant.synthesis.problem import LmiSolution, Problem
 from netquant.synthesis.semidefinite import minimize, symmetric_basis, variables
 
 _MONOTONE_MARGIN = 0.1  # beta; a smaller one makes V steep and the chatter worse
@@ -25,7 +25,7 @@ def _diagonal(matrix: Array) -> Array:
     return np.asarray(matrix * np.eye(matrix.shape[-1]))
 
 
-def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array) -> Candidate | None:
+def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array) -> LmiSolution | None:
     """`near` whitens a guess of X. None if the solver finds nothing."""
     chains, n = problem.chains, len(problem.z0)
     back = scaled_inverse(near.T).T
@@ -89,16 +89,16 @@ def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array)
     whiten, K = np.linalg.solve(factor, near), inputs @ np.linalg.solve(factor, gains.T).T
     peak = peak_input(problem, effort, K, back @ factor)
     if equality or not least > 0:
-        return Candidate(whiten, K, rho, tau, a, peak)
+        return LmiSolution(whiten, K, rho, tau, a, peak)
     dual = np.sum(optimum.duals[-len(sides) :], axis=0) / (2 * least)
     by_shape, by_disturbance = np.sum(dual * shape) / rate, np.sum(dual * (D @ D.T)) / rate
     tau_slope = problem.delta**2 * tau * by_shape
     if problem.delta > 0:
         tau_slope -= rate / tau * np.sum(dual * (drive @ optimum.of(S) @ drive.T))
     if not (by_disturbance > 0 and by_shape > 0):
-        return Candidate(whiten, K, rho, tau, a, peak, tau_slope, 0.0, a)
+        return LmiSolution(whiten, K, rho, tau, a, peak, tau_slope, 0.0, a)
     a_slope, better_a = a * by_shape - by_disturbance / a, np.sqrt(by_disturbance / by_shape)
-    return Candidate(whiten, K, rho, tau, a, peak, tau_slope, a_slope, better_a)
+    return LmiSolution(whiten, K, rho, tau, a, peak, tau_slope, a_slope, better_a)
 
 
 def peak_input(problem: Problem, effort: Array, K: Array, unwhiten: Array) -> float:

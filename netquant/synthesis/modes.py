@@ -13,7 +13,7 @@ from scipy.linalg import matrix_balance, null_space, qr, schur
 from netquant.core.caching import cached
 from netquant.core.errors import DesignError
 from netquant.core.types import Array
-from netquant.synthesis.staircase import staircase
+from netquant.synthesis.controllability import staircase
 
 _FIT = 1e-9
 _GAP = 1.05  # modes whose rates of decay are closer than this stay together

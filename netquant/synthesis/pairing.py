@@ -8,13 +8,13 @@ import numpy as np
 from netquant.core.types import Array, length
 from netquant.parts.laws.base import Feedback
 from netquant.parts.laws.homogeneous import Homogeneous
-from netquant.parts.quantizers.base import Code, Reach, RelayQuantizer, StateQuantizer
+from netquant.parts.quantizers.base import Code, RelayQuantizer, SignalRange, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
 from netquant.synthesis.bits import choose_codebook
-from netquant.synthesis.coding import fit_code
+from netquant.synthesis.level_sets import LevelSets
 from netquant.synthesis.modes import Split
+from netquant.synthesis.quantizer_ranges import fit_code
 from netquant.synthesis.request import Request
-from netquant.synthesis.shape import Shape
 
 _RELAY_STEEPNESS = 10.0
 _REGIONAL_LAYER = 0.4  # on an estimate where K0 != 0: thick against its errors, and well inside the region V <= 1
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     layer: float = 0.0
 
 
-def _automatic_layer(request: Request[Homogeneous], shape: Shape, K: Array) -> float:
+def _automatic_layer(request: Request[Homogeneous], shape: LevelSets, K: Array) -> float:
     """A few tolerances thick, or thinner if the disturbance's offset needs that; but thick enough for the lag."""
     inequality, D = shape.inequality(K), request.disturbance_bound
     layer = shape.radius_within(_LAYER_TOLERANCES * request.tolerance)
@@ -51,7 +51,7 @@ def _automatic_layer(request: Request[Homogeneous], shape: Shape, K: Array) -> f
     return float(f"{max(layer, (request.lag * inequality.gain) ** (-1 / request.law.mu)):.3g}")
 
 
-def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer, shape: Shape, K: Array) -> Fit:
+def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer, shape: LevelSets, K: Array) -> Fit:
     (bits, book), layer = choose_codebook(quantizer, request.law.delta, shape.chains, request.law.K is None), 0.0
     if quantizer.magnitude_bits:
         layer = request.law.boundary_layer or _automatic_layer(request, shape, K)
@@ -69,7 +69,7 @@ def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer
     return Fit(Feedback(shape.P, K, K), code, *peaks, book.delta, layer)
 
 
-def _for_relays(request: Request[Homogeneous], quantizer: RelayQuantizer, shape: Shape, K: Array) -> Fit:
+def _for_relays(request: Request[Homogeneous], quantizer: RelayQuantizer, shape: LevelSets, K: Array) -> Fit:
     """K becomes -Gamma B'P, scaled so that no row of K pi exceeds its relay's level."""
     unwhiten, limit, direction = shape.sphere.unwhiten, request.law.max_input, -shape.part.B.T @ shape.P
     sizes = np.linalg.norm(direction @ unwhiten, axis=1)
@@ -90,7 +90,7 @@ def left_alone(request: Request[Homogeneous], part: Split, peak_input: float, ro
     return np.asarray(np.abs(start) + (np.linalg.norm(gain, axis=1) * peak_input if gain.any() else 0.0))
 
 
-def _for_states(request: Request[Homogeneous], shape: Shape, K: Array) -> Fit:
+def _for_states(request: Request[Homogeneous], shape: LevelSets, K: Array) -> Fit:
     chains, part, size, mu = shape.chains, shape.part, shape.size, request.law.mu
     K0 = part.lift(chains.K0 @ chains.basis) * (not on_a_rough_estimate(request))
     unit_gain, distance = K @ shape.sphere.unwhiten, length(request.x0 / shape.units)
@@ -104,12 +104,12 @@ def _for_states(request: Request[Homogeneous], shape: Shape, K: Array) -> Fit:
         needed = shape.extent(shape.radius_within(request.tolerance), part.modes)
         finest = np.minimum((needed[:, None] / np.abs(part.modes)).min(axis=0), extent())
     farthest = max(length(extent(radius=min(shape.largest_size(distance), 1.0)) / shape.units), 2 * distance)
-    reach = Reach(extent(), finest, speed / chains.depth, speed, request.period, farthest, request.tolerance)
+    reach = SignalRange(extent(), finest, speed / chains.depth, speed, request.period, farthest, request.tolerance)
     peak += request.feedforward
     return Fit(Feedback(shape.P, K, K0, shape.norm, unit_gain), fit_code(request, reach, extent), peak, peak)
 
 
-def fit_quantizer(request: Request[Homogeneous], shape: Shape, K: Array) -> Fit:
+def fit_quantizer(request: Request[Homogeneous], shape: LevelSets, K: Array) -> Fit:
     quantizer = request.quantizer
     if isinstance(quantizer, DirectionQuantizer):
         return _for_directions(request, quantizer, shape, K)
@@ -118,7 +118,7 @@ def fit_quantizer(request: Request[Homogeneous], shape: Shape, K: Array) -> Fit:
     return _for_states(request, shape, K)
 
 
-def on_an_estimate(request: Request[Homogeneous], shape: Shape, fit: Fit) -> Fit:
+def on_an_estimate(request: Request[Homogeneous], shape: LevelSets, fit: Fit) -> Fit:
     """The controller projects for itself, with a layer of its own. Gains for a direction need no K0."""
     feedback, K = fit.feedback, fit.feedback.K
     layer = request.law.boundary_layer or _automatic_layer(request, shape, K)

@@ -61,7 +61,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class LmiSolution:
     """P = whiten' whiten and u = K @ whiten @ pi, with the multipliers that go with them."""
 
     whiten: Array

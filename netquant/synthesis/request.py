@@ -18,7 +18,7 @@ from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuant
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.parts.reference import Reference
 from netquant.scenario.checked import Scenario, payload_bits
-from netquant.scenario.steady import Steady
+from netquant.scenario.steady_state import SteadyState
 
 RequestedLaw = TypeVar("RequestedLaw", bound=DesignedLaw)
 
@@ -44,7 +44,7 @@ class InputLimit(NamedTuple):
 
 class Tracking(NamedTuple):
     reference: Reference
-    steady: Steady
+    steady: SteadyState
     start: Array  # the state that the design is for; `x0` is its distance from the steady motion
 
 
@@ -166,7 +166,7 @@ def request_of(scenario: Scenario) -> Request[Any]:
 
 
 @contextmanager
-def naming_the_scenario(scenario: Scenario) -> Iterator[None]:
+def labelled_design_errors(scenario: Scenario) -> Iterator[None]:
     label = scenario.origin.label
     try:
         with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from netquant.core.types import Array, length
 from netquant.synthesis import lmi
 from netquant.synthesis.homogenize import right_inverse, scaled_inverse
-from netquant.synthesis.problem import Candidate, Problem
+from netquant.synthesis.problem import LmiSolution, Problem
 
 _FLAT = 0.05  # a multiplier is good enough once the peak input depends on it this little
 _MULTIPLIER_TRIES, _WEAK_TRIES, _RATE_TRIES, _DESCENT_STEPS = 14, 1, 30, 14
@@ -46,10 +46,10 @@ def _reference_shape(problem: Problem, speed: float) -> Array:
     return np.asarray(whiten / length(whiten @ problem.z0))
 
 
-class Search:
+class LmiSearch:
     """Keeps the latest candidate, since it is the best starting point for the next."""
 
-    def __init__(self, problem: Problem, start: Candidate | None = None) -> None:
+    def __init__(self, problem: Problem, start: LmiSolution | None = None) -> None:
         self.problem, self._latest = problem, start
         depth = problem.chains.depth
         # Twice the least tau / rho that a chain needs.
@@ -90,14 +90,14 @@ class Search:
         faster = whiten * factor ** self.problem.chains.levels.astype(float)
         return np.asarray(faster * length(whiten @ self.problem.z0) / length(faster @ self.problem.z0))
 
-    def least_peak(self, rho: float) -> Candidate:
+    def least_peak(self, rho: float) -> LmiSolution:
         """The design of least peak input with dV/dt <= -rho."""
         problem = self.problem
         tau, a, near = self._start(rho)
         tau = problem.tau or tau
         tunable = problem.delta > 0 and problem.tau is None
         low, high = 0.0, math.inf
-        best: Candidate | None = None
+        best: LmiSolution | None = None
         # A larger tau always helps exact chains in the end, but makes weak couplings worse.
         patience = _MULTIPLIER_TRIES if problem.chains.is_exact else _WEAK_TRIES
         for attempt in range(_MULTIPLIER_TRIES):
@@ -130,13 +130,13 @@ class Search:
         self._latest = replace(best, a=best.better_a)
         return best
 
-    def slowest(self) -> Candidate:
+    def slowest(self) -> LmiSolution:
         """A design so slow that going slower saves little input."""
         if self.problem.theorem == "exact" and self._natural_rate:
             return self._cheapest_to_cancel()
         return self.least_peak(_SLOWEST * self._typical_rate)
 
-    def _cheapest_to_cancel(self) -> Candidate:
+    def _cheapest_to_cancel(self) -> LmiSolution:
         """Theorem 1's law cancels the plant's own dynamics, which costs more in a slow design's larger region."""
         found = []
         for share in _CANCELLING_RATES:
@@ -148,7 +148,7 @@ class Search:
         self._latest = replace(best, a=best.better_a)
         return best
 
-    def descend(self, limit: float) -> Candidate:
+    def descend(self, limit: float) -> LmiSolution:
         """Ever slower designs, until one is within the limit or two in a row gain nothing. Returns the cheapest.
 
         The input can level off and then fall again, as the design comes down past each of the plant's own modes.
@@ -172,7 +172,7 @@ class Search:
             raise Unsolvable
         return best
 
-    def _slowed(self, latest: Candidate | None, rho: float) -> Candidate | None:
+    def _slowed(self, latest: LmiSolution | None, rho: float) -> LmiSolution | None:
         """A start whose whole time scale has fallen with rho, to get past a stretch where tau hardly matters."""
         if latest is None:
             return None
@@ -181,15 +181,15 @@ class Search:
             latest, whiten=self._sped_up(latest.whiten, share), rho=rho, tau=share * latest.tau, a=share * latest.a
         )
 
-    def fastest(self, limit: float, slack: float) -> Candidate:
+    def fastest(self, limit: float, slack: float) -> LmiSolution:
         """The design of largest rho within the input limit; failing that, the one of least input.
 
         The search ends once no more than the share `slack` of the limit is left unused.
         """
         found = self._latest or self.least_peak(_FIRST_TRY * self._typical_rate)
-        within: Candidate | None = None
-        beyond: Candidate | None = None
-        previous: Candidate | None = None
+        within: LmiSolution | None = None
+        beyond: LmiSolution | None = None
+        previous: LmiSolution | None = None
         for _ in range(_RATE_TRIES):
             if found.peak <= limit:
                 within = found
@@ -211,7 +211,7 @@ class Search:
 
 
 def _next_rate(
-    found: Candidate, previous: Candidate | None, within: Candidate | None, beyond: Candidate | None, aim: float
+    found: LmiSolution, previous: LmiSolution | None, within: LmiSolution | None, beyond: LmiSolution | None, aim: float
 ) -> float:
     """A secant step on ln(peak) against rho, which is nearly straight, kept inside the bracket."""
     guess = found.rho * (_BLIND_STEP if beyond is None else 1 / _BLIND_STEP)

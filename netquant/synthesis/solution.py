@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netquant.core.types import Array
-from netquant.homogeneity import Norm
+from netquant.numerics.homogeneity import Norm
 from netquant.parts.laws.base import Feedback
 from netquant.parts.quantizers.base import Code
 from netquant.synthesis.certificate import Decay, Inequality, Sphere

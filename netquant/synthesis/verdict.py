@@ -8,9 +8,9 @@ from netquant.core.types import Array, length
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.quantizers.base import StateQuantizer
 from netquant.synthesis.certificate import Inequality
+from netquant.synthesis.level_sets import LevelSets
 from netquant.synthesis.pairing import Fit, on_a_rough_estimate
 from netquant.synthesis.request import Request
-from netquant.synthesis.shape import Shape
 from netquant.synthesis.solution import Certificate, time_to_origin
 
 _REGION_HALVINGS = 12
@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
     certificate: Certificate | None = None
 
 
-def certify(request: Request[Homogeneous], shape: Shape, fit: Fit, D: Array | None) -> Verdict:
+def certify(request: Request[Homogeneous], shape: LevelSets, fit: Fit, D: Array | None) -> Verdict:
     whole = shape.inequality(fit.feedback.K)
     if whole.beta <= 0:
         return Verdict(whole, None, "the dilation is not monotone for this P (G'P + PG is not positive definite)")
@@ -52,12 +52,14 @@ def certify(request: Request[Homogeneous], shape: Shape, fit: Fit, D: Array | No
     )
 
 
-def _with_weak_couplings(request: Request[Homogeneous], shape: Shape, fit: Fit, floor: float) -> Inequality:
+def _with_weak_couplings(request: Request[Homogeneous], shape: LevelSets, fit: Fit, floor: float) -> Inequality:
     cancels = isinstance(request.quantizer, StateQuantizer) and not on_a_rough_estimate(request)
     return shape.inequality(fit.feedback.K, max(shape.size, 1.0), floor, closed=not cancels)
 
 
-def _certify_above_a_floor(request: Request[Homogeneous], shape: Shape, fit: Fit, D: Array | None) -> Verdict | None:
+def _certify_above_a_floor(
+    request: Request[Homogeneous], shape: LevelSets, fit: Fit, D: Array | None
+) -> Verdict | None:
     """Weak couplings grow against the chains as V falls, so the certificate ends where x is within the tolerance."""
     floor = shape.radius_within(request.tolerance)
     inequality = _with_weak_couplings(request, shape, fit, floor)
@@ -66,7 +68,7 @@ def _certify_above_a_floor(request: Request[Homogeneous], shape: Shape, fit: Fit
     return Verdict(inequality, shape.size / decay.rho, None, Certificate(decay, max(shape.size, 1.0), floor))
 
 
-def _weak_objection(request: Request[Homogeneous], shape: Shape, fit: Fit, D: Array | None) -> str:
+def _weak_objection(request: Request[Homogeneous], shape: LevelSets, fit: Fit, D: Array | None) -> str:
     for floor in np.geomspace(shape.radius_within(request.tolerance), shape.size or 1.0, _REGION_HALVINGS)[:-1]:
         if _with_weak_couplings(request, shape, fit, floor).best_decay(fit.delta, D).rho > 0:
             reach = length(shape.extent(floor))
@@ -74,7 +76,7 @@ def _weak_objection(request: Request[Homogeneous], shape: Shape, fit: Fit, D: Ar
     return "the couplings that their chains pass over may outweigh them"
 
 
-def _certify_locally(shape: Shape, fit: Fit, D: Array | None) -> Verdict | None:
+def _certify_locally(shape: LevelSets, fit: Fit, D: Array | None) -> Verdict | None:
     for region in [shape.size] * (shape.size > 1) + [0.5**k for k in range(_REGION_HALVINGS)]:
         inequality = shape.inequality(fit.feedback.K, region)
         if (decay := inequality.best_decay(fit.delta, D)).rho > 0:

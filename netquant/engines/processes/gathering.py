@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from netquant.core.logs import AIR_TALLY, FRAME_ROW, LINK_TALLY, METER_TALLY, PACKET_ROW, SENDER_TALLY, Drained
+from netquant.core.logs import AIR_TALLY, FRAME_ROW, LINK_TALLY, METRICS_TALLY, PACKET_ROW, SENDER_TALLY, Drained
 from netquant.core.types import Json
 from netquant.engines.processes.wire import PeerError
 from netquant.events.edges import EDGES, ROLES
-from netquant.loop.world import LoopSpec
 from netquant.results.recorder import Recorder
+from netquant.sim.simulation import LoopSpec
 
 
 def _node(report: Json, role: str, loop: LoopSpec) -> Drained:
     if role == "plant":
         rows = np.frombuffer(report["trajectory"]).reshape(-1, loop.plant.plant.states + loop.plant.plant.inputs)
-        return {"trajectory": rows, "meter": np.frombuffer(report["meter"], METER_TALLY).reshape(())}
+        return {"trajectory": rows, "meter": np.frombuffer(report["meter"], METRICS_TALLY).reshape(())}
     if role == "encoder":
         rows = np.frombuffer(report["quantized"]).reshape(-1, 1 + loop.encoder.quantizer.width)
         return {"quantized": rows, "clipped": int(report.get("clipped", 0))}

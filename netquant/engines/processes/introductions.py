@@ -4,11 +4,11 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import replace
 
-from netquant.core.limits import MAX_STEPS_AHEAD
+from netquant.core.size_limits import MAX_STEPS_AHEAD
 from netquant.core.types import Json
 from netquant.engines.processes.members import Member, name_of
 from netquant.events.edges import EDGES, MEDIUM, ROLES, edge_from
-from netquant.loop.world import LoopSpec
+from netquant.sim.simulation import LoopSpec
 
 
 def abilities_needed(loop: LoopSpec, role: str, clock: str) -> list[str]:
@@ -23,7 +23,7 @@ def reads_the_step(loop: LoopSpec, controller: Member) -> bool:
 
 def _without_dating(loop: LoopSpec) -> LoopSpec:
     """Return the loop for a controller that expects no sequence number after an index, unless it has an estimator."""
-    controller = loop.controller.model_copy(update={"dating": None})
+    controller = loop.controller.model_copy(update={"timestamping": None})
     uplink = loop.uplink.model_copy(update={"trailer_bytes": controller.trailer_bytes})
     return replace(loop, controller=controller, uplink=uplink)
 

@@ -11,14 +11,14 @@ from typing import Any
 import zmq
 
 from netquant.core.errors import RunError
-from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES
+from netquant.core.progress import Progress, Stopwatch
+from netquant.core.size_limits import MAX_CONTROL_MESSAGE_BYTES
 from netquant.core.types import NS
-from netquant.engines.oversight import Oversight, Stopwatch
 from netquant.engines.processes import gathering
 from netquant.engines.processes.affinity import share_a_core
 from netquant.engines.processes.faults import Patience, find_fault
+from netquant.engines.processes.heartbeat import BEAT_SECONDS
 from netquant.engines.processes.introductions import abilities_needed, reads_the_step, setups
-from netquant.engines.processes.lifeline import BEAT_SECONDS
 from netquant.engines.processes.members import Member, name_of, spawn
 from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
 from netquant.engines.processes.sockets import Sockets
@@ -40,12 +40,12 @@ class Launcher:
         clock: str,
         timeout: float,
         launch: Launch,
-        oversight: Oversight,
+        progress: Progress,
         objects: Mapping[str, Any],
     ) -> None:
         """`recorders` and `plugins` are by loop, and the latter then by role."""
         self._recorders, self._clock, self._timeout, self._objects = recorders, clock, float(timeout), objects
-        self._launch, self._oversight = launch, oversight
+        self._launch, self._progress = launch, progress
         members = [Member(role, loop, plugins[loop][role]) for loop in recorders for role in ROLES]
         if any(recorder.loop.media for recorder in recorders.values()):
             members.append(Member(MEDIUM, plugins=sorted({path for own in plugins.values() for path in own[MEDIUM]})))
@@ -136,7 +136,7 @@ class Launcher:
         """False if the user has stopped the run."""
         patience = self._patience
         while not condition():
-            if self._oversight.stopping:
+            if self._progress.stopping:
                 return False
             self._listen()
             now = self._watch.read()
@@ -150,7 +150,7 @@ class Launcher:
                     self._tell(member, "alive", timeout=patience.for_silence)
                 if self._phase == "running":
                     passed = sum(member.passed for member in self._members.values() if member.leads)
-                    self._oversight.progress(passed, sum(own.loop.plant.steps for own in self._recorders.values()))
+                    self._progress.report(passed, sum(own.loop.plant.steps for own in self._recorders.values()))
         return True
 
     def _tell(self, member: Member, kind: str, **fields: Any) -> None:

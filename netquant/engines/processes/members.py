@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from netquant.engines.processes.courier import Courier
 from netquant.engines.processes.node import LAUNCH_VARIABLE
+from netquant.engines.processes.retransmission import Courier
 from netquant.events.edges import MEDIUM, ROLES
 
 

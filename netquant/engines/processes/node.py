@@ -15,11 +15,11 @@ from typing import Protocol
 import zmq
 
 from netquant.core.errors import InputError, RunError
-from netquant.core.garbage import collect_rarely
-from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
+from netquant.core.garbage_collection import collect_rarely
+from netquant.core.progress import exit_with_parent
+from netquant.core.size_limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 from netquant.core.types import Json
-from netquant.engines.oversight import exit_with_parent
-from netquant.engines.processes.lifeline import BEAT_SECONDS, Lifeline
+from netquant.engines.processes.heartbeat import BEAT_SECONDS, Lifeline
 from netquant.engines.processes.ring import WAKE_MS, Stopped
 from netquant.engines.processes.settings import LAUNCHER, Security
 from netquant.engines.processes.sockets import Socket, Sockets
@@ -50,11 +50,11 @@ def _take_part(
     player: _Player
     # The loop's parts load only now, so that the node has said hello without delay.
     if role == MEDIUM:
-        from netquant.engines.processes.hub import Hub
+        from netquant.engines.processes.medium_process import Hub
 
         player = Hub(setup, classes, inbox, outboxes, line)
     else:
-        from netquant.engines.processes.station import Station
+        from netquant.engines.processes.node_runtime import Station
 
         player = Station(role, setup, classes, inbox, outboxes[target], curve, line)
     patience = time.monotonic() + setup["timeout"]
@@ -130,10 +130,10 @@ def serve(
 
 def _load_early(name: str, clock: str) -> None:
     """While the launcher is still busy. On a first run, what all nodes share is then compiled only once."""
-    from netquant.engines.processes import station
+    from netquant.engines.processes import node_runtime
 
     if name.rpartition(".")[2] == ROLES[0]:
-        station.load_kernels(clock)
+        node_runtime.load_kernels(clock)
 
 
 def _main() -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgpack
 
-from netquant.core.limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
+from netquant.core.size_limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 
 VERSION = 1
 CURVE_BYTES = 33  # on each frame

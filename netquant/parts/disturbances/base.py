@@ -7,13 +7,13 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-from netquant.core.records import Handler
 from netquant.core.types import Array, Record
-from netquant.core.workshop import Workshop
-from netquant.homogeneity import Norm
+from netquant.jit.arena import Arena
+from netquant.jit.records import Handler
+from netquant.numerics.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
 from netquant.parts.plants.base import Forcing
-from netquant.reading.values import Numbers
+from netquant.readers.values import Numbers
 
 
 @dataclass(frozen=True)
@@ -54,4 +54,4 @@ class Disturbance(Kind):
         return Forcing(site.directions)
 
     @abstractmethod
-    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler: ...
+    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler: ...

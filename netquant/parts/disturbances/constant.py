@@ -1,14 +1,14 @@
 """A constant push."""
 
-from netquant.core.records import NO_HANDLER, Handler, fill
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.records import NO_HANDLER, Handler, fill
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 
 
 class Constant(Disturbance):
     """The amplitude, always."""
 
-    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
+    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
         fill(port, signal=[1.0])
         return NO_HANDLER

@@ -2,12 +2,12 @@
 
 from typing import ClassVar
 
-from netquant.core.compiled import method
-from netquant.core.randomness import STREAM, symmetric
-from netquant.core.records import Handler, layout
-from netquant.core.sizes import SIZE
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import STREAM, Handler, layout
+from netquant.jit.sizes import SIZE
+from netquant.numerics.random_streams import symmetric
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.plants.base import PLANT
 
@@ -20,8 +20,8 @@ class Noise(Disturbance):
     one_signal: ClassVar[bool] = False
     is_random: ClassVar[bool] = True
 
-    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
-        return shop.handler(_update, shop.record(_STATE, channels=site.directions.shape[1], rng=site.seed))
+    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
+        return arena.handler(_update, arena.record(_STATE, channels=site.directions.shape[1], rng=site.seed))
 
 
 @method(_STATE, PLANT)

@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
-from netquant.core.records import Handler
 from netquant.core.types import NS, Record
-from netquant.core.workshop import Workshop, returned_vector
+from netquant.jit.arena import Arena, returned_vector
+from netquant.jit.records import Handler
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.kinds import PluginKind
 
@@ -25,12 +25,12 @@ class PluginDisturbance(PluginKind, Disturbance):
             "set it to 1 to take the values as they are."
         ]
 
-    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
+    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
         plugin, (n, channels) = self.plugin(site), site.directions.shape
-        user, x, signal = shop.create(plugin, None), port["x"][:n], port["signal"][:channels]
+        user, x, signal = arena.create(plugin, None), port["x"][:n], port["signal"][:channels]
 
         def update(time_ns: int) -> int:
             signal[:] = returned_vector(user.value(time_ns / NS, x.copy()), channels, "value")
             return 0
 
-        return shop.callback(plugin, update)
+        return arena.callback(plugin, update)

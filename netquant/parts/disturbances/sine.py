@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from netquant.core.compiled import method
-from netquant.core.records import Handler, layout
 from netquant.core.types import NS, Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import Handler, layout
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.plants.base import PLANT, Forcing
-from netquant.reading.values import Real
+from netquant.readers.values import Real
 
 _TURNS = 32  # rotating the last sine and cosine is quicker than computing them, and this few cannot drift
 
@@ -34,12 +34,12 @@ class Sine(Disturbance):
     def forcing(self, site: DisturbanceSite) -> Forcing:
         return Forcing(np.hstack([site.directions, 0 * site.directions]), self.omega * np.array([[0, 1.0], [-1, 0]]))
 
-    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
+    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
         turn = self.omega * site.period_ns / NS
-        state = shop.record(
+        state = arena.record(
             _STATE, omega=self.omega, phase=self.phase, turn_sine=math.sin(turn), turn_cosine=math.cos(turn)
         )
-        return shop.handler(_update, state)
+        return arena.handler(_update, state)
 
 
 @method(_STATE, PLANT)

@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from netquant.core.compiled import method
-from netquant.core.records import VECTOR, Handler, layout
 from netquant.core.types import NS, Record
-from netquant.core.workshop import Workshop
-from netquant.homogeneity import NORM, dilate, project
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import VECTOR, Handler, layout
+from netquant.numerics.homogeneity import NORM, dilate, project
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.plants.base import PLANT, Forcing
-from netquant.reading.values import Real
+from netquant.readers.values import Real
 
 _STATE = layout(omega="f8", phase="f8", direction=VECTOR, norm=NORM)
 
@@ -32,12 +32,12 @@ class Vanishing(Disturbance):
         assert site.norm is not None
         return Forcing(np.linalg.inv(site.norm.basis))
 
-    def build(self, shop: Workshop, site: DisturbanceSite, port: Record) -> Handler:
+    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
         assert site.norm is not None
         direction = site.norm.basis @ site.directions[:, 0]
-        state = shop.record(_STATE, omega=self.omega, phase=self.phase, direction=direction)
+        state = arena.record(_STATE, omega=self.omega, phase=self.phase, direction=direction)
         site.norm.configure(state["norm"])
-        return shop.handler(_update, state)
+        return arena.handler(_update, state)
 
 
 @method(_STATE, PLANT)

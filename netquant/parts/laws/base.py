@@ -9,16 +9,16 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple
 
-from netquant.core.records import VECTOR, Handler, layout
-from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Json, Record
-from netquant.core.workshop import Workshop
-from netquant.homogeneity import Norm
+from netquant.jit.arena import Arena
+from netquant.jit.records import VECTOR, Handler, layout
+from netquant.jit.sizes import SIZE
+from netquant.numerics.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
 from netquant.parts.quantizers.base import Quantizer, StateQuantizer
 from netquant.parts.reference import Reference
-from netquant.reading.values import Interval, Numbers, Positive, Shape, shaped, vector
+from netquant.readers.values import Interval, Numbers, Positive, Shape, shaped, vector
 
 LAW = layout(width=SIZE, m=SIZE, value=VECTOR, aim=VECTOR, u=VECTOR)
 
@@ -43,7 +43,7 @@ class Rule(Spec):
         return None
 
     @abstractmethod
-    def build(self, shop: Workshop, port: Record) -> Handler: ...
+    def build(self, arena: Arena, port: Record) -> Handler: ...
 
 
 @dataclass(frozen=True)

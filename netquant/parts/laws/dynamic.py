@@ -4,16 +4,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from netquant.core.compiled import method
-from netquant.core.records import MATRIX, VECTOR, Handler, copy, fill, layout
-from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record, nanoseconds
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
+from netquant.jit.sizes import SIZE
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
 from netquant.parts.plants.model import Model
 from netquant.parts.quantizers.base import Quantizer
-from netquant.reading.values import Interval, Numbers, shaped
+from netquant.readers.values import Interval, Numbers, shaped
 
 _MATRICES = ("A", "B", "C", "D", "B_aim", "D_aim", "start")
 _STATE = layout(
@@ -42,11 +42,11 @@ class DynamicRule(Rule):
     def linear_form(self) -> LinearForm:
         return LinearForm(self.A, self.B, self.C, self.D)
 
-    def build(self, shop: Workshop, port: Record) -> Handler:
-        state = shop.record(_STATE, order=len(self.A), **{name: getattr(self, name) for name in _MATRICES})
+    def build(self, arena: Arena, port: Record) -> Handler:
+        state = arena.record(_STATE, order=len(self.A), **{name: getattr(self, name) for name in _MATRICES})
         if self.limit is not None:
             fill(state, guarded=len(self.limit), limit=self.limit)
-        return shop.handler(_control, state)
+        return arena.handler(_control, state)
 
 
 class OutputLaw(DesignedLaw):

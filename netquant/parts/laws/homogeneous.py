@@ -5,18 +5,18 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from netquant.core.compiled import method
-from netquant.core.records import MATRIX, Handler, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record
-from netquant.core.vectors import multiply
-from netquant.core.workshop import Workshop
-from netquant.homogeneity import NORM, Norm, project, project_within
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import MATRIX, Handler, layout
+from netquant.numerics.homogeneity import NORM, Norm, project, project_within
+from netquant.numerics.vectors import multiply
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
 from netquant.parts.laws.linear import GainRule
 from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
-from netquant.reading.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric, vector
+from netquant.readers.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric, vector
 
 _STATE = layout(layer="f8", gain=MATRIX, unit_gain=MATRIX, norm=NORM)
 
@@ -29,10 +29,10 @@ class HomogeneousRule(Rule):
     unit_gain: Matrix
     layer: float = 0.0  # V counts as at least this
 
-    def build(self, shop: Workshop, port: Record) -> Handler:
-        state = shop.record(_STATE, layer=self.layer, gain=self.gain, unit_gain=self.unit_gain)
+    def build(self, arena: Arena, port: Record) -> Handler:
+        state = arena.record(_STATE, layer=self.layer, gain=self.gain, unit_gain=self.unit_gain)
         self.norm.configure(state["norm"])
-        return shop.handler(_control, state)
+        return arena.handler(_control, state)
 
 
 def _sphere_shape(array: Array, key: str, n: int, _m: int) -> Array:

@@ -4,15 +4,15 @@ from typing import Annotated
 
 import numpy as np
 
-from netquant.core.compiled import method
-from netquant.core.records import MATRIX, Handler, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Record
-from netquant.core.vectors import multiply
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import MATRIX, Handler, layout
+from netquant.numerics.vectors import multiply
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
 from netquant.parts.quantizers.base import Quantizer
-from netquant.reading.values import Numbers, Shape, weight
+from netquant.readers.values import Numbers, Shape, weight
 
 _STATE = layout(gain=MATRIX)
 
@@ -22,8 +22,8 @@ class GainRule(Rule):
 
     gain: Matrix
 
-    def build(self, shop: Workshop, port: Record) -> Handler:
-        return shop.handler(_control, shop.record(_STATE, gain=self.gain))
+    def build(self, arena: Arena, port: Record) -> Handler:
+        return arena.handler(_control, arena.record(_STATE, gain=self.gain))
 
     def linear_form(self) -> LinearForm:
         m, width = self.gain.shape

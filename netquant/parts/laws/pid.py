@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from netquant.core.limits import MAX_STATES
+from netquant.core.size_limits import MAX_STATES
 from netquant.core.types import NS, Array
 from netquant.parts.laws.base import Feedback, LawSite, Rule
 from netquant.parts.laws.dynamic import DynamicRule, OutputLaw
-from netquant.reading.values import Numbers, positive, vector
+from netquant.readers.values import Numbers, positive, vector
 
 _DEFAULT_N = 10.0
 

@@ -1,9 +1,9 @@
 """A user's controller: `control(time, value) -> u`."""
 
-from netquant.core.records import Handler
 from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, Record
-from netquant.core.workshop import Workshop, returned_vector
+from netquant.jit.arena import Arena, returned_vector
+from netquant.jit.records import Handler
 from netquant.parts.kinds import PluginKind
 from netquant.parts.laws.base import Feedback, Law, LawSite, Rule
 from netquant.parts.reference import Reference
@@ -15,15 +15,15 @@ class PluginRule(Rule, PluginSpec):
     bits: int
     reference: Reference | None = None
 
-    def build(self, shop: Workshop, port: Record) -> Handler:
-        user = shop.create(self, self.bits, self.reference.at if self.reference else None)
+    def build(self, arena: Arena, port: Record) -> Handler:
+        user = arena.create(self, self.bits, self.reference.at if self.reference else None)
         value, u = port["value"][: port["width"]], port["u"][: port["m"]]
 
         def control(time_ns: int) -> bool:
             u[:] = returned_vector(user.control(time_ns / NS, value.copy()), len(u), "control")
             return True
 
-        return shop.callback(self, control)
+        return arena.callback(self, control)
 
 
 class PluginLaw(PluginKind, Law):

@@ -5,12 +5,12 @@ With the reference's signals w, the law gets `sense` @ value - `aim` @ w, and `f
 
 from typing import Annotated
 
-from netquant.core.compiled import method
-from netquant.core.records import HANDLER, MATRIX, Handler, call, fill, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Record
-from netquant.core.vectors import multiply
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import HANDLER, MATRIX, Handler, call, fill, layout
+from netquant.numerics.vectors import multiply
 from netquant.parts.kinds import reader, tagged
 from netquant.parts.laws import LAWS
 from netquant.parts.laws.base import LAW, LinearForm, Rule
@@ -49,13 +49,13 @@ class TrackingRule(Rule):
         form = self.law.linear_form()
         return form and form._replace(B=form.B @ self.sense, D=form.D @ self.sense)
 
-    def build(self, shop: Workshop, port: Record) -> Handler:
-        state = shop.record(_STATE, sense=self.sense, aim=self.aim, feedforward=self.feedforward, lead_ns=self.lead_ns)
+    def build(self, arena: Arena, port: Record) -> Handler:
+        state = arena.record(_STATE, sense=self.sense, aim=self.aim, feedforward=self.feedforward, lead_ns=self.lead_ns)
         fill(state["inner"], width=len(self.sense), m=port["m"])
-        state["control"] = self.law.build(shop, state["inner"])
+        state["control"] = self.law.build(arena, state["inner"])
         if self.reference is not None:
             self.reference.configure(state["reference"])
-        return shop.handler(_control, state)
+        return arena.handler(_control, state)
 
 
 @method(_STATE, LAW)

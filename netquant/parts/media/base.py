@@ -11,12 +11,12 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
-from netquant.core.limits import MAX_PACKET_BITS, MAX_SECONDS, MAX_SENDERS
+from netquant.core.size_limits import MAX_PACKET_BITS, MAX_SECONDS, MAX_SENDERS
 from netquant.core.types import Json, Record, nanoseconds
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
 from netquant.parts.stages.line import Line
-from netquant.reading.section import Section
-from netquant.reading.values import Identifier, Interval, Seconds, Whole, Word
+from netquant.readers.section import Section
+from netquant.readers.values import Identifier, Interval, Seconds, Whole, Word
 
 
 class TrafficTable(Section):
@@ -105,7 +105,7 @@ class Medium(Line):
         return None
 
     @abstractmethod
-    def govern(self, shop: Workshop, senders: Sequence[Sender], seats: Sequence[Record]) -> None: ...
+    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None: ...
 
 
 def background_load(senders: Sequence[Sender]) -> float:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_SENDERS
-from netquant.core.records import ADDRESS, Handler, layout, locate, pointer, record_at
+from netquant.core.size_limits import MAX_SENDERS
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, DECIDING_RANK, ENDING_RANK, EVENT, NO_LOOP, set_timer
-from netquant.parts.media.seats import (
-    SEAT,
+from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT, EVENT_QUEUE, NO_LOOP, set_timer
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import ADDRESS, Handler, layout, locate, pointer, record_at
+from netquant.parts.media.station import (
+    STATION,
     arrival_ns,
     count_bits,
     deliver,
@@ -24,14 +24,19 @@ from netquant.parts.media.seats import (
 )
 
 # When `timer` goes off, the bus is free and somebody is ready. Its handler calls `grant`, or sets it again.
-BUS = layout(timer=EVENT, active="?", seats=ADDRESS, count="i8", ready_count="i8", ready=("i8", (MAX_SENDERS // 32,)))
+BUS = layout(
+    timer=EVENT, active="?", stations=ADDRESS, count="i8", ready_count="i8", ready=("i8", (MAX_SENDERS // 32,))
+)
 
 
-def configure_bus(shop: Workshop, bus: Record, address: int, seats: Sequence[Record], choose: Handler) -> None:
-    bus["seats"], bus["count"] = shop.keep(np.array([locate(seat) for seat in seats], np.int64)), len(seats)
+def configure_bus(arena: Arena, bus: Record, address: int, stations: Sequence[Record], choose: Handler) -> None:
+    bus["stations"], bus["count"] = (
+        arena.keep(np.array([locate(station) for station in stations], np.int64)),
+        len(stations),
+    )
     set_timer(bus["timer"], DECIDING_RANK, choose, NO_LOOP)
-    for seat in seats:
-        put_in_charge(seat, Handler(_wake.address, address), Handler(_end_frame.address, address))
+    for station in stations:
+        put_in_charge(station, Handler(_wake.address, address), Handler(_end_frame.address, address))
 
 
 @kernel
@@ -45,35 +50,35 @@ def first_ready(bus: Record, start: int) -> int:
 
 
 @kernel
-def grant(bus: Record, agenda: Record, place: int) -> None:
-    seat = record_at(pointer(bus.seats, np.int64)[place], SEAT)
-    frame, now_ns = present_frame(seat), bus.timer.time
-    count_bits(agenda, seat, frame.air_bits)
-    transmit(seat, now_ns, now_ns + frame.ns)
-    set_off(agenda, seat.timer, now_ns + frame.ns, ENDING_RANK, place)
+def grant(bus: Record, event_queue: Record, place: int) -> None:
+    station = record_at(pointer(bus.stations, np.int64)[place], STATION)
+    frame, now_ns = present_frame(station), bus.timer.time
+    count_bits(event_queue, station, frame.air_bits)
+    transmit(station, now_ns, now_ns + frame.ns)
+    set_off(event_queue, station.timer, now_ns + frame.ns, ENDING_RANK, place)
 
 
-@method(BUS, AGENDA)
-def _wake(bus: Record, agenda: Record, address: int) -> int:
-    seat = record_at(address, SEAT)
-    bus.ready[seat.place >> 5] |= 1 << (seat.place & 31)
+@method(BUS, EVENT_QUEUE)
+def _wake(bus: Record, event_queue: Record, address: int) -> int:
+    station = record_at(address, STATION)
+    bus.ready[station.place >> 5] |= 1 << (station.place & 31)
     bus.ready_count += 1
     if not bus.active:
         bus.active = True
-        set_off(agenda, bus.timer, arrival_ns(seat), DECIDING_RANK, 0)
+        set_off(event_queue, bus.timer, arrival_ns(station), DECIDING_RANK, 0)
     return 0
 
 
-@method(BUS, AGENDA)
-def _end_frame(bus: Record, agenda: Record, address: int) -> int:
-    seat = record_at(address, SEAT)  # which begins with its timer
-    seat.frame += 1
-    if seat.frame == seat.frame_count:
-        deliver(agenda, seat, seat.timer.time)
-        if not take_next(seat):
-            bus.ready[seat.place >> 5] &= ~(1 << (seat.place & 31))
+@method(BUS, EVENT_QUEUE)
+def _end_frame(bus: Record, event_queue: Record, address: int) -> int:
+    station = record_at(address, STATION)  # which begins with its timer
+    station.frame += 1
+    if station.frame == station.frame_count:
+        deliver(event_queue, station, station.timer.time)
+        if not take_next(station):
+            bus.ready[station.place >> 5] &= ~(1 << (station.place & 31))
             bus.ready_count -= 1
     bus.active = bus.ready_count > 0
     if bus.active:
-        set_off(agenda, bus.timer, seat.timer.time, DECIDING_RANK, 0)
+        set_off(event_queue, bus.timer, station.timer.time, DECIDING_RANK, 0)
     return 0

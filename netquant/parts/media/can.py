@@ -6,18 +6,18 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, PrivateAttr, ValidationInfo, model_validator
 
-from netquant.core.compiled import method
 from netquant.core.errors import InputError
-from netquant.core.records import locate
 from netquant.core.types import NS, Json, Record, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA
+from netquant.events.event_queue import EVENT_QUEUE
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import locate
 from netquant.parts.media.base import Frame, Medium, Sender, TrafficTable, background_load
 from netquant.parts.media.bus import BUS, configure_bus, first_ready, grant
-from netquant.parts.media.response import response_times
+from netquant.parts.media.can_response_times import response_times
 from netquant.parts.stages.can import Can
-from netquant.reading.dbc import read_dbc
-from netquant.reading.section import KeyProblem
+from netquant.readers.dbc import read_dbc
+from netquant.readers.section import KeyProblem
 
 _STANDARD_IDS, _EXTENSION_BITS = 2**11, 18
 _MOST_LOAD = 0.95  # so that a rough wait stays finite
@@ -92,12 +92,12 @@ class CanBus(Medium, Can):
     def response_bounds(self, senders: Sequence[Sender], jitters_ns: Sequence[float]) -> list[float]:
         return response_times(senders, jitters_ns, max(round(NS / self.rate), 1))
 
-    def govern(self, shop: Workshop, senders: Sequence[Sender], seats: Sequence[Record]) -> None:
-        bus = shop.record(BUS)
-        configure_bus(shop, bus, locate(bus), seats, shop.handler(_arbitrate, bus))
+    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+        bus = arena.record(BUS)
+        configure_bus(arena, bus, locate(bus), stations, arena.handler(_arbitrate, bus))
 
 
-@method(BUS, AGENDA)
-def _arbitrate(bus: Record, agenda: Record, _event: int) -> int:
-    grant(bus, agenda, first_ready(bus, 0))
+@method(BUS, EVENT_QUEUE)
+def _arbitrate(bus: Record, event_queue: Record, _event: int) -> int:
+    grant(bus, event_queue, first_ready(bus, 0))
     return 0

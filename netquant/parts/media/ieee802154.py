@@ -8,16 +8,16 @@ from typing import Annotated
 
 from pydantic import Field
 
-from netquant.core.compiled import kernel, method
-from netquant.core.randomness import uniform
-from netquant.core.records import layout, record_at
 from netquant.core.types import NS, Record
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, DECIDING_RANK, ENDING_RANK
+from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT_QUEUE
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import layout, record_at
+from netquant.numerics.random_streams import uniform
 from netquant.parts.media.base import Medium, Sender
-from netquant.parts.media.seats import (
+from netquant.parts.media.station import (
     AIR,
-    SEAT,
+    STATION,
     arrival_ns,
     count_bits,
     deliver,
@@ -29,7 +29,7 @@ from netquant.parts.media.seats import (
     transmit,
 )
 from netquant.parts.stages.ieee802154 import Ieee802154
-from netquant.reading.values import Whole
+from netquant.readers.values import Whole
 
 _UNIT_NS, _SENSE_NS, _TURN_NS, _ACK_NS, _PATIENCE_NS = 320_000, 128_000, 192_000, 352_000, 864_000
 _ACK_BITS = 88
@@ -77,89 +77,91 @@ class CsmaRadio(Medium, Ieee802154):
         others = sum(sender.load for sender in senders) - senders[place].load
         return min(others, 1.0) * _MOST_UNITS * _UNIT_NS / 2
 
-    def govern(self, shop: Workshop, senders: Sequence[Sender], seats: Sequence[Record]) -> None:
-        for seat in seats:
-            state = shop.record(_STATE, acknowledge=self.acknowledge, retries=self.retries)
-            put_in_charge(seat, shop.handler(_wake, state), shop.handler(_go_on, state))
+    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+        for station in stations:
+            state = arena.record(_STATE, acknowledge=self.acknowledge, retries=self.retries)
+            put_in_charge(station, arena.handler(_wake, state), arena.handler(_go_on, state))
 
 
 @kernel
-def _then(state: Record, agenda: Record, seat: Record, phase: int, time_ns: int) -> None:
+def _then(state: Record, event_queue: Record, station: Record, phase: int, time_ns: int) -> None:
     state.phase = phase
-    set_off(agenda, seat.timer, time_ns, DECIDING_RANK if phase in (_SEND, _ANSWER) else ENDING_RANK, seat.place)
+    set_off(
+        event_queue, station.timer, time_ns, DECIDING_RANK if phase in (_SEND, _ANSWER) else ENDING_RANK, station.place
+    )
 
 
 @kernel
-def _back_off(state: Record, agenda: Record, seat: Record, now_ns: int) -> None:
-    units = int(uniform(seat.rng) * (1 << min(_FIRST_EXPONENT + state.sensings, _LAST_EXPONENT)))
+def _back_off(state: Record, event_queue: Record, station: Record, now_ns: int) -> None:
+    units = int(uniform(station.rng) * (1 << min(_FIRST_EXPONENT + state.sensings, _LAST_EXPONENT)))
     state.sensings += 1
-    _then(state, agenda, seat, _SENSED, now_ns + units * _UNIT_NS + _SENSE_NS)
+    _then(state, event_queue, station, _SENSED, now_ns + units * _UNIT_NS + _SENSE_NS)
 
 
 @kernel
-def _begin_frame(state: Record, agenda: Record, seat: Record, now_ns: int) -> None:
-    state.sensings, state.tries, state.arrived, state.spoilt = 0, 0, False, state.spoilt and seat.frame > 0
-    _back_off(state, agenda, seat, now_ns)
+def _begin_frame(state: Record, event_queue: Record, station: Record, now_ns: int) -> None:
+    state.sensings, state.tries, state.arrived, state.spoilt = 0, 0, False, state.spoilt and station.frame > 0
+    _back_off(state, event_queue, station, now_ns)
 
 
 @kernel
-def _rest(state: Record, agenda: Record, seat: Record, until_ns: int, given_up: bool) -> None:
-    seat.frame = seat.frame_count if given_up else seat.frame + 1
+def _rest(state: Record, event_queue: Record, station: Record, until_ns: int, given_up: bool) -> None:
+    station.frame = station.frame_count if given_up else station.frame + 1
     state.spoilt |= not state.arrived
-    if seat.frame == seat.frame_count and seat.packet:
-        lose(agenda, seat)
-    _then(state, agenda, seat, _RESTED, until_ns)
+    if station.frame == station.frame_count and station.packet:
+        lose(event_queue, station)
+    _then(state, event_queue, station, _RESTED, until_ns)
 
 
 @kernel
-def _end_frame(state: Record, agenda: Record, seat: Record, now_ns: int) -> None:
-    state.sent_ns, state.arrived = now_ns, state.arrived or not seat.collided
-    if state.acknowledge and not seat.collided:
-        count_bits(agenda, seat, _ACK_BITS)
-    if state.arrived and seat.frame + 1 == seat.frame_count and seat.packet and not state.spoilt:
-        deliver(agenda, seat, now_ns)
+def _end_frame(state: Record, event_queue: Record, station: Record, now_ns: int) -> None:
+    state.sent_ns, state.arrived = now_ns, state.arrived or not station.collided
+    if state.acknowledge and not station.collided:
+        count_bits(event_queue, station, _ACK_BITS)
+    if state.arrived and station.frame + 1 == station.frame_count and station.packet and not state.spoilt:
+        deliver(event_queue, station, now_ns)
     if not state.acknowledge:
-        _rest(state, agenda, seat, now_ns + present_frame(seat).gap_ns, False)
-    elif seat.collided:
-        _then(state, agenda, seat, _UNANSWERED, now_ns + _PATIENCE_NS)
+        _rest(state, event_queue, station, now_ns + present_frame(station).gap_ns, False)
+    elif station.collided:
+        _then(state, event_queue, station, _UNANSWERED, now_ns + _PATIENCE_NS)
     else:
-        _then(state, agenda, seat, _ANSWER, now_ns + _TURN_NS)
+        _then(state, event_queue, station, _ANSWER, now_ns + _TURN_NS)
 
 
-@method(_STATE, AGENDA)
-def _wake(state: Record, agenda: Record, address: int) -> int:
-    seat = record_at(address, SEAT)
-    _begin_frame(state, agenda, seat, arrival_ns(seat))
+@method(_STATE, EVENT_QUEUE)
+def _wake(state: Record, event_queue: Record, address: int) -> int:
+    station = record_at(address, STATION)
+    _begin_frame(state, event_queue, station, arrival_ns(station))
     return 0
 
 
-@method(_STATE, AGENDA)
-def _go_on(state: Record, agenda: Record, address: int) -> int:
-    seat, phase = record_at(address, SEAT), state.phase
-    now_ns = seat.timer.time
-    if phase == _SENSED and record_at(seat.air, AIR).tally.busy_until <= now_ns - _SENSE_NS:
-        _then(state, agenda, seat, _SEND, now_ns + _TURN_NS)
+@method(_STATE, EVENT_QUEUE)
+def _go_on(state: Record, event_queue: Record, address: int) -> int:
+    station, phase = record_at(address, STATION), state.phase
+    now_ns = station.timer.time
+    if phase == _SENSED and record_at(station.air, AIR).tally.busy_until <= now_ns - _SENSE_NS:
+        _then(state, event_queue, station, _SEND, now_ns + _TURN_NS)
     elif phase == _SENSED and state.sensings < _SENSINGS:
-        _back_off(state, agenda, seat, now_ns)
+        _back_off(state, event_queue, station, now_ns)
     elif phase == _SEND:
-        count_bits(agenda, seat, present_frame(seat).air_bits)
-        transmit(seat, now_ns, now_ns + present_frame(seat).ns)
-        _then(state, agenda, seat, _SENT, now_ns + present_frame(seat).ns)
+        count_bits(event_queue, station, present_frame(station).air_bits)
+        transmit(station, now_ns, now_ns + present_frame(station).ns)
+        _then(state, event_queue, station, _SENT, now_ns + present_frame(station).ns)
     elif phase == _SENT:
-        _end_frame(state, agenda, seat, now_ns)
+        _end_frame(state, event_queue, station, now_ns)
     elif phase == _ANSWER:
-        transmit(seat, now_ns, now_ns + _ACK_NS)
-        _then(state, agenda, seat, _ANSWERED, now_ns + _ACK_NS)
-    elif phase == _ANSWERED and seat.collided:
-        _then(state, agenda, seat, _UNANSWERED, state.sent_ns + _PATIENCE_NS)
+        transmit(station, now_ns, now_ns + _ACK_NS)
+        _then(state, event_queue, station, _ANSWERED, now_ns + _ACK_NS)
+    elif phase == _ANSWERED and station.collided:
+        _then(state, event_queue, station, _UNANSWERED, state.sent_ns + _PATIENCE_NS)
     elif phase == _ANSWERED:
-        _rest(state, agenda, seat, now_ns + present_frame(seat).gap_ns, False)
+        _rest(state, event_queue, station, now_ns + present_frame(station).gap_ns, False)
     elif phase == _UNANSWERED and state.tries < state.retries:
         state.sensings, state.tries = 0, state.tries + 1
-        seat.tally.retries += 1
-        _back_off(state, agenda, seat, now_ns)
+        station.tally.retries += 1
+        _back_off(state, event_queue, station, now_ns)
     elif phase != _RESTED:  # the channel stayed busy, or no answer came
-        _rest(state, agenda, seat, now_ns, True)
-    elif seat.frame < seat.frame_count or take_next(seat):
-        _begin_frame(state, agenda, seat, now_ns)
+        _rest(state, event_queue, station, now_ns, True)
+    elif station.frame < station.frame_count or take_next(station):
+        _begin_frame(state, event_queue, station, now_ns)
     return 0

@@ -5,15 +5,15 @@ from typing import Annotated
 
 from pydantic import Field
 
-from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_SECONDS
-from netquant.core.records import layout, record_at
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import Record, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, DECIDING_RANK, ENDING_RANK
+from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT_QUEUE
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import layout, record_at
 from netquant.parts.media.base import Frame, Medium, Sender
-from netquant.parts.media.seats import (
-    SEAT,
+from netquant.parts.media.station import (
+    STATION,
     arrival_ns,
     count_bits,
     deliver,
@@ -25,7 +25,7 @@ from netquant.parts.media.seats import (
     transmit,
 )
 from netquant.parts.stages.lora import Lora
-from netquant.reading.values import Probability
+from netquant.readers.values import Probability
 
 _STATE = layout(free_ns="i8", sending="?", spoilt="?")
 
@@ -47,41 +47,41 @@ class LoraChannel(Medium, Lora):
         *earlier, last = self.frames(bits, False)
         return (sum(frame.ns + frame.gap_ns for frame in earlier) + last.ns) / 1e9, 0.0
 
-    def govern(self, shop: Workshop, senders: Sequence[Sender], seats: Sequence[Record]) -> None:
-        for seat in seats:
-            state = shop.record(_STATE)
-            put_in_charge(seat, shop.handler(_wake, state), shop.handler(_go_on, state))
+    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+        for station in stations:
+            state = arena.record(_STATE)
+            put_in_charge(station, arena.handler(_wake, state), arena.handler(_go_on, state))
 
 
 @kernel
-def _await_turn(state: Record, agenda: Record, seat: Record) -> None:
-    set_off(agenda, seat.timer, max(arrival_ns(seat), state.free_ns), DECIDING_RANK, seat.place)
+def _await_turn(state: Record, event_queue: Record, station: Record) -> None:
+    set_off(event_queue, station.timer, max(arrival_ns(station), state.free_ns), DECIDING_RANK, station.place)
 
 
-@method(_STATE, AGENDA)
-def _wake(state: Record, agenda: Record, address: int) -> int:
-    _await_turn(state, agenda, record_at(address, SEAT))
+@method(_STATE, EVENT_QUEUE)
+def _wake(state: Record, event_queue: Record, address: int) -> int:
+    _await_turn(state, event_queue, record_at(address, STATION))
     return 0
 
 
-@method(_STATE, AGENDA)
-def _go_on(state: Record, agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _go_on(state: Record, event_queue: Record, address: int) -> int:
     """A frame begins, or ends."""
-    seat = record_at(address, SEAT)
-    frame, now_ns, state.sending = present_frame(seat), seat.timer.time, not state.sending
+    station = record_at(address, STATION)
+    frame, now_ns, state.sending = present_frame(station), station.timer.time, not state.sending
     if state.sending:
-        count_bits(agenda, seat, frame.air_bits)
-        transmit(seat, now_ns, now_ns + frame.ns)
-        set_off(agenda, seat.timer, now_ns + frame.ns, ENDING_RANK, seat.place)
+        count_bits(event_queue, station, frame.air_bits)
+        transmit(station, now_ns, now_ns + frame.ns)
+        set_off(event_queue, station.timer, now_ns + frame.ns, ENDING_RANK, station.place)
         return 0
-    state.free_ns, state.spoilt = now_ns + frame.gap_ns, seat.collided or (state.spoilt and seat.frame > 0)
-    seat.frame += 1
-    if seat.frame == seat.frame_count:
+    state.free_ns, state.spoilt = now_ns + frame.gap_ns, station.collided or (state.spoilt and station.frame > 0)
+    station.frame += 1
+    if station.frame == station.frame_count:
         if state.spoilt:
-            lose(agenda, seat)
+            lose(event_queue, station)
         else:
-            deliver(agenda, seat, now_ns)
-        take_next(seat)
-    if seat.busy:
-        _await_turn(state, agenda, seat)
+            deliver(event_queue, station, now_ns)
+        take_next(station)
+    if station.busy:
+        _await_turn(state, event_queue, station)
     return 0

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
-from netquant.core.compiled import method
-from netquant.core.records import layout, locate, record_at
 from netquant.core.types import Record, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, DECIDING_RANK
+from netquant.events.event_queue import DECIDING_RANK, EVENT_QUEUE
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import layout, locate, record_at
 from netquant.parts.media.base import Medium, Sender, background_load
 from netquant.parts.media.bus import BUS, configure_bus, first_ready, grant
-from netquant.parts.media.seats import AIR, set_off
+from netquant.parts.media.station import AIR, set_off
 from netquant.parts.stages.rate import Rate
-from netquant.reading.values import Seconds
+from netquant.readers.values import Seconds
 
 _STATE = layout(bus=BUS, air="i8", idle_ns="i8", turn="i8", turn_ns="i8", used="?")
 
@@ -33,13 +33,13 @@ class RoundRobin(Medium, Rate):
     def wait_ns(self, senders: Sequence[Sender], place: int) -> float:
         return sum(own.packet_ns + nanoseconds(self.idle) for own in senders) - senders[place].packet_ns
 
-    def govern(self, shop: Workshop, senders: Sequence[Sender], seats: Sequence[Record]) -> None:
-        state = shop.record(_STATE, air=seats[0]["air"], idle_ns=nanoseconds(self.idle))
-        configure_bus(shop, state["bus"], locate(state, "bus"), seats, shop.handler(_offer_turn, state))
+    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+        state = arena.record(_STATE, air=stations[0]["air"], idle_ns=nanoseconds(self.idle))
+        configure_bus(arena, state["bus"], locate(state, "bus"), stations, arena.handler(_offer_turn, state))
 
 
-@method(_STATE, AGENDA)
-def _offer_turn(state: Record, agenda: Record, _event: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _offer_turn(state: Record, event_queue: Record, _event: int) -> int:
     """`turn` begins at `turn_ns`. Those that passed while nobody was ready are counted off here."""
     bus, now_ns = state.bus, state.bus.timer.time
     if state.used:
@@ -50,10 +50,10 @@ def _offer_turn(state: Record, agenda: Record, _event: int) -> int:
         if state.turn_ns == now_ns and first_ready(bus, state.turn) != state.turn:
             state.turn, state.turn_ns = (state.turn + 1) % bus.count, now_ns + state.idle_ns
         if state.turn_ns > now_ns:
-            set_off(agenda, bus.timer, state.turn_ns, DECIDING_RANK, 0)
+            set_off(event_queue, bus.timer, state.turn_ns, DECIDING_RANK, 0)
             return 0
     place = first_ready(bus, state.turn)
     place = place if place >= 0 else first_ready(bus, 0)
     state.turn, state.used = (place + 1) % bus.count, True
-    grant(bus, agenda, place)
+    grant(bus, event_queue, place)
     return 0

@@ -8,15 +8,15 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_SENDERS
-from netquant.core.records import ADDRESS, layout, locate, pointer, record_at
+from netquant.core.size_limits import MAX_SENDERS
 from netquant.core.types import Array, Record, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, DECIDING_RANK, ENDING_RANK
+from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT_QUEUE
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import ADDRESS, layout, locate, pointer, record_at
 from netquant.parts.media.base import Medium, Sender
-from netquant.parts.media.seats import (
-    SEAT,
+from netquant.parts.media.station import (
+    STATION,
     arrival_ns,
     count_bits,
     deliver,
@@ -27,10 +27,10 @@ from netquant.parts.media.seats import (
     transmit,
 )
 from netquant.parts.stages.rate import Rate
-from netquant.reading.section import KeyProblem
-from netquant.reading.values import Identifier, Interval
+from netquant.readers.section import KeyProblem
+from netquant.readers.values import Identifier, Interval
 
-_STATE = layout(seat=ADDRESS, slot_ns="i8", slots="i8", ahead=ADDRESS, left_ns="i8", sending="?")
+_STATE = layout(station=ADDRESS, slot_ns="i8", slots="i8", ahead=ADDRESS, left_ns="i8", sending="?")
 
 
 class Tdma(Medium, Rate):
@@ -64,43 +64,45 @@ class Tdma(Medium, Rate):
         slot_ns = self._slot_ns(senders)
         return int(self._ahead(senders, place).max()) * slot_ns * math.ceil(senders[place].packet_ns / slot_ns)
 
-    def govern(self, shop: Workshop, senders: Sequence[Sender], seats: Sequence[Record]) -> None:
+    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         slot_ns = self._slot_ns(senders)
-        for place, seat in enumerate(seats):
+        for place, station in enumerate(stations):
             ahead = self._ahead(senders, place)
-            state = shop.record(_STATE, seat=locate(seat), slot_ns=slot_ns, slots=len(ahead), ahead=shop.keep(ahead))
-            put_in_charge(seat, shop.handler(_wake, state), shop.handler(_go_on, state))
+            state = arena.record(
+                _STATE, station=locate(station), slot_ns=slot_ns, slots=len(ahead), ahead=arena.keep(ahead)
+            )
+            put_in_charge(station, arena.handler(_wake, state), arena.handler(_go_on, state))
 
 
 @kernel
-def _await_slot(state: Record, agenda: Record, now_ns: int) -> None:
-    seat, slot = record_at(state.seat, SEAT), now_ns // state.slot_ns
+def _await_slot(state: Record, event_queue: Record, now_ns: int) -> None:
+    station, slot = record_at(state.station, STATION), now_ns // state.slot_ns
     start_ns = (slot + pointer(state.ahead, np.int64)[slot % state.slots]) * state.slot_ns
-    set_off(agenda, seat.timer, max(now_ns, start_ns), DECIDING_RANK, seat.place)
+    set_off(event_queue, station.timer, max(now_ns, start_ns), DECIDING_RANK, station.place)
 
 
-@method(_STATE, AGENDA)
-def _wake(state: Record, agenda: Record, address: int) -> int:
-    _await_slot(state, agenda, arrival_ns(record_at(address, SEAT)))
+@method(_STATE, EVENT_QUEUE)
+def _wake(state: Record, event_queue: Record, address: int) -> int:
+    _await_slot(state, event_queue, arrival_ns(record_at(address, STATION)))
     return 0
 
 
-@method(_STATE, AGENDA)
-def _go_on(state: Record, agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _go_on(state: Record, event_queue: Record, address: int) -> int:
     """A piece of a frame begins, or ends."""
-    seat = record_at(address, SEAT)
-    now_ns, state.sending = seat.timer.time, not state.sending
+    station = record_at(address, STATION)
+    now_ns, state.sending = station.timer.time, not state.sending
     if state.sending:
         if not state.left_ns:
-            state.left_ns = present_frame(seat).ns
-            count_bits(agenda, seat, present_frame(seat).air_bits)
+            state.left_ns = present_frame(station).ns
+            count_bits(event_queue, station, present_frame(station).air_bits)
         piece_ns = min(state.left_ns, state.slot_ns - now_ns % state.slot_ns)
         state.left_ns -= piece_ns
-        transmit(seat, now_ns, now_ns + piece_ns)
-        set_off(agenda, seat.timer, now_ns + piece_ns, ENDING_RANK, seat.place)
+        transmit(station, now_ns, now_ns + piece_ns)
+        set_off(event_queue, station.timer, now_ns + piece_ns, ENDING_RANK, station.place)
         return 0
     if not state.left_ns:
-        deliver(agenda, seat, now_ns)
-    if state.left_ns or take_next(seat):
-        _await_slot(state, agenda, now_ns)
+        deliver(event_queue, station, now_ns)
+    if state.left_ns or take_next(station):
+        _await_slot(state, event_queue, now_ns)
     return 0

@@ -8,11 +8,11 @@ a plant may put off working x out until a flow is `port.watched`.
 from abc import abstractmethod
 from dataclasses import dataclass
 
-from netquant.core.records import VECTOR, Handler, layout
-from netquant.core.sizes import SIZE
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.records import VECTOR, Handler, layout
+from netquant.jit.sizes import SIZE
 
 PLANT = layout(n=SIZE, m=SIZE, now="i8", watched="?", x=VECTOR, u=VECTOR, signal=VECTOR)
 
@@ -30,4 +30,4 @@ class Plant(Spec):
     inputs: int
 
     @abstractmethod
-    def build(self, shop: Workshop, port: Record) -> Handler: ...
+    def build(self, arena: Arena, port: Record) -> Handler: ...

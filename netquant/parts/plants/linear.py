@@ -11,15 +11,23 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from netquant.core.caching import cached
-from netquant.core.compiled import kernel, method
-from netquant.core.records import MATRIX, VECTOR, Handler, copy, fill, layout
-from netquant.core.sizes import SIZE
 from netquant.core.specs import Matrix
 from netquant.core.types import NS, Array, Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
+from netquant.jit.sizes import SIZE
 from netquant.parts.plants.base import PLANT, Forcing, Plant
 from netquant.parts.plants.model import Model
-from netquant.parts.plants.mover import JOINT, MOVER, digit_places, digit_spans, move, next_instant, pack_tables
+from netquant.parts.plants.propagator import (
+    JOINT,
+    PROPAGATOR,
+    digit_places,
+    digit_spans,
+    next_instant,
+    pack_tables,
+    propagate,
+)
 
 _TURN, _MOST_LOOKS = 0.2, 4096  # radians between looks
 _LIFETIMES = 100  # in a period
@@ -29,7 +37,7 @@ _STATE = layout(
     period_ns="i8",
     start_ns="i8",  # of this period
     channels=SIZE,
-    mover=MOVER,
+    propagator=PROPAGATOR,
     Phi=MATRIX,
     Gamma=MATRIX,
     response=MATRIX,
@@ -51,18 +59,18 @@ class LinearPlant(Plant):
     tables: Matrix  # for a mover
     rows: int
 
-    def build(self, shop: Workshop, port: Record) -> Handler:
+    def build(self, arena: Arena, port: Record) -> Handler:
         Phi, Gamma, response = np.split(self.whole, [self.states, self.states + self.inputs], axis=1)
-        state = shop.record(
+        state = arena.record(
             _STATE, period_ns=self.period_ns, channels=response.shape[1], Phi=Phi, Gamma=Gamma, response=response
         )
-        self.configure_mover(shop, state["mover"])
-        return shop.handler(_flow, state)
+        self.configure_propagator(arena, state["propagator"])
+        return arena.handler(_flow, state)
 
-    def configure_mover(self, shop: Workshop, mover: Record) -> None:
-        tables = shop.keep(self.tables.astype(float, copy=False))
-        fill(mover, n=self.states, m=self.inputs, rows=self.rows, columns=self.whole.shape[1], tables=tables)
-        fill(mover, unit_ns=self.unit_ns)
+    def configure_propagator(self, arena: Arena, propagator: Record) -> None:
+        tables = arena.keep(self.tables.astype(float, copy=False))
+        fill(propagator, n=self.states, m=self.inputs, rows=self.rows, columns=self.whole.shape[1], tables=tables)
+        fill(propagator, unit_ns=self.unit_ns)
 
 
 @cached
@@ -97,7 +105,7 @@ def linear_plant(model: Model, forcing: Forcing | None, period_ns: int) -> Linea
     )
 
 
-class Agility(NamedTuple):
+class IntersampleMotion(NamedTuple):
     """How a plant can move within one period."""
 
     looks: int  # so many, evenly spaced, miss no more than about 0.5% of |x|
@@ -106,11 +114,11 @@ class Agility(NamedTuple):
 
 @cached
 @np.errstate(all="ignore")
-def agility(model: Model, forcing: Forcing | None, bounded: bool, period_ns: int) -> Agility:
+def intersample_motion(model: Model, forcing: Forcing | None, bounded: bool, period_ns: int) -> IntersampleMotion:
     """`bounded` says that each of the forcing's signals is at most 1 in size."""
     A, B = model.A, model.B
     if model.step_ns:
-        return Agility(min(period_ns // model.step_ns, _MOST_LOOKS), (math.inf, 0.0, math.inf))
+        return IntersampleMotion(min(period_ns // model.step_ns, _MOST_LOOKS), (math.inf, 0.0, math.inf))
     seconds, poles = period_ns / NS, np.linalg.eigvals(A)
     brief = -poles.real > np.maximum(np.abs(poles.imag), _LIFETIMES / seconds)  # it is over before it has swung
     turning = float(np.abs(poles.imag[~brief]).max(initial=0.0))
@@ -120,7 +128,7 @@ def agility(model: Model, forcing: Forcing | None, bounded: bool, period_ns: int
     looks = math.ceil(min(max(bending, turning * seconds / _TURN, 1), _MOST_LOOKS, period_ns))
     growth = math.exp(min(max(np.linalg.eigvalsh(A / 2 + A.T / 2)[-1], 0.0) * seconds, 700))
     push = 0.0 if forcing is None else float(np.linalg.norm(forcing.entry, axis=0).sum()) if bounded else math.inf
-    return Agility(looks, (growth, growth * seconds * float(np.linalg.norm(B, 2)), growth * seconds * push))
+    return IntersampleMotion(looks, (growth, growth * seconds * float(np.linalg.norm(B, 2)), growth * seconds * push))
 
 
 @kernel
@@ -142,7 +150,7 @@ def _superpose_switch(state: Record, port: Record) -> None:
     if switched:
         for i in range(n):
             state.pulse[i] = 0.0
-        move(state.mover, state.pulse, state.start_ns + state.period_ns - port.now, n, n + port.m)
+        propagate(state.propagator, state.pulse, state.start_ns + state.period_ns - port.now, n, n + port.m)
         for i in range(n):
             state.switches[i] += state.pulse[i]
 
@@ -173,9 +181,11 @@ def _flow(state: Record, port: Record, until_ns: int) -> int:
         return 0
     # `joint` catches up under the input before this one, and goes on only if somebody is looking.
     for time_ns in (port.now, until_ns if port.watched else port.now):
-        stop_ns = next_instant(state.mover, time_ns)
+        stop_ns = next_instant(state.propagator, time_ns)
         if stop_ns > state.joint_ns:
-            move(state.mover, state.joint, stop_ns - state.joint_ns, state.mover.rows, state.mover.columns)
+            propagate(
+                state.propagator, state.joint, stop_ns - state.joint_ns, state.propagator.rows, state.propagator.columns
+            )
             copy(state.joint, n, port.x)
             state.joint_ns = stop_ns
         for j in range(m):

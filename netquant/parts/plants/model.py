@@ -101,7 +101,7 @@ def gramian(A: Array, weights: Array, span_ns: int, step_ns: int = 0) -> tuple[A
 
 
 @cached
-def doublings_a_second(model: Model) -> float:
+def data_rate_floor(model: Model) -> float:
     """Of a volume among its unstable modes."""
     growth = model.poles().real
     return float(growth[growth > 0].sum() / np.log(2))

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from netquant.core.records import Handler
 from netquant.core.specs import Matrix, PluginSpec
 from netquant.core.types import NS, Array, Record, length
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.records import Handler
 from netquant.parts.plants.base import Plant
 
 _SMOOTH, _STIFF = 0.05, 30.0  # the fastest pole times the period
@@ -37,8 +37,8 @@ class NonlinearPlant(Plant):
     floor: Matrix
     forcing: Matrix | None  # takes w to its share of [x', w']
 
-    def _rates(self, shop: Workshop, u: Array) -> Callable[[float, Array], Array]:
-        n, derivative = self.states, shop.create(self.plugin, None).derivative
+    def _rates(self, arena: Arena, u: Array) -> Callable[[float, Array], Array]:
+        n, derivative = self.states, arena.create(self.plugin, None).derivative
         forcing = self.forcing
 
         def rates(time: float, joint: Array) -> Array:
@@ -51,11 +51,11 @@ class NonlinearPlant(Plant):
 
         return rates
 
-    def build(self, shop: Workshop, port: Record) -> Handler:
+    def build(self, arena: Arena, port: Record) -> Handler:
         import scipy.integrate
 
         n, channels = self.states, 0 if self.forcing is None else self.forcing.shape[1]
-        x, rates = port["x"][:n], self._rates(shop, port["u"][: self.inputs])
+        x, rates = port["x"][:n], self._rates(arena, port["u"][: self.inputs])
         solver_kind, signal = getattr(scipy.integrate, self.integrator), np.zeros(channels)
         errors = {"rtol": self.accuracy, "atol": self.accuracy * np.append(self.floor, np.ones(channels))}
         escaped = _ESCAPED * max(length(x), 1.0)
@@ -84,4 +84,4 @@ class NonlinearPlant(Plant):
                 )
             return 0
 
-        return shop.callback(self.plugin, flow)
+        return arena.callback(self.plugin, flow)

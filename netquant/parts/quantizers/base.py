@@ -8,7 +8,7 @@ the receiver is only what it has worked out from the arrival time and the counte
 - `decode` turns `index` into `value`, and may use the index up. It answers 0 if the index names nothing;
 - `adapt`, if there is one, ends each packet at both ends.
 
-For an estimator, `describe` says how good the decoded value is; see `evidence`.
+For an estimator, `describe` says how good the decoded value is; see `measurement`.
 """
 
 from abc import abstractmethod
@@ -18,18 +18,18 @@ from typing import Annotated, ClassVar, NamedTuple, Self
 import numpy as np
 from pydantic import Field
 
-from netquant.core.compiled import Method, kernel
-from netquant.core.limits import MAX_BITS, MAX_MAGNITUDE_BITS
-from netquant.core.packing import as_bytes, compare
-from netquant.core.records import HANDLER, NO_HANDLER, PAYLOAD, STATELESS, VECTOR, Handler, layout
-from netquant.core.sizes import SIZE
+from netquant.core.size_limits import MAX_BITS, MAX_MAGNITUDE_BITS
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Json, Record, byte_count
-from netquant.core.workshop import Workshop
-from netquant.homogeneity import Norm
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import Method, kernel
+from netquant.jit.records import HANDLER, NO_HANDLER, PAYLOAD, STATELESS, VECTOR, Handler, layout
+from netquant.jit.sizes import SIZE
+from netquant.numerics.bit_packing import as_bytes, compare
+from netquant.numerics.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
-from netquant.parts.quantizers.evidence import describe_roughly
-from netquant.reading.values import Whole
+from netquant.parts.quantizers.measurement_model import describe_roughly
+from netquant.readers.values import Whole
 
 _DEFAULT_BITS_PER_STATE = 6
 _REFINING_BITS = 6  # for each value, which makes a cell 64 times smaller
@@ -78,13 +78,13 @@ class Code(Spec):
         return []
 
     @abstractmethod
-    def methods(self, shop: Workshop, coder: Record) -> Methods: ...
+    def methods(self, arena: Arena, coder: Record) -> Methods: ...
 
-    def build(self, shop: Workshop, describing: bool = False) -> Record:
-        coder = shop.record(CODER, n=self.states, width=self.width, size=byte_count(self.bits), describing=describing)
-        coder["encode"], coder["decode"], coder["adapt"], describe = self.methods(shop, coder)
+    def build(self, arena: Arena, describing: bool = False) -> Record:
+        coder = arena.record(CODER, n=self.states, width=self.width, size=byte_count(self.bits), describing=describing)
+        coder["encode"], coder["decode"], coder["adapt"], describe = self.methods(arena, coder)
         if describing:
-            coder["describe"] = shop.handler(*describe or (describe_roughly, shop.record(STATELESS)))
+            coder["describe"] = arena.handler(*describe or (describe_roughly, arena.record(STATELESS)))
         return coder
 
     def at(self, site: Site) -> Self:
@@ -141,7 +141,7 @@ class Quantizer(Kind):
 
 
 @dataclass(frozen=True)
-class Reach:
+class SignalRange:
     """What the ideal loop does, for a quantizer to fit its ranges to."""
 
     extent: Array  # how far each state goes
@@ -172,7 +172,7 @@ class StateQuantizer(Quantizer):
         return self.model_copy(update={key: own[i : i + 1] for key, own in self if isinstance(own, np.ndarray)})
 
     @abstractmethod
-    def code(self, reach: Reach) -> Code: ...
+    def code(self, reach: SignalRange) -> Code: ...
 
 
 class RelayQuantizer(Quantizer):

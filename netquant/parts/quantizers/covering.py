@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from netquant.core.compiled import method
-from netquant.core.packing import pop_digit, push_digit
-from netquant.core.records import layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import layout
+from netquant.numerics.bit_packing import pop_digit, push_digit
 from netquant.parts.quantizers.base import CODER, Methods
 from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
 from netquant.parts.quantizers.lattice import Lattice, widest_shell
@@ -34,9 +34,9 @@ class SeedTable(Codebook):
     def count(self, n: int, size: int) -> int:
         return len(self.seeds)
 
-    def methods(self, shop: Workshop, n: int, size: int) -> Methods:
-        state = shop.record(_STATE, count=len(self.seeds), seeds=self.seeds.T)
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+    def methods(self, arena: Arena, n: int, size: int) -> Methods:
+        state = arena.record(_STATE, count=len(self.seeds), seeds=self.seeds.T)
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state))
 
 
 class Covering(DirectionQuantizer):

@@ -12,18 +12,18 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_BITS, MAX_MAGNITUDE_BITS
-from netquant.core.packing import as_bytes, pop_digit, push_digit, read_integer
-from netquant.core.records import ADDRESS, HANDLER, MATRIX, PAYLOAD, call, copy, fill, layout, pointer
+from netquant.core.size_limits import MAX_BITS, MAX_MAGNITUDE_BITS
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Json, Record, byte_count
-from netquant.core.vectors import magnitude, multiply
-from netquant.core.workshop import Workshop
-from netquant.homogeneity import NORM, Norm, project, project_within, pull_back
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import ADDRESS, HANDLER, MATRIX, PAYLOAD, call, copy, fill, layout, pointer
+from netquant.numerics.bit_packing import as_bytes, pop_digit, push_digit, read_integer
+from netquant.numerics.homogeneity import NORM, Norm, project, project_within, pull_back
+from netquant.numerics.vectors import magnitude, multiply
 from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, against_count
-from netquant.parts.quantizers.evidence import ABOUT, EVIDENCE, expected_norm, rows_around
-from netquant.reading.values import Whole
+from netquant.parts.quantizers.measurement_model import ABOUT, MEASUREMENT_MODEL, expected_norm, rows_around
+from netquant.readers.values import Whole
 
 _MOST_TABULATED_BITS = 12
 _UNSENT_LENGTH = 0.3  # in ln V: how much larger than expected V is taken to be, and how uncertain that is
@@ -61,7 +61,7 @@ class Codebook(Spec):
         """How many seeds there are, for an index of `size` bytes."""
 
     @abstractmethod
-    def methods(self, shop: Workshop, n: int, size: int) -> Methods: ...
+    def methods(self, arena: Arena, n: int, size: int) -> Methods: ...
 
     @property
     def angle_cells(self) -> int | None:
@@ -74,12 +74,12 @@ class Codebook(Spec):
 
     def seeds_in_order(self, n: int, bits: int) -> Array:
         """For a small codebook."""
-        shop, size = Workshop(), byte_count(bits)
-        coder, decode = shop.record(CODER, n=n, size=size), self.methods(shop, n, size).decode
+        arena, size = Arena(), byte_count(bits)
+        coder, decode = arena.record(CODER, n=n, size=size), self.methods(arena, n, size).decode
         seeds = np.empty((self.count(n, size), n))
         for index, seed in enumerate(seeds):
             fill(coder, index=as_bytes(index, size))
-            shop.call(decode, coder, 0)
+            arena.call(decode, coder, 0)
             seed[:] = coder["value"][:n]
         return seeds
 
@@ -104,24 +104,24 @@ class DirectionCode(Code):
     def settings(self) -> Json:
         return {"bits": self.bits - self.magnitude_bits, "magnitude_bits": self.magnitude_bits}
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
+    def methods(self, arena: Arena, coder: Record) -> Methods:
         n, size, lengths = self.states, byte_count(self.bits), layer_lengths(self.magnitude_bits)
-        indices, seeds = self.book.count(n, size) * len(lengths), self.book.methods(shop, n, size)
-        state = shop.record(
+        indices, seeds = self.book.count(n, size) * len(lengths), self.book.methods(arena, n, size)
+        state = arena.record(
             _STATE,
             encode_seed=seeds.encode,
             decode_seed=seeds.decode,
             layer=self.boundary_layer,
             delta=self.book.delta,
-            lengths=shop.keep(lengths),
+            lengths=arena.keep(lengths),
             length_count=len(lengths),
             has_origin=indices < 2**self.bits,
-            table=shop.keep(np.zeros((indices, 1 + n))) if self.bits <= _MOST_TABULATED_BITS else 0,
+            table=arena.keep(np.zeros((indices, 1 + n))) if self.bits <= _MOST_TABULATED_BITS else 0,
             count=self.count_bytes(indices),
             unwhiten=self.unwhiten,
         )
         self.norm.configure(state["norm"])
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
 
 
 class DirectionQuantizer(Quantizer):
@@ -203,17 +203,17 @@ def _decode(state: Record, coder: Record, _argument: int) -> int:
     return 1
 
 
-@method(_STATE, EVIDENCE)
-def _describe(state: Record, evidence: Record, _argument: int) -> int:
+@method(_STATE, MEASUREMENT_MODEL)
+def _describe(state: Record, measurement: Record, _argument: int) -> int:
     """x lies near the seed's orbit under the dilation. How far along it is known only inside the layer.
 
     Elsewhere the guess leans outwards: from directions alone an estimate tends to shrink, and its input with it.
     """
-    n, norm, radius = evidence.n, state.norm, max(expected_norm(evidence, state.norm), state.layer)
+    n, norm, radius = measurement.n, state.norm, max(expected_norm(measurement, state.norm), state.layer)
     if state.widest == 0.0:
         state.widest = radius
     radius = min(radius, state.widest)
-    multiply(norm.basis, evidence.value, n, n, norm.z)
+    multiply(norm.basis, measurement.value, n, n, norm.z)
     multiply(norm.whiten, norm.z, n, n, norm.unit)
     size, lengths = magnitude(norm.unit, n), pointer(state.lengths, np.float64)
     inside = state.length_count > 1 and size < math.sqrt(lengths[1])
@@ -223,15 +223,15 @@ def _describe(state: Record, evidence: Record, _argument: int) -> int:
     speed = magnitude(norm.tangent, n)
     for i in range(n):
         norm.tangent[i] = norm.tangent[i] / speed if speed > 0.0 else 1.0 * (i == 0)
-    rows_around(evidence, norm.tangent)
-    multiply(evidence.weights, norm.unit, n, n, evidence.level)
+    rows_around(measurement, norm.tangent)
+    multiply(measurement.weights, norm.unit, n, n, measurement.level)
     along = (speed * _UNSENT_LENGTH) ** 2
     if not inside:
-        evidence.level[n - 1] += speed * _UNSENT_LENGTH
+        measurement.level[n - 1] += speed * _UNSENT_LENGTH
     if inside:
         radius, along = state.layer, (size * math.log(lengths[1])) ** 2 / 12.0 + lengths[state.length_count - 1] ** 2
     for i in range(n):
-        evidence.variance[i] = along if i == n - 1 else (size * state.delta) ** 2 / (n - 1)
-        evidence.side[i] = ABOUT
-        pull_back(norm, radius, evidence.weights[i])
+        measurement.variance[i] = along if i == n - 1 else (size * state.delta) ** 2 / (n - 1)
+        measurement.side[i] = ABOUT
+        pull_back(norm, radius, measurement.weights[i])
     return 0

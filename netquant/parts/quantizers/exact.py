@@ -1,20 +1,20 @@
 """No quantizer: the state as big-endian doubles."""
 
-from netquant.core.compiled import method
-from netquant.core.packing import read_floats, write_floats
-from netquant.core.records import STATELESS
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
-from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, StateQuantizer
-from netquant.parts.quantizers.evidence import ABOUT, EVIDENCE, state_row
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import STATELESS
+from netquant.numerics.bit_packing import read_floats, write_floats
+from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange, StateQuantizer
+from netquant.parts.quantizers.measurement_model import ABOUT, MEASUREMENT_MODEL, state_row
 
 
 class ExactCode(Code):
     tag = "none"
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
-        state = shop.record(STATELESS)
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
+    def methods(self, arena: Arena, coder: Record) -> Methods:
+        state = arena.record(STATELESS)
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
 
 
 class Exact(StateQuantizer):
@@ -28,7 +28,7 @@ class Exact(StateQuantizer):
     def payload_bits(self, n: int, m: int) -> int:
         return 64 * n
 
-    def code(self, reach: Reach) -> Code:
+    def code(self, reach: SignalRange) -> Code:
         return ExactCode(states=len(reach.extent), bits=64 * len(reach.extent))
 
 
@@ -43,8 +43,8 @@ def _decode(_state: Record, coder: Record, _argument: int) -> int:
     return int(read_floats(coder.index, coder.n, coder.value))
 
 
-@method(STATELESS, EVIDENCE)
-def _describe(_state: Record, evidence: Record, _argument: int) -> int:
-    for i in range(evidence.n):
-        state_row(evidence, i, evidence.value[i], 0.0, ABOUT)
+@method(STATELESS, MEASUREMENT_MODEL)
+def _describe(_state: Record, measurement: Record, _argument: int) -> int:
+    for i in range(measurement.n):
+        state_row(measurement, i, measurement.value[i], 0.0, ABOUT)
     return 0

@@ -12,12 +12,12 @@ import math
 
 import numpy as np
 
-from netquant.core.compiled import kernel, method
-from netquant.core.packing import add, compare
-from netquant.core.records import ADDRESS, layout, pointer
 from netquant.core.types import Array, Record
-from netquant.core.vectors import magnitude
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import ADDRESS, layout, pointer
+from netquant.numerics.bit_packing import add, compare
+from netquant.numerics.vectors import magnitude
 from netquant.parts.quantizers.base import CODER, Methods
 from netquant.parts.quantizers.direction import Codebook
 
@@ -35,10 +35,10 @@ class Lattice(Codebook):
     def count(self, n: int, size: int) -> int:
         return _count_table(n, *self.shell, size)[1]
 
-    def methods(self, shop: Workshop, n: int, size: int) -> Methods:
-        counts = shop.keep(_count_table(n, *self.shell, size)[0])
-        state = shop.record(_STATE, radius=self.radius, counts=counts, outer=self.shell[1])
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+    def methods(self, arena: Arena, n: int, size: int) -> Methods:
+        counts = arena.keep(_count_table(n, *self.shell, size)[0])
+        state = arena.record(_STATE, radius=self.radius, counts=counts, outer=self.shell[1])
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state))
 
 
 def _covering_radius(n: int) -> float:

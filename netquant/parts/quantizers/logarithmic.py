@@ -9,16 +9,16 @@ from typing import Annotated
 
 import numpy as np
 
-from netquant.core.compiled import method
-from netquant.core.packing import pop_digit, push_digit
-from netquant.core.records import VECTOR, fill, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record
-from netquant.core.workshop import Workshop
-from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, against_count
-from netquant.parts.quantizers.evidence import ABOUT, AT_LEAST, AT_MOST, EVIDENCE, state_row
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import VECTOR, fill, layout
+from netquant.numerics.bit_packing import pop_digit, push_digit
+from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange, against_count
+from netquant.parts.quantizers.measurement_model import ABOUT, AT_LEAST, AT_MOST, MEASUREMENT_MODEL, state_row
 from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
-from netquant.reading.values import Numbers, Shape, positive
+from netquant.readers.values import Numbers, Shape, positive
 
 _CLOSER = 1 / 16  # a refined code has 16 levels for each of the old ones, and the rest reach nearer to zero
 
@@ -30,10 +30,10 @@ class LogarithmicCode(PerStateCode):
 
     density: Matrix
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
-        state = self.cells(shop, _STATE)
+    def methods(self, arena: Arena, coder: Record) -> Methods:
+        state = self.cells(arena, _STATE)
         fill(state, density=self.density)
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
 
     def settings(self) -> Json:
         return super().settings() | {"density": self.density}
@@ -59,7 +59,7 @@ class Logarithmic(PerStateQuantizer):
         """At the same density, one more bit for each value doubles the number of levels."""
         return super().widened(settings, n, doublings) | {"density": settings["density"]}
 
-    def code(self, reach: Reach) -> Code:
+    def code(self, reach: SignalRange) -> Code:
         """By default the finest level is `reach.finest`, unless that would make the steps too coarse to stabilize."""
         (bits, levels), extent = self.share_bits(len(reach.extent)), self.range_for(reach)
         steps = np.maximum(np.array(levels) // 2 - 1, 1)
@@ -91,11 +91,11 @@ def _decode(state: Record, coder: Record, _argument: int) -> int:
     return 1
 
 
-@method(_STATE, EVIDENCE)
-def _describe(state: Record, evidence: Record, _argument: int) -> int:
-    for i in range(evidence.n):
-        extent, density, value = state.extent[i], state.density[i], evidence.value[i]
+@method(_STATE, MEASUREMENT_MODEL)
+def _describe(state: Record, measurement: Record, _argument: int) -> int:
+    for i in range(measurement.n):
+        extent, density, value = state.extent[i], state.density[i], measurement.value[i]
         finest, error = extent * density ** float(state.levels[i] // 2 - 1), value * (1.0 - density) / (1.0 + density)
         side = ABOUT if abs(value) < extent else AT_LEAST if value > 0.0 else AT_MOST
-        state_row(evidence, i, value - abs(side) * error, (error**2 + finest**2) / 3.0, side)
+        state_row(measurement, i, value - abs(side) * error, (error**2 + finest**2) / 3.0, side)
     return 0

@@ -6,14 +6,14 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from netquant.core.errors import DesignError
-from netquant.core.limits import MAX_STATES
-from netquant.core.packing import MAX_RADIX, integer_root
-from netquant.core.records import PAYLOAD, VECTOR
+from netquant.core.size_limits import MAX_STATES
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Layout, Record
-from netquant.core.workshop import Workshop
-from netquant.parts.quantizers.base import Code, Reach, StateQuantizer
-from netquant.reading.values import Numbers, Shape, positive
+from netquant.jit.arena import Arena
+from netquant.jit.records import PAYLOAD, VECTOR
+from netquant.numerics.bit_packing import MAX_RADIX, integer_root
+from netquant.parts.quantizers.base import Code, SignalRange, StateQuantizer
+from netquant.readers.values import Numbers, Shape, positive
 
 Ranges = Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "measured value"))]
 
@@ -24,10 +24,10 @@ class PerStateCode(Code):
     levels: list[int]
     range: Matrix
 
-    def cells(self, shop: Workshop, layout: Layout) -> Record:
+    def cells(self, arena: Arena, layout: Layout) -> Record:
         """A state whose layout has CELL_FIELDS."""
         count = self.count_bytes(math.prod(self.levels))
-        return shop.record(layout, levels=self.levels, extent=self.range, count=count)
+        return arena.record(layout, levels=self.levels, extent=self.range, count=count)
 
     def largest_value(self) -> Array | None:
         return self.range
@@ -61,6 +61,6 @@ class PerStateQuantizer(StateQuantizer):
             return {}
         return {"range": settings["range"] * 2**doublings, "bits": settings["bits"] + doublings * n}
 
-    def range_for(self, reach: Reach) -> Array:
+    def range_for(self, reach: SignalRange) -> Array:
         extent = reach.extent
         return np.where(extent > 0, extent, extent.max() or 1.0) if self.range is None else self.range

@@ -3,12 +3,12 @@
 import operator
 from typing import Self
 
-from netquant.core.packing import as_bytes
 from netquant.core.specs import PluginSpec
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop, returned_vector
+from netquant.jit.arena import Arena, returned_vector
+from netquant.numerics.bit_packing import as_bytes
 from netquant.parts.kinds import PluginKind, Site
-from netquant.parts.quantizers.base import Code, Methods, Reach, StateQuantizer
+from netquant.parts.quantizers.base import Code, Methods, SignalRange, StateQuantizer
 
 
 class PluginCode(Code, PluginSpec):
@@ -18,8 +18,8 @@ class PluginCode(Code, PluginSpec):
     def at(self, site: Site) -> Self:
         return self.model_copy(update={"seed": site.seed, "period_ns": site.period_ns})
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
-        quantizer = shop.create(self, self.bits)
+    def methods(self, arena: Arena, coder: Record) -> Methods:
+        quantizer = arena.create(self, self.bits)
         payload, value = coder["index"][: coder["size"]], coder["value"][: self.states]
 
         def encode(_: int) -> bool:
@@ -35,7 +35,7 @@ class PluginCode(Code, PluginSpec):
                 value[:] = returned_vector(estimate, len(value), "decode")
             return estimate is not None
 
-        return Methods(shop.callback(self, encode), shop.callback(self, decode))
+        return Methods(arena.callback(self, encode), arena.callback(self, decode))
 
 
 class PluginQuantizer(PluginKind, StateQuantizer):
@@ -49,6 +49,6 @@ class PluginQuantizer(PluginKind, StateQuantizer):
         if self.bits is None:
             raise ValueError("quantizer.bits: it is missing; say how many bits your quantizer's index has")
 
-    def code(self, reach: Reach) -> Code:
+    def code(self, reach: SignalRange) -> Code:
         n = len(reach.extent)
         return PluginCode(states=n, bits=self.bits_or_default(n), **dict(self.plugin(Site(seed=0, period_ns=0))))

@@ -11,23 +11,23 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from netquant.core.compiled import method
 from netquant.core.errors import DesignError
-from netquant.core.limits import MAX_MAGNITUDE_BITS
-from netquant.core.packing import pop_digit, push_digit
-from netquant.core.records import HANDLER, PAYLOAD, VECTOR, call, layout
+from netquant.core.size_limits import MAX_MAGNITUDE_BITS
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Json, Record, byte_count, round_up
-from netquant.core.vectors import magnitude
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import HANDLER, PAYLOAD, VECTOR, call, layout
+from netquant.numerics.bit_packing import pop_digit, push_digit
+from netquant.numerics.vectors import magnitude
 from netquant.parts.kinds import reader, tagged
-from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, StateQuantizer, against_count
+from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange, StateQuantizer, against_count
 from netquant.parts.quantizers.covering import Covering
 from netquant.parts.quantizers.direction import Codebook
-from netquant.parts.quantizers.evidence import ABOUT, AT_LEAST, EVIDENCE, rows_around
+from netquant.parts.quantizers.measurement_model import ABOUT, AT_LEAST, MEASUREMENT_MODEL, rows_around
 from netquant.parts.quantizers.per_state import Ranges
 from netquant.parts.quantizers.spherical import Spherical
-from netquant.reading.values import Positive, Whole
+from netquant.readers.values import Positive, Whole
 
 _DEFAULT_DELTA = 0.15
 _RANGE_MARGIN = 2.0  # times as far as the ideal loop can go
@@ -57,10 +57,10 @@ class PolarCode(Code):
     range: Matrix
     shortest: float
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
+    def methods(self, arena: Arena, coder: Record) -> Methods:
         n, size, lengths = self.states, byte_count(self.bits), 2**self.magnitude_bits
-        seeds = self.book.methods(shop, n, size)
-        state = shop.record(
+        seeds = self.book.methods(arena, n, size)
+        state = arena.record(
             _STATE,
             encode_seed=seeds.encode,
             decode_seed=seeds.decode,
@@ -70,7 +70,7 @@ class PolarCode(Code):
             extent=self.range,
             count=self.count_bytes(self.book.count(n, size) * lengths),
         )
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
 
     def largest_value(self) -> Array:
         return self.range
@@ -106,7 +106,7 @@ class Polar(StateQuantizer):
         bits = min(settings["magnitude_bits"] + math.ceil(math.log2(1 + doublings / span)), MAX_MAGNITUDE_BITS)
         return {"range": settings["range"] * 2**doublings, "magnitude_bits": bits, "shortest": settings["shortest"]}
 
-    def code(self, reach: Reach) -> Code:
+    def code(self, reach: SignalRange) -> Code:
         n = len(reach.extent)
         bits = self.bits or Covering.least_bits(n, lambda delta: delta <= _DEFAULT_DELTA)
         if bits is None or (book := Covering.codebook(n, bits)) is None:
@@ -158,17 +158,17 @@ def _decode(state: Record, coder: Record, _argument: int) -> int:
     return 1
 
 
-@method(_STATE, EVIDENCE)
-def _describe(state: Record, evidence: Record, _argument: int) -> int:
+@method(_STATE, MEASUREMENT_MODEL)
+def _describe(state: Record, measurement: Record, _argument: int) -> int:
     """Its error is in proportion to its length: about delta across its direction, and the length's step along it."""
-    n, expected = evidence.n, 0.0
+    n, expected = measurement.n, 0.0
     for i in range(n):
-        state.unit[i] = evidence.value[i] / state.extent[i]
-        expected += (evidence.prior[i] ** 2 + evidence.spread[i] ** 2) / state.extent[i] ** 2
+        state.unit[i] = measurement.value[i] / state.extent[i]
+        expected += (measurement.prior[i] ** 2 + measurement.spread[i] ** 2) / state.extent[i] ** 2
     size = magnitude(state.unit, n)
     for i in range(n):
         state.unit[i] /= size
-    rows_around(evidence, state.unit)
+    rows_around(measurement, state.unit)
     digit, tilt = round(math.log(size) / state.log_ratio), 0.5 * state.delta**2  # tilt: the mean square of the angle
     level, side = size * (1.0 - 0.5 * tilt), ABOUT
     across, along = size**2 * tilt / max(n - 1, 1), size**2 * (state.log_ratio**2 + tilt**2) / 12.0
@@ -178,7 +178,11 @@ def _describe(state: Record, evidence: Record, _argument: int) -> int:
         level, along = 0.6 * level, along + 0.1 * size**2
     for i in range(n):
         last = i == n - 1
-        evidence.level[i], evidence.variance[i], evidence.side[i] = level * last, along if last else across, side * last
+        measurement.level[i], measurement.variance[i], measurement.side[i] = (
+            level * last,
+            along if last else across,
+            side * last,
+        )
         for j in range(n):
-            evidence.weights[i, j] /= state.extent[j]
+            measurement.weights[i, j] /= state.extent[j]
     return 0

@@ -9,17 +9,17 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_STATES
-from netquant.core.packing import clear, pop_digit, push_digit
-from netquant.core.records import VECTOR, call, copy, layout, locate, record_at
+from netquant.core.size_limits import MAX_STATES
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import VECTOR, call, copy, layout, locate, record_at
+from netquant.numerics.bit_packing import clear, pop_digit, push_digit
 from netquant.parts.kinds import reader
 from netquant.parts.quantizers import read_code
-from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, StateQuantizer
-from netquant.parts.quantizers.evidence import EVIDENCE
+from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange, StateQuantizer
+from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL
 
 _STATE = layout(
     by_turns="?",
@@ -44,7 +44,7 @@ class ScheduledCode(Code):
     weights: Matrix  # on how far each value has moved
 
     @classmethod
-    def of(cls, schedule: str, quantizer: StateQuantizer, reach: Reach, weights: Array) -> Self:
+    def of(cls, schedule: str, quantizer: StateQuantizer, reach: SignalRange, weights: Array) -> Self:
         def each(own: StateQuantizer) -> list[Code]:
             return [own.for_value(i).code(reach.of_value(i)) for i in range(len(weights))]
 
@@ -72,11 +72,11 @@ class ScheduledCode(Code):
         sizes = [size for code in self.codes if (size := code.largest_value()) is not None]
         return np.concatenate(sizes) if sizes else None
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
-        coders = [locate(code.build(shop, bool(coder["describing"]))) for code in self.codes]
-        state = shop.record(_STATE, coders=coders, weights=self.weights, by_turns=self.schedule == "round-robin")
+    def methods(self, arena: Arena, coder: Record) -> Methods:
+        coders = [locate(code.build(arena, bool(coder["describing"]))) for code in self.codes]
+        state = arena.record(_STATE, coders=coders, weights=self.weights, by_turns=self.schedule == "round-robin")
         state["radix"] = 2 ** number_bits(self.schedule, self.states)
-        encode, decode, adapt = (shop.handler(one, state) for one in (_encode, _decode, _adapt))
+        encode, decode, adapt = (arena.handler(one, state) for one in (_encode, _decode, _adapt))
         return Methods(encode, decode, adapt, (_describe, state))
 
 
@@ -127,16 +127,16 @@ def _adapt(state: Record, _coder: Record, _argument: int) -> int:
     return call(inner.adapt, inner, 0) if inner.adapt.function else 0
 
 
-@method(_STATE, EVIDENCE)
-def _describe(state: Record, evidence: Record, _argument: int) -> int:
+@method(_STATE, MEASUREMENT_MODEL)
+def _describe(state: Record, measurement: Record, _argument: int) -> int:
     """Only the value that was just sent is news."""
-    n, chosen = evidence.n, state.chosen
-    evidence.value[0], evidence.prior[0] = evidence.value[chosen], evidence.prior[chosen]
-    evidence.spread[0], evidence.n = evidence.spread[chosen], 1
-    call(record_at(state.coders[chosen], CODER).describe, evidence, 0)
-    weight, evidence.n = evidence.weights[0, 0], n
+    n, chosen = measurement.n, state.chosen
+    measurement.value[0], measurement.prior[0] = measurement.value[chosen], measurement.prior[chosen]
+    measurement.spread[0], measurement.n = measurement.spread[chosen], 1
+    call(record_at(state.coders[chosen], CODER).describe, measurement, 0)
+    weight, measurement.n = measurement.weights[0, 0], n
     for j in range(n):
-        evidence.weights[0, j] = weight * (j == chosen)
+        measurement.weights[0, j] = weight * (j == chosen)
     return 0
 
 

@@ -1,15 +1,15 @@
 """One bit for each input: bit i, counted from the most significant, is 1 where (K pi)[i] < 0."""
 
-from netquant.core.compiled import method
-from netquant.core.packing import pop_digit, push_digit
-from netquant.core.records import MATRIX, copy, layout
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Record
-from netquant.core.vectors import magnitude, multiply
-from netquant.core.workshop import Workshop
-from netquant.homogeneity import NORM, Norm, project, pull_back
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import MATRIX, copy, layout
+from netquant.numerics.bit_packing import pop_digit, push_digit
+from netquant.numerics.homogeneity import NORM, Norm, project, pull_back
+from netquant.numerics.vectors import magnitude, multiply
 from netquant.parts.quantizers.base import CODER, Code, Methods, RelayQuantizer
-from netquant.parts.quantizers.evidence import EVIDENCE, expected_norm
+from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL, expected_norm
 
 _BLUR = 0.4  # of the sphere's radius: wide, since the plane is a guess and successive signs repeat its error
 
@@ -26,10 +26,10 @@ class SignCode(Code):
     def width(self) -> int:
         return self.bits
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
-        state = shop.record(_STATE, relays=self.bits, switching=self.switching)
+    def methods(self, arena: Arena, coder: Record) -> Methods:
+        state = arena.record(_STATE, relays=self.bits, switching=self.switching)
         self.norm.configure(state["norm"])
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
 
 
 class Sign(RelayQuantizer):
@@ -61,13 +61,13 @@ def _decode(_state: Record, coder: Record, _argument: int) -> int:
     return 1
 
 
-@method(_STATE, EVIDENCE)
-def _describe(state: Record, evidence: Record, _argument: int) -> int:
+@method(_STATE, MEASUREMENT_MODEL)
+def _describe(state: Record, measurement: Record, _argument: int) -> int:
     """Each sign tells on which side of a surface x lies. It is taken as the plane that fits at the expected V."""
-    radius, evidence.count = expected_norm(evidence, state.norm), min(state.relays, evidence.n)
-    for i in range(evidence.count):
-        copy(state.switching[i], evidence.n, evidence.weights[i])
-        evidence.variance[i] = (_BLUR * magnitude(state.switching[i], evidence.n)) ** 2
-        evidence.level[i], evidence.side[i] = 0.0, evidence.value[i]
-        pull_back(state.norm, radius, evidence.weights[i])
+    radius, measurement.count = expected_norm(measurement, state.norm), min(state.relays, measurement.n)
+    for i in range(measurement.count):
+        copy(state.switching[i], measurement.n, measurement.weights[i])
+        measurement.variance[i] = (_BLUR * magnitude(state.switching[i], measurement.n)) ** 2
+        measurement.level[i], measurement.side[i] = 0.0, measurement.value[i]
+        pull_back(state.norm, radius, measurement.weights[i])
     return 0

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from netquant.core.compiled import kernel, method
-from netquant.core.packing import integer_root, pop_digit, push_digit
-from netquant.core.records import VECTOR, layout
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import VECTOR, layout
+from netquant.numerics.bit_packing import integer_root, pop_digit, push_digit
 from netquant.parts.quantizers.base import CODER, Methods
 from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
 
@@ -31,9 +31,9 @@ class Grid(Codebook):
     def count(self, n: int, size: int) -> int:
         return int(2 * self.cells ** (n - 1))
 
-    def methods(self, shop: Workshop, n: int, size: int) -> Methods:
-        state = shop.record(_STATE, cells=self.cells)
-        return Methods(shop.handler(_encode, state), shop.handler(_decode, state))
+    def methods(self, arena: Arena, n: int, size: int) -> Methods:
+        state = arena.record(_STATE, cells=self.cells)
+        return Methods(arena.handler(_encode, state), arena.handler(_decode, state))
 
     @property
     def angle_cells(self) -> int:

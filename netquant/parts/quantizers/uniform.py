@@ -1,12 +1,12 @@
 """Equal cells on -range ... range, each decoded to its centre. The outer cells reach to infinity."""
 
-from netquant.core.compiled import method
-from netquant.core.packing import pop_digit, push_digit
-from netquant.core.records import layout
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
-from netquant.parts.quantizers.base import CODER, Code, Methods, Reach, against_count
-from netquant.parts.quantizers.evidence import ABOUT, AT_LEAST, AT_MOST, EVIDENCE, state_row
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import layout
+from netquant.numerics.bit_packing import pop_digit, push_digit
+from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange, against_count
+from netquant.parts.quantizers.measurement_model import ABOUT, AT_LEAST, AT_MOST, MEASUREMENT_MODEL, state_row
 from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
 
 # `scale` multiplies the ranges, and `at_edge` says whether the last state was in any outermost cell.
@@ -17,8 +17,8 @@ _STATE = layout(**GRID_FIELDS)
 class UniformCode(PerStateCode):
     tag = "uniform"
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
-        return grid_methods(shop, self.cells(shop, _STATE))
+    def methods(self, arena: Arena, coder: Record) -> Methods:
+        return grid_methods(arena, self.cells(arena, _STATE))
 
 
 class Uniform(PerStateQuantizer):
@@ -26,15 +26,15 @@ class Uniform(PerStateQuantizer):
 
     specs = (UniformCode,)
 
-    def code(self, reach: Reach) -> Code:
+    def code(self, reach: SignalRange) -> Code:
         bits, levels = self.share_bits(len(reach.extent))
         return UniformCode(states=len(levels), bits=bits, levels=levels, range=self.range_for(reach))
 
 
-def grid_methods(shop: Workshop, state: Record) -> Methods:
+def grid_methods(arena: Arena, state: Record) -> Methods:
     """For a state whose layout begins with GRID_FIELDS."""
     state["scale"] = 1.0
-    return Methods(shop.handler(_encode, state), shop.handler(_decode, state), describe=(_describe, state))
+    return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
 
 
 @method(_STATE, CODER)
@@ -62,11 +62,11 @@ def _decode(state: Record, coder: Record, _argument: int) -> int:
     return 1
 
 
-@method(_STATE, EVIDENCE)
-def _describe(state: Record, evidence: Record, _argument: int) -> int:
-    for i in range(evidence.n):
-        extent, value = state.extent[i] * state.scale, evidence.value[i]
+@method(_STATE, MEASUREMENT_MODEL)
+def _describe(state: Record, measurement: Record, _argument: int) -> int:
+    for i in range(measurement.n):
+        extent, value = state.extent[i] * state.scale, measurement.value[i]
         width = 2.0 * extent / state.levels[i]
         side = ABOUT if abs(value) < extent - width else AT_LEAST if value > 0.0 else AT_MOST
-        state_row(evidence, i, value - 0.5 * side * width, width**2 / 12.0, side)
+        state_row(measurement, i, value - 0.5 * side * width, width**2 / 12.0, side)
     return 0

@@ -9,14 +9,14 @@ from typing import Annotated
 
 from pydantic import Field
 
-from netquant.core.compiled import method
-from netquant.core.records import fill, layout
 from netquant.core.types import Json, Record
-from netquant.core.workshop import Workshop
-from netquant.parts.quantizers.base import CODER, Code, Methods, Reach
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import fill, layout
+from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange
 from netquant.parts.quantizers.per_state import PerStateCode, PerStateQuantizer
 from netquant.parts.quantizers.uniform import GRID_FIELDS, grid_methods
-from netquant.reading.values import Real
+from netquant.readers.values import Real
 
 _SMALLEST, _LARGEST = 1e-280, 1e280
 
@@ -29,10 +29,10 @@ class ZoomCode(PerStateCode):
     zoom_in: float
     zoom_out: float
 
-    def methods(self, shop: Workshop, coder: Record) -> Methods:
-        state = self.cells(shop, _STATE)
+    def methods(self, arena: Arena, coder: Record) -> Methods:
+        state = self.cells(arena, _STATE)
         fill(state, zoom_in=self.zoom_in, zoom_out=self.zoom_out)
-        return grid_methods(shop, state)._replace(adapt=shop.handler(_adapt, state))
+        return grid_methods(arena, state)._replace(adapt=arena.handler(_adapt, state))
 
     def largest_value(self) -> None:
         return None
@@ -51,7 +51,7 @@ class Zoom(PerStateQuantizer):
     is_static = False
     fewest_levels = 3
 
-    def code(self, reach: Reach) -> Code:
+    def code(self, reach: SignalRange) -> Code:
         """By default it zooms in faster than the loop converges, and out much faster than it can move."""
         bits, levels = self.share_bits(len(reach.extent))
         return ZoomCode(

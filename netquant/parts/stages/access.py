@@ -6,16 +6,16 @@ from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field
 
-from netquant.core.limits import MAX_SECONDS
-from netquant.core.records import Handler
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import Json
-from netquant.core.workshop import Workshop
-from netquant.parts.stages.base import Harm, Stage, StageSite
+from netquant.jit.arena import Arena
+from netquant.jit.records import Handler
+from netquant.parts.stages.base import Impairment, Stage, StageSite
 from netquant.parts.stages.delay import Delay
-from netquant.reading.values import Identifier
+from netquant.readers.values import Identifier
 
 
-class Standing(NamedTuple):
+class MediumShare(NamedTuple):
     medium: Stage  # its traits are those for a sender that has it alone
     room: float  # the share of its time that the background traffic leaves to this sender
     wait: float  # for the other senders, roughly at the worst
@@ -28,14 +28,14 @@ class Access(Stage):
 
     name: Annotated[str, BeforeValidator(str), Field(min_length=1)]
     id: Identifier | None = None
-    _standing: Standing
+    _share: MediumShare
 
-    harm = "delay"
+    impairment = "delay"
 
-    def seated(self, standing: Standing) -> Self:
-        seated = self.model_copy()
-        seated._standing = standing
-        return seated
+    def with_share(self, standing: MediumShare) -> Self:
+        with_share = self.model_copy()
+        with_share._share = standing
+        return with_share
 
     def to_wire(self) -> Json:
         return dict(self)
@@ -50,7 +50,7 @@ class Access(Stage):
 
     @property
     def spare(self) -> float:
-        return self._standing.spare
+        return self._share.spare
 
     @property
     def is_medium(self) -> bool:
@@ -58,34 +58,34 @@ class Access(Stage):
 
     @property
     def is_random(self) -> bool:
-        return self._standing.medium.is_random
+        return self._share.medium.is_random
 
     @property
     def is_steady(self) -> bool:
-        return self._standing.alone and self._standing.medium.is_steady and not self._standing.wait
+        return self._share.alone and self._share.medium.is_steady and not self._share.wait
 
     @property
     def has_endless_queue(self) -> bool:
-        return self._standing.medium.has_endless_queue
+        return self._share.medium.has_endless_queue
 
     def busy_time(self, bits: int) -> float:
-        medium, room = self._standing.medium, self._standing.room
+        medium, room = self._share.medium, self._share.room
         return min(medium.busy_time(bits) / room, MAX_SECONDS) if room > 0 else MAX_SECONDS
 
     def delay_moments(self, bits: int) -> tuple[float, float]:
-        mean, deviation = self._standing.medium.delay_moments(bits)
-        return mean + self._standing.wait / 2, deviation + self._standing.wait / 2
+        mean, deviation = self._share.medium.delay_moments(bits)
+        return mean + self._share.wait / 2, deviation + self._share.wait / 2
 
     def delay_error(self, bits: int) -> float:
-        if self.is_random and self._standing.wait:  # back-offs and retries go far beyond the usual wait
+        if self.is_random and self._share.wait:  # back-offs and retries go far beyond the usual wait
             return math.inf
-        return self._standing.medium.delay_error(bits) + self._standing.wait / 2
+        return self._share.medium.delay_error(bits) + self._share.wait / 2
 
-    def without(self, harm: Harm, bits: int) -> Stage | None:
-        if harm == "overload" or (harm == "loss" and not self._standing.alone):
+    def without(self, impairment: Impairment, bits: int) -> Stage | None:
+        if impairment == "overload" or (impairment == "loss" and not self._share.alone):
             return Delay.model_construct(delay=self.delay_moments(bits)[0])
-        return super().without(harm, bits)
+        return super().without(impairment, bits)
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
-        assert site.seat is not None
-        return site.seat
+    def build(self, arena: Arena, site: StageSite) -> Handler:
+        assert site.station is not None
+        return site.station

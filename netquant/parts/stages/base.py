@@ -11,33 +11,33 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-from netquant.core.records import Handler
-from netquant.core.workshop import Workshop
+from netquant.jit.arena import Arena
+from netquant.jit.records import Handler
 from netquant.parts.kinds import Kind, Site
 
 HOLD, PASS, LOSE = range(3)
 _FULL = 1 + 1e-6  # a load of exactly 1 is carried, and times are rounded to nanoseconds
 RARE_DEVIATIONS = 4.0  # fewer than 1 in 10,000 normal draws are farther from their mean
 
-Harm = Literal["overload", "corruption", "duplication", "outage", "loss", "delay"]
+Impairment = Literal["overload", "corruption", "duplication", "outage", "loss", "delay"]
 
 
 @dataclass(frozen=True)
 class StageSite(Site):
     payload_bits: int
     packet_bits: int  # with the headers
-    seat: Handler | None = None  # what takes its packets on a shared medium
+    station: Handler | None = None  # what takes its packets on a shared medium
 
 
 class Stage(Kind):
     """The traits take the bits of a packet, headers included."""
 
-    harm: ClassVar[Harm | None] = None  # what it does to a loop
+    impairment: ClassVar[Impairment | None] = None  # what it does to a loop
     loses_independently: ClassVar[bool] = False  # and does nothing else
     most_copies: ClassVar[int] = 1  # how many packets one may become
 
     @abstractmethod
-    def build(self, shop: Workshop, site: StageSite) -> Handler: ...
+    def build(self, arena: Arena, site: StageSite) -> Handler: ...
 
     @property
     def is_medium(self) -> bool:
@@ -92,7 +92,7 @@ class Stage(Kind):
 
     def delay_range(self, bits: int) -> float:
         """By how much the delays of two packets can differ at most, unless it is overloaded."""
-        return 0.0 if self.is_steady or self.harm in ("loss", "outage", "corruption") else math.inf
+        return 0.0 if self.is_steady or self.impairment in ("loss", "outage", "corruption") else math.inf
 
     def delay_error(self, bits: int) -> float:
         """Return how far a packet's delay can be from that mean, rare ones apart. It is infinite if that is unknown."""
@@ -109,9 +109,9 @@ class Stage(Kind):
         """
         return 0.0
 
-    def without(self, harm: Harm, bits: int) -> "Stage | None":
+    def without(self, impairment: Impairment, bits: int) -> "Stage | None":
         """What is left of it if it does no such harm."""
-        return None if harm == self.harm else self
+        return None if impairment == self.impairment else self
 
     def file_contents(self) -> bytes:
         """What its behaviour depends on beside its keys."""
@@ -132,7 +132,7 @@ class Traffic(NamedTuple):
         return self.load > _FULL
 
 
-def carry(stages: Iterable[Stage], bits: int, per_second: float) -> Traffic:
+def traffic_through(stages: Iterable[Stage], bits: int, per_second: float) -> Traffic:
     worst = (False, 0.0, 0.0, "")
     for stage in stages:
         load = per_second * (busy_time := stage.busy_time(bits))

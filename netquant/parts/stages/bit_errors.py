@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from netquant.core.compiled import kernel, method
-from netquant.core.randomness import STREAM, exponential
-from netquant.core.records import Handler, layout, record_at
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA
-from netquant.events.journeys import LINK
+from netquant.events.event_queue import EVENT_QUEUE
+from netquant.events.link_state import LINK
 from netquant.events.packets import PACKET
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import STREAM, Handler, layout, record_at
+from netquant.numerics.random_streams import exponential
 from netquant.parts.stages.base import PASS, Stage, StageSite
-from netquant.reading.values import Probability
+from netquant.readers.values import Probability
 
 _STATE = layout(probability="f8", rng=STREAM, started="?", clean_bits="f8")
 
@@ -23,14 +23,14 @@ class BitErrors(Stage):
 
     probability: Probability
 
-    harm = "corruption"
+    impairment = "corruption"
 
     @property
     def is_random(self) -> bool:
         return self.probability > 0
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
-        return shop.handler(_apply, shop.record(_STATE, probability=self.probability, rng=site.seed))
+    def build(self, arena: Arena, site: StageSite) -> Handler:
+        return arena.handler(_apply, arena.record(_STATE, probability=self.probability, rng=site.seed))
 
 
 @kernel
@@ -41,8 +41,8 @@ def _clean_run(state: Record) -> float:
     return float(np.floor(exponential(state.rng) / -math.log1p(-state.probability)))
 
 
-@method(_STATE, AGENDA)
-def _apply(state: Record, _agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _apply(state: Record, _event_queue: Record, address: int) -> int:
     packet = record_at(address, PACKET)
     link = record_at(packet.link, LINK)
     if not state.started:

@@ -1,7 +1,7 @@
 """Classic CAN, with no stuff bits or with the most possible."""
 
 from netquant.parts.stages.line import Cost, Line
-from netquant.reading.values import BitRate
+from netquant.readers.values import BitRate
 
 
 class Can(Line):

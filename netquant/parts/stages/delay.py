@@ -5,15 +5,15 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
-from netquant.core.compiled import kernel, method
-from netquant.core.randomness import STREAM, exponential, normal, symmetric
-from netquant.core.records import Handler, layout, record_at
 from netquant.core.types import Record, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA
+from netquant.events.event_queue import EVENT_QUEUE
 from netquant.events.packets import PACKET
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import STREAM, Handler, layout, record_at
+from netquant.numerics.random_streams import exponential, normal, symmetric
 from netquant.parts.stages.base import PASS, RARE_DEVIATIONS, Stage, StageSite
-from netquant.reading.values import Seconds, Word
+from netquant.readers.values import Seconds, Word
 
 Distribution = Literal["uniform", "normal", "exponential"]
 _UNIFORM, _NORMAL, _EXPONENTIAL = range(3)
@@ -32,7 +32,7 @@ class Delay(Stage):
     distribution: Annotated[Distribution, Word] = "uniform"
     reorder: bool = True
 
-    harm = "delay"
+    impairment = "delay"
 
     @property
     def is_random(self) -> bool:
@@ -58,8 +58,8 @@ class Delay(Stage):
     def delay_error(self, bits: int) -> float:
         return _FARTHEST[self.distribution] * self.jitter
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
-        state = shop.record(
+    def build(self, arena: Arena, site: StageSite) -> Handler:
+        state = arena.record(
             _STATE,
             delay_ns=nanoseconds(self.delay),
             jitter_ns=nanoseconds(self.jitter),
@@ -67,7 +67,7 @@ class Delay(Stage):
             rng=site.seed,
             way_out=(self.reorder, 0),
         )
-        return shop.handler(_apply, state)
+        return arena.handler(_apply, state)
 
 
 @kernel
@@ -78,8 +78,8 @@ def postpone(way_out: Record, packet: Record, delay_ns: int) -> None:
         way_out.last_ns = packet.time
 
 
-@method(_STATE, AGENDA)
-def _apply(state: Record, _agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _apply(state: Record, _event_queue: Record, address: int) -> int:
     draw = 0.0
     if state.jitter_ns > 0:
         if state.distribution == _UNIFORM:

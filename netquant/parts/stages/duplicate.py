@@ -2,15 +2,15 @@
 
 from typing import ClassVar
 
-from netquant.core.compiled import method
-from netquant.core.randomness import STREAM, uniform
-from netquant.core.records import Handler, address_of, layout, record_at
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, schedule
+from netquant.events.event_queue import EVENT_QUEUE, schedule
 from netquant.events.packets import PACKET, clone
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import STREAM, Handler, address_of, layout, record_at
+from netquant.numerics.random_streams import uniform
 from netquant.parts.stages.base import PASS, Stage, StageSite
-from netquant.reading.values import Probability
+from netquant.readers.values import Probability
 
 _STATE = layout(probability="f8", rng=STREAM)
 
@@ -20,7 +20,7 @@ class Duplicate(Stage):
 
     probability: Probability
 
-    harm = "duplication"
+    impairment = "duplication"
     most_copies: ClassVar[int] = 2
 
     @property
@@ -31,15 +31,15 @@ class Duplicate(Stage):
     def copy_share(self) -> float:
         return self.probability
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
-        return shop.handler(_apply, shop.record(_STATE, probability=self.probability, rng=site.seed))
+    def build(self, arena: Arena, site: StageSite) -> Handler:
+        return arena.handler(_apply, arena.record(_STATE, probability=self.probability, rng=site.seed))
 
 
-@method(_STATE, AGENDA)
-def _apply(state: Record, agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _apply(state: Record, event_queue: Record, address: int) -> int:
     if uniform(state.rng) < state.probability:
-        twin = clone(agenda, record_at(address, PACKET))
+        twin = clone(event_queue, record_at(address, PACKET))
         twin.copy = True
         twin.order |= 1
-        schedule(agenda, address_of(twin))
+        schedule(event_queue, address_of(twin))
     return PASS

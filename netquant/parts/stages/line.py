@@ -3,19 +3,19 @@
 from abc import abstractmethod
 from typing import Annotated, ClassVar, Literal, NamedTuple
 
-from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_PACKET_BITS, MAX_SECONDS
 from netquant.core.logs import QUEUE_FULL
-from netquant.core.records import HANDLER, Handler, assign, fill, layout, record_at
+from netquant.core.size_limits import MAX_PACKET_BITS, MAX_SECONDS
 from netquant.core.types import Record, byte_count, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA, schedule
-from netquant.events.journeys import charge, drop, resume
+from netquant.events.event_queue import EVENT_QUEUE, schedule
+from netquant.events.link_state import count_air_bits, drop, resume
+from netquant.events.packet_queue import ENDLESS, QUEUE, dequeue, enqueue
 from netquant.events.packets import PACKET
-from netquant.events.queues import ENDLESS, QUEUE, dequeue, enqueue
-from netquant.parts.stages.base import HOLD, Harm, Stage, StageSite
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import HANDLER, Handler, assign, fill, layout, record_at
+from netquant.parts.stages.base import HOLD, Impairment, Stage, StageSite
 from netquant.parts.stages.delay import Delay
-from netquant.reading.values import Count, Word
+from netquant.readers.values import Count, Word
 
 _STATE = layout(air_bits="i8", service_ns="i8", gap_ns="i8", free_ns="i8", busy="?", queue=QUEUE, finish=HANDLER)
 
@@ -30,7 +30,7 @@ class Line(Stage):
     queue: Count | None = None
     drop: Annotated[Literal["newest", "oldest"], Word] = "newest"
 
-    harm = "delay"
+    impairment = "delay"
     frame_bytes: ClassVar[int] = MAX_PACKET_BITS
 
     @abstractmethod
@@ -61,48 +61,48 @@ class Line(Stage):
     def delay_moments(self, bits: int) -> tuple[float, float]:
         return min(self.cost(bits).seconds, MAX_SECONDS), 0.0
 
-    def without(self, harm: Harm, bits: int) -> Stage | None:
-        if harm == "overload":
+    def without(self, impairment: Impairment, bits: int) -> Stage | None:
+        if impairment == "overload":
             return Delay.model_construct(delay=self.usual_delay(bits))
-        return super().without(harm, bits)
+        return super().without(impairment, bits)
 
     def configure_queue(self, queue: Record) -> None:
         fill(queue, room=ENDLESS if self.queue is None else self.queue, drop_oldest=self.drop == "oldest")
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
+    def build(self, arena: Arena, site: StageSite) -> Handler:
         cost, service_ns = self.cost(site.packet_bits), nanoseconds(self.usual_delay(site.packet_bits))
-        state = shop.record(_STATE, air_bits=cost.air_bits, service_ns=service_ns, gap_ns=nanoseconds(cost.gap))
+        state = arena.record(_STATE, air_bits=cost.air_bits, service_ns=service_ns, gap_ns=nanoseconds(cost.gap))
         self.configure_queue(state["queue"])
-        state["finish"] = shop.handler(_finish, state)
-        return shop.handler(_admit, state)
+        state["finish"] = arena.handler(_finish, state)
+        return arena.handler(_admit, state)
 
 
 @kernel
-def _serve(state: Record, agenda: Record, address: int, now_ns: int) -> None:
+def _serve(state: Record, event_queue: Record, address: int, now_ns: int) -> None:
     packet = record_at(address, PACKET)
     packet.time = max(now_ns, state.free_ns) + state.service_ns
     state.busy, state.free_ns = True, packet.time + state.gap_ns
-    charge(packet, state.air_bits)
+    count_air_bits(packet, state.air_bits)
     assign(packet.handler, state.finish)
-    schedule(agenda, address)
+    schedule(event_queue, address)
 
 
-@method(_STATE, AGENDA)
-def _admit(state: Record, agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _admit(state: Record, event_queue: Record, address: int) -> int:
     if not state.busy:
-        _serve(state, agenda, address, record_at(address, PACKET).time)
+        _serve(state, event_queue, address, record_at(address, PACKET).time)
         return HOLD
     surplus = enqueue(state.queue, address)
     if surplus:
-        drop(agenda, record_at(surplus, PACKET), QUEUE_FULL)
+        drop(event_queue, record_at(surplus, PACKET), QUEUE_FULL)
     return HOLD
 
 
-@method(_STATE, AGENDA)
-def _finish(state: Record, agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _finish(state: Record, event_queue: Record, address: int) -> int:
     packet = record_at(address, PACKET)
     state.busy = False
     if state.queue.waiting > 0:
-        _serve(state, agenda, dequeue(state.queue), packet.time)
-    resume(agenda, packet)
+        _serve(state, event_queue, dequeue(state.queue), packet.time)
+    resume(event_queue, packet)
     return 0

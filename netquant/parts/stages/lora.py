@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from netquant.parts.stages.line import Cost, Line
-from netquant.reading.values import Count, Hertz, Whole
+from netquant.readers.values import Count, Hertz, Whole
 
 
 class Lora(Line):

@@ -1,13 +1,13 @@
 """Independent loss."""
 
-from netquant.core.compiled import method
-from netquant.core.randomness import STREAM, uniform
-from netquant.core.records import Handler, layout
 from netquant.core.types import Record
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA
+from netquant.events.event_queue import EVENT_QUEUE
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import STREAM, Handler, layout
+from netquant.numerics.random_streams import uniform
 from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
-from netquant.reading.values import Probability
+from netquant.readers.values import Probability
 
 _STATE = layout(probability="f8", rng=STREAM)
 
@@ -17,7 +17,7 @@ class Loss(Stage):
 
     probability: Probability
 
-    harm = "loss"
+    impairment = "loss"
     loses_independently = True
 
     @property
@@ -28,14 +28,14 @@ class Loss(Stage):
     def is_steady(self) -> bool:
         return not self.probability
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
-        return shop.handler(_apply, shop.record(_STATE, probability=self.probability, rng=site.seed))
+    def build(self, arena: Arena, site: StageSite) -> Handler:
+        return arena.handler(_apply, arena.record(_STATE, probability=self.probability, rng=site.seed))
 
     @property
     def loss_share(self) -> float:
         return self.probability
 
 
-@method(_STATE, AGENDA)
-def _apply(state: Record, _agenda: Record, _address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _apply(state: Record, _event_queue: Record, _address: int) -> int:
     return LOSE if uniform(state.rng) < state.probability else PASS

@@ -5,15 +5,15 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from netquant.core.compiled import method
-from netquant.core.records import ADDRESS, Handler, layout, pointer, record_at
 from netquant.core.types import Record, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA
+from netquant.events.event_queue import EVENT_QUEUE
 from netquant.events.packets import PACKET
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import method
+from netquant.jit.records import ADDRESS, Handler, layout, pointer, record_at
 from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
-from netquant.reading.section import KeyProblem
-from netquant.reading.values import Seconds
+from netquant.readers.section import KeyProblem
+from netquant.readers.values import Seconds
 
 _STATE = layout(edges=ADDRESS, count="i8", passed="i8")
 
@@ -27,7 +27,7 @@ class Outage(Stage):
 
     windows: Annotated[list[tuple[Seconds, Seconds]], BeforeValidator(_as_windows)]
 
-    harm = "outage"
+    impairment = "outage"
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -54,13 +54,13 @@ class Outage(Stage):
         edges = self._edges()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
+    def build(self, arena: Arena, site: StageSite) -> Handler:
         edges = np.array([nanoseconds(edge) for edge in self._edges()], np.int64)
-        return shop.handler(_apply, shop.record(_STATE, edges=shop.keep(edges), count=len(edges)))
+        return arena.handler(_apply, arena.record(_STATE, edges=arena.keep(edges), count=len(edges)))
 
 
-@method(_STATE, AGENDA)
-def _apply(state: Record, _agenda: Record, address: int) -> int:
+@method(_STATE, EVENT_QUEUE)
+def _apply(state: Record, _event_queue: Record, address: int) -> int:
     edges, time_ns = pointer(state.edges, np.int64), record_at(address, PACKET).time
     while state.passed < state.count and edges[state.passed] <= time_ns:
         state.passed += 1

@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from netquant.core.limits import MAX_SECONDS
-from netquant.core.records import Handler
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, byte_count, nanoseconds
-from netquant.core.workshop import Workshop
 from netquant.events.packets import PACKET_HEAD
+from netquant.jit.arena import Arena
+from netquant.jit.records import Handler
 from netquant.parts.kinds import PluginKind
 from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
 
@@ -24,9 +24,9 @@ class PluginStage(PluginKind, Stage):
     def delay_error(self, bits: int) -> float:
         return math.inf
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
+    def build(self, arena: Arena, site: StageSite) -> Handler:
         bits, plugin = site.payload_bits, self.plugin(site)
-        stage = shop.create(plugin, bits)
+        stage = arena.create(plugin, bits)
         memory = ctypes.c_uint8 * (PACKET_HEAD.itemsize + byte_count(bits))
 
         def forward(address: int) -> int:
@@ -46,4 +46,4 @@ class PluginStage(PluginKind, Stage):
             payload[:] = list(after)
             return PASS
 
-        return shop.callback(plugin, forward)
+        return arena.callback(plugin, forward)

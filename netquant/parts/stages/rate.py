@@ -1,7 +1,7 @@
 """A plain serial line."""
 
 from netquant.parts.stages.line import Cost, Line
-from netquant.reading.values import BitRate, Count
+from netquant.readers.values import BitRate, Count
 
 
 class Rate(Line):

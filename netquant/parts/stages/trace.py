@@ -5,20 +5,20 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
 
-from netquant.core.compiled import kernel, method
 from netquant.core.errors import InputError
-from netquant.core.limits import MAX_SECONDS
-from netquant.core.records import ADDRESS, Handler, layout, pointer, record_at
+from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, Record, byte_count, nanoseconds
-from netquant.core.workshop import Workshop
-from netquant.events.agenda import AGENDA
-from netquant.events.journeys import charge
+from netquant.events.event_queue import EVENT_QUEUE
+from netquant.events.link_state import count_air_bits
 from netquant.events.packets import PACKET
-from netquant.parts.stages.base import LOSE, PASS, Harm, Stage, StageSite
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import ADDRESS, Handler, layout, pointer, record_at
+from netquant.parts.stages.base import LOSE, PASS, Impairment, Stage, StageSite
 from netquant.parts.stages.delay import EXIT, postpone
-from netquant.reading.section import KeyProblem
-from netquant.reading.traces import read_trace
-from netquant.reading.values import TIME_UNITS, Count, Positive, Word, word
+from netquant.readers.section import KeyProblem
+from netquant.readers.traces import read_trace
+from netquant.readers.values import TIME_UNITS, Count, Positive, Word, word
 
 _OPPORTUNITY_BYTES = 1500
 _USUAL = 90  # the percentile of the delays that a design allows for
@@ -111,31 +111,33 @@ class Trace(Stage):
         delays = self.scale * self.series[self.series >= 0] / NS
         return float(np.abs(delays - self.delay_moments(bits)[0]).max(initial=0.0))
 
-    def without(self, harm: Harm, bits: int) -> Stage | None:
+    def without(self, impairment: Impairment, bits: int) -> Stage | None:
         if self.is_medium:
-            return None if harm in ("delay", "overload") else self
-        series = {"loss": self.series[self.series >= 0], "delay": np.minimum(self.series, 0)}.get(harm, self.series)
+            return None if impairment in ("delay", "overload") else self
+        series = {"loss": self.series[self.series >= 0], "delay": np.minimum(self.series, 0)}.get(
+            impairment, self.series
+        )
         if np.array_equal(series, self.series):
             return self
         spared = self.model_copy()
         spared._series = series
         return spared if series.any() else None
 
-    def build(self, shop: Workshop, site: StageSite) -> Handler:
+    def build(self, arena: Arena, site: StageSite) -> Handler:
         series = self.series
         if self.is_medium:
-            state = shop.record(
-                _OPPORTUNITIES, series=shop.keep(series), count=len(series), overhead_bits=self.overhead_bits
+            state = arena.record(
+                _OPPORTUNITIES, series=arena.keep(series), count=len(series), overhead_bits=self.overhead_bits
             )
-            return shop.handler(_replay_opportunities, state)
+            return arena.handler(_replay_opportunities, state)
         scaled = np.minimum(np.round(series * self.scale), nanoseconds(MAX_SECONDS)).astype(np.int64)
-        delays = shop.keep(np.where(series < 0, -1, scaled))
-        state = shop.record(_DELAYS, series=delays, count=len(series), way_out=(self.reorder, 0))
-        return shop.handler(_replay_delay, state)
+        delays = arena.keep(np.where(series < 0, -1, scaled))
+        state = arena.record(_DELAYS, series=delays, count=len(series), way_out=(self.reorder, 0))
+        return arena.handler(_replay_delay, state)
 
 
-@method(_DELAYS, AGENDA)
-def _replay_delay(state: Record, _agenda: Record, address: int) -> int:
+@method(_DELAYS, EVENT_QUEUE)
+def _replay_delay(state: Record, _event_queue: Record, address: int) -> int:
     delay_ns = pointer(state.series, np.int64)[state.cursor % state.count]
     state.cursor += 1
     if delay_ns < 0:
@@ -150,8 +152,8 @@ def _opportunity_ns(state: Record) -> int:
     return int(state.cursor // state.count * times[state.count - 1] + times[state.cursor % state.count])
 
 
-@method(_OPPORTUNITIES, AGENDA)
-def _replay_opportunities(state: Record, _agenda: Record, address: int) -> int:
+@method(_OPPORTUNITIES, EVENT_QUEUE)
+def _replay_opportunities(state: Record, _event_queue: Record, address: int) -> int:
     """Packets share an opportunity, and one that arrives at t misses the one at t."""
     packet, period_ns = record_at(address, PACKET), pointer(state.series, np.int64)[state.count - 1]
     while _opportunity_ns(state) <= packet.time:
@@ -163,5 +165,5 @@ def _replay_opportunities(state: Record, _agenda: Record, address: int) -> int:
         state.cursor += 1
         state.bytes_used -= _OPPORTUNITY_BYTES
     packet.time = _opportunity_ns(state)
-    charge(packet, 8 * size)
+    count_air_bits(packet, 8 * size)
     return PASS

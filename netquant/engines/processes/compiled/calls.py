@@ -13,9 +13,9 @@ from typing import Any
 
 import zmq
 
-from netquant.core.records import ADDRESS, layout
 from netquant.core.types import Json
 from netquant.engines.processes.sockets import Socket
+from netquant.jit.records import ADDRESS, layout
 
 # `clock` gives the microseconds since `watch` was started.
 CALLS = layout(**dict.fromkeys(("receive", "send", "option", "select", "clock", "watch", "inbox", "outbox"), ADDRESS))

@@ -9,9 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from netquant.core.compiled import kernel, method
-from netquant.core.limits import MAX_STEPS_AHEAD
-from netquant.core.records import ADDRESS, HANDLER, call, copy, layout, pointer, record_at
+from netquant.core.size_limits import MAX_STEPS_AHEAD
 from netquant.core.types import Record
 from netquant.engines.processes.compiled.ticks import (
     NO,
@@ -25,8 +23,10 @@ from netquant.engines.processes.compiled.ticks import (
     wait_until,
     write_tick,
 )
-from netquant.events.agenda import AGENDA, FINISHED, RUNNING
-from netquant.loop.border import INBOX, OUTBOX
+from netquant.events.event_queue import EVENT_QUEUE, FINISHED, RUNNING
+from netquant.jit.kernels import kernel, method
+from netquant.jit.records import ADDRESS, HANDLER, call, copy, layout, pointer, record_at
+from netquant.sim.mailboxes import INBOX, OUTBOX
 
 # Why a method returns: for a breath, because the world has stopped, or to have a message turned away.
 BREATH, STOPPED, MALFORMED, OUT_OF_TURN, BAD_TIME, UNSAMPLED, NOT_ONE_READING, NOT_FINITE = range(8)
@@ -39,7 +39,7 @@ _EXPONENT = 0x7FF0
 # A world's `near` agenda has the events of its inbox. If its link is split, those behind the split are on `far`.
 WORLD = layout(admit=HANDLER, near=HANDLER, far=HANDLER, outbox=ADDRESS)
 NODE = layout(
-    world=WORLD,
+    simulation=WORLD,
     scout=WORLD,  # an encoder that runs ahead does so with a twin, and keeps its records in step
     leads="?",
     reads="?",  # it is the encoder
@@ -65,14 +65,14 @@ NODE = layout(
 
 
 @kernel
-def _run(agenda: Record, end_ns: int) -> int:
-    """`agenda` is the handler that runs one."""
-    return call(agenda, record_at(agenda.state, AGENDA), end_ns)
+def _run(event_queue: Record, end_ns: int) -> int:
+    """`event_queue` is the handler that runs one."""
+    return call(event_queue, record_at(event_queue.state, EVENT_QUEUE), end_ns)
 
 
 @kernel
-def _has_stopped(world: Record) -> bool:
-    near, far = record_at(world.near.state, AGENDA), record_at(world.far.state, AGENDA)
+def _has_stopped(simulation: Record) -> bool:
+    near, far = record_at(simulation.near.state, EVENT_QUEUE), record_at(simulation.far.state, EVENT_QUEUE)
     return bool(near.status != RUNNING or far.status != RUNNING or pointer(near.stop_flag, np.int64)[0] != 0)
 
 
@@ -103,9 +103,9 @@ def _objection(node: Record, port: Record, real: bool) -> int:
 
 
 @kernel
-def _admit(world: Record, port: Record, present_ns: int) -> None:
+def _admit(simulation: Record, port: Record, present_ns: int) -> None:
     """Given a present, the packets come then, and were sent when the tick was."""
-    inbox, pairs = record_at(world.admit.state, INBOX), pointer(port.pairs, np.int64)
+    inbox, pairs = record_at(simulation.admit.state, INBOX), pointer(port.pairs, np.int64)
     for k in range(port.count):
         inbox.step, inbox.sent, time_ns = pairs[2 * k], pairs[2 * k + 1], pairs[2 * k + 1]
         if present_ns >= 0:
@@ -113,12 +113,12 @@ def _admit(world: Record, port: Record, present_ns: int) -> None:
             inbox.sent, time_ns = max(0, min(sent_ns, present_ns)), present_ns
         payload = pointer(port.incoming.memory + port.incoming.at + k * port.payload_size, np.uint8)
         copy(payload, port.payload_size, inbox.payload)
-        call(world.admit, record_at(world.near.state, AGENDA), time_ns)
+        call(simulation.admit, record_at(simulation.near.state, EVENT_QUEUE), time_ns)
 
 
 @kernel
-def _pass_on(node: Record, world: Record, port: Record, step: int) -> None:
-    outbox = record_at(world.outbox, OUTBOX)
+def _pass_on(node: Record, simulation: Record, port: Record, step: int) -> None:
+    outbox = record_at(simulation.outbox, OUTBOX)
     write_tick(port, step, outbox.rows, outbox.count, outbox.stride, outbox.size)
     outbox.count, node.written = 0, step + 1
 
@@ -126,10 +126,10 @@ def _pass_on(node: Record, world: Record, port: Record, step: int) -> None:
 @kernel
 def _sample(node: Record, port: Record) -> bool:
     """The leader takes its next sample. False if the run ends there instead."""
-    _run(node.world.far, node.written * node.period_ns)
-    if _has_stopped(node.world):
+    _run(node.simulation.far, node.written * node.period_ns)
+    if _has_stopped(node.simulation):
         return False
-    _pass_on(node, node.world, port, node.written)
+    _pass_on(node, node.simulation, port, node.written)
     node.passed = node.written
     return True
 
@@ -137,12 +137,14 @@ def _sample(node: Record, port: Record) -> bool:
 @kernel
 def _lead(node: Record, port: Record) -> bool:
     """As far as the answers so far allow. False once the run is over, and all that was sent in it has been heard."""
-    world = node.world
+    simulation = node.simulation
     while True:
         if node.ahead:
-            _run(world.near, min(node.expected, node.written) * node.period_ns)
-        if _has_stopped(world):
-            return bool(record_at(world.far.state, AGENDA).status == FINISHED and node.expected < node.written)
+            _run(simulation.near, min(node.expected, node.written) * node.period_ns)
+        if _has_stopped(simulation):
+            return bool(
+                record_at(simulation.far.state, EVENT_QUEUE).status == FINISHED and node.expected < node.written
+            )
         if node.written > node.expected + node.ahead:
             return True
         _sample(node, port)
@@ -150,30 +152,30 @@ def _lead(node: Record, port: Record) -> bool:
 
 @kernel
 def _follow(node: Record, port: Record) -> None:
-    step, world, end_ns = port.step, node.world, (port.step + 1) * node.period_ns
+    step, simulation, end_ns = port.step, node.simulation, (port.step + 1) * node.period_ns
     if node.shared:  # it is asked for the next multiple of its period, or else for the packets that it is given
         last_ns = pointer(port.pairs, np.int64)[2 * port.count - 1] if port.count and not node.timer_ns else node.due_ns
         end_ns, node.due_ns = min(last_ns + 1, node.steps * node.period_ns), node.due_ns + node.timer_ns
-    _run(world.near, end_ns)
-    if _has_stopped(world):
+    _run(simulation.near, end_ns)
+    if _has_stopped(simulation):
         return
     if node.ignored:
         node.history[step % HISTORY] = pointer(node.ignored, np.int64)[0]
     if node.ahead:
-        record_at(world.outbox, OUTBOX).count = 0
+        record_at(simulation.outbox, OUTBOX).count = 0
         _admit(node.scout, port, _AS_STATED)
         _run(node.scout.near, end_ns)
     for own in range(node.written if node.ahead else step, min(step + 1 + node.ahead, node.steps)):
         if node.ahead:
             _run(node.scout.far, (own + 1) * node.period_ns)
-        _pass_on(node, node.scout if node.ahead else world, port, own)
+        _pass_on(node, node.scout if node.ahead else simulation, port, own)
     node.passed = step + 1
 
 
 @method(NODE, PORT)
 def take_turns(node: Record, port: Record, breath_ns: int) -> int:
     while True:
-        going = _lead(node, port) if node.leads else not _has_stopped(node.world)
+        going = _lead(node, port) if node.leads else not _has_stopped(node.simulation)
         if not flush(port):
             return BREATH
         if not going:
@@ -184,7 +186,7 @@ def take_turns(node: Record, port: Record, breath_ns: int) -> int:
             objection = _objection(node, port, NO)
             if objection:
                 return objection
-            _admit(node.world, port, _AS_STATED)
+            _admit(node.simulation, port, _AS_STATED)
             if not node.leads:
                 _follow(node, port)
             finish_tick(port)
@@ -193,19 +195,19 @@ def take_turns(node: Record, port: Record, breath_ns: int) -> int:
 @kernel
 def _follow_in_time(node: Record, port: Record, present_ns: int, ticked: bool) -> None:
     """Pass each step on at once, and each packet when it falls due."""
-    world, end_ns = node.world, node.steps * node.period_ns
-    record_at(world.near.state, AGENDA).not_before = present_ns
-    due_ns = _run(world.near, min(present_ns + 1, end_ns))
+    simulation, end_ns = node.simulation, node.steps * node.period_ns
+    record_at(simulation.near.state, EVENT_QUEUE).not_before = present_ns
+    due_ns = _run(simulation.near, min(present_ns + 1, end_ns))
     node.due_ns = due_ns if 0 <= due_ns < end_ns else _FOREVER_NS
-    if (ticked or record_at(world.outbox, OUTBOX).count) and not _has_stopped(world):
-        _pass_on(node, world, port, node.expected - 1)
+    if (ticked or record_at(simulation.outbox, OUTBOX).count) and not _has_stopped(simulation):
+        _pass_on(node, simulation, port, node.expected - 1)
         node.passed = node.expected
 
 
 @method(NODE, PORT)
 def keep_pace(node: Record, port: Record, breath_ns: int) -> int:
     """Inputs act from the time at which they are really read. A step is on time if its own tick returns in it."""
-    while flush(port) and not _has_stopped(node.world):
+    while flush(port) and not _has_stopped(node.simulation):
         # The leader breathes when it has time to.
         if now_ns(port) > breath_ns + _LATE_BREATH_NS * (node.leads and not node.answered):
             return BREATH
@@ -217,7 +219,9 @@ def keep_pace(node: Record, port: Record, breath_ns: int) -> int:
             if objection:
                 return objection
             present_ns = max(present_ns, port.step * node.period_ns)
-            _admit(node.world, port, present_ns if node.leads else min(present_ns, node.steps * node.period_ns - 1))
+            _admit(
+                node.simulation, port, present_ns if node.leads else min(present_ns, node.steps * node.period_ns - 1)
+            )
             finish_tick(port)
             node.answered |= port.step + 1 == node.written and present_ns < node.due_ns
         if not node.leads and (ticked or (not idle and present_ns >= node.due_ns)):
@@ -228,4 +232,4 @@ def keep_pace(node: Record, port: Record, breath_ns: int) -> int:
             node.missed += node.written > 0 and not node.answered
             node.answered, node.due_ns = False, node.due_ns + node.period_ns
             _sample(node, port)
-    return STOPPED if _has_stopped(node.world) else BREATH
+    return STOPPED if _has_stopped(node.simulation) else BREATH

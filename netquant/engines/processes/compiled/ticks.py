@@ -8,14 +8,14 @@ from typing import cast
 import numpy as np
 import zmq
 
-from netquant.core.compiled import kernel
-from netquant.core.limits import MAX_IN_FLIGHT, MAX_POOL_BYTES, MAX_RING_FRAME_BYTES
-from netquant.core.packing import widen
-from netquant.core.records import ADDRESS, address_of, call_int, call_long, fill, layout, pointer
+from netquant.core.size_limits import MAX_IN_FLIGHT, MAX_POOL_BYTES, MAX_RING_FRAME_BYTES
 from netquant.core.types import Array, Record
-from netquant.core.workshop import Workshop
 from netquant.engines.processes.compiled.calls import CALLS, DESCRIPTORS
 from netquant.engines.processes.wire import CURVE_BYTES, VERSION
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import kernel
+from netquant.jit.records import ADDRESS, address_of, call_int, call_long, fill, layout, pointer
+from netquant.numerics.bit_packing import widen
 
 _MOST_FRAMES = MAX_IN_FLIGHT + 4096
 _MORE, _NO_WAIT, _HAS_MORE = int(zmq.SNDMORE), int(zmq.DONTWAIT), int(zmq.RCVMORE)
@@ -49,15 +49,15 @@ PORT = layout(
 )
 
 
-def configure_port(shop: Workshop, port: Record, size_in: int, size_out: int, curve: bool) -> tuple[Array, Array]:
+def configure_port(arena: Arena, port: Record, size_in: int, size_out: int, curve: bool) -> tuple[Array, Array]:
     """Returns the memory of the incoming message, and the sizes of its frames. What is not touched costs nothing."""
     kept = {}
     for name, size in (("incoming", size_in), ("outgoing", size_out)):
         room = min(size * MAX_IN_FLIGHT, MAX_POOL_BYTES) + 2 * MAX_RING_FRAME_BYTES
         kept[name] = memory, sizes = np.empty(room, np.uint8), np.empty(_MOST_FRAMES, np.int64)
-        fill(port[name], memory=shop.keep(memory), room=room, sizes=shop.keep(sizes))
+        fill(port[name], memory=arena.keep(memory), room=room, sizes=arena.keep(sizes))
     fill(
-        port, payload_size=size_in, overhead=CURVE_BYTES * curve, pairs=shop.keep(np.empty(2 * _MOST_FRAMES, np.int64))
+        port, payload_size=size_in, overhead=CURVE_BYTES * curve, pairs=arena.keep(np.empty(2 * _MOST_FRAMES, np.int64))
     )
     return kept["incoming"]
 

@@ -1,0 +1,202 @@
+"""Why a run does not settle, found by running it again without each thing that happened in it.
+
+Faults, such as loss or clipping, are taken away one at a time, with every random draw as it was. Only if that does not
+settle the loop are the limits of its design eased too, since more bits or a shorter period can hide any fault.
+"""
+
+import math
+from typing import NamedTuple
+
+from netquant.core.errors import InputError
+from netquant.diagnosis.causes import PossibleCause, design_limits, faults, short_run
+from netquant.diagnosis.static_checks import Cause
+from netquant.montecarlo.trials import Showing, Trials
+from netquant.scenario.checked import Scenario
+from netquant.synthesis.designer import solution_for
+from netquant.synthesis.solution import Solution
+
+_HELPS = 0.5  # a residual that falls to this share has been helped
+_NEAR = 50  # tolerances, which by default is the size of x0; farther out, a smaller residual is only a slower fall
+_MINOR_LATENESS = 0.25  # of the chief cause's; a fault that adds less to an input's age only tips the balance
+
+
+class _Harm(NamedTuple):
+    """A cause, with what the trials have shown of it."""
+
+    cause: PossibleCause
+    factor: float  # by which it raises the residual, counted from the tolerance up
+    remaining: float | None = None  # the residual without it alone, if the loop does not then settle
+    confirmed: bool = True  # or else the trial that would put it back could not be made
+
+
+def outcome_text(scenario: Scenario, run: Showing) -> str:
+    """Return the opening of a finding, which says how the run failed."""
+    if run.figures["residual"] is None:
+        return "The loop diverges"
+    if run.residual <= scenario.tolerance:
+        return "The loop ends within the tolerance, but is not seen to stay there"
+    return f"The loop does not settle: its residual is {run.residual:.3g}, for a tolerance of {scenario.tolerance:.3g}"
+
+
+class _Ablation:
+    """The trials of one failed run. The gains stay as they are in all of them."""
+
+    def __init__(self, scenario: Scenario, solution: Solution, run: Showing, trials: Trials) -> None:
+        self._scenario, self._solution, self._run, self._trials = scenario, solution, run, trials
+        self._tried: dict[frozenset[PossibleCause], Showing | None] = {frozenset(): run}
+        self.is_complete = True  # no trial was left out
+        self.helped: list[_Harm] = []  # what lowered the residual, in case nothing settles the loop
+
+    def without(self, causes: list[PossibleCause]) -> Showing | None:
+        """Return the run without these causes, or None if it cannot be made."""
+        if (key := frozenset(causes)) not in self._tried:
+            scenario = self._scenario
+            for cause in causes:
+                scenario = cause.remove(scenario)
+            try:
+                self._tried[key] = self._trials.run(scenario, solution_for(scenario, self._solution.gains))
+                self.is_complete &= self._tried[key] is not None
+            except InputError:  # these gains do not go with the changed scenario
+                self._tried[key] = None
+        return self._tried[key]
+
+    def _settles_without(self, causes: list[PossibleCause]) -> bool:
+        return (trial := self.without(causes)) is not None and trial.settles
+
+    def _excess(self, run: Showing | None) -> float:
+        """Return the residual in tolerances, from 1 up. A run that diverged counts as far as it got."""
+        if run is None or run.settles or not self._scenario.tolerance:
+            return 1.0
+        residual = run.residual if run.residual < math.inf else run.figures["peak_state"]
+        return max(residual / self._scenario.tolerance, 1.0)
+
+    def stays_settled_without(self, cause: PossibleCause) -> bool:
+        """Return whether the loop then settles, and is within the tolerance for all of its last quarter."""
+        trial = self.without([cause])
+        return trial is not None and trial.settles and trial.residual <= self._scenario.tolerance
+
+    def each_alone(self, causes: list[PossibleCause]) -> list[_Harm]:
+        """Return the causes without any one of which the loop settles, or comes much nearer to it."""
+        harms, excess = [], self._excess(self._run)
+        for cause in causes:
+            if (trial := self.without([cause])) is None:
+                continue
+            if trial.settles:
+                harms.append(_Harm(cause, excess))
+            elif self._excess(trial) < min(_HELPS * excess, _NEAR) and trial.residual < math.inf:
+                harms.append(_Harm(cause, excess / self._excess(trial), trial.residual))
+        self.helped += harms
+        return harms
+
+    def beside(self, chief: PossibleCause, harms: list[_Harm]) -> list[_Harm]:
+        """Leave out what only follows from the chief cause, such as the saturation of a loop that is already lost."""
+        cured = self.without([chief])
+        assert cured is not None
+        remaining = {cause.code for cause in faults(chief.remove(self._scenario), self._solution, cured)}
+        return [
+            impairment
+            for impairment in harms
+            if impairment.cause.code in remaining - {chief.code}
+            and not 0 < impairment.cause.lateness < _MINOR_LATENESS * chief.lateness
+        ]
+
+    def later_faults(self, known: list[PossibleCause]) -> list[PossibleCause]:
+        """Return the faults that the loop meets only if it gets further, such as an outage after it was lost."""
+        found = {cause.code: cause for cause in known}
+        for cause in known:
+            if (trial := self.without([cause])) is not None:
+                found = {later.code: later for later in faults(self._scenario, self._solution, trial)} | found
+        return [cause for cause in found.values() if cause not in known]
+
+    def together(self, removed: list[PossibleCause], others: list[PossibleCause]) -> list[PossibleCause] | None:
+        """Take the others away too, one after another, and return all that was taken once the loop settles."""
+        if self._settles_without(removed):
+            return removed
+        excess = self._excess(self.without(removed))
+        for cause in others:
+            if (trial := self.without([*removed, cause])) is None:
+                continue
+            if trial.settles:
+                return [*removed, cause]
+            helps = trial.residual < math.inf and self._excess(trial) < _HELPS * excess
+            if helps:
+                self.helped.append(_Harm(cause, excess / self._excess(trial)))
+            if helps or not cause.costly:
+                removed, excess = [*removed, cause], self._excess(trial)
+        return None
+
+    def needed(self, removed: list[PossibleCause], kept: list[PossibleCause]) -> list[_Harm]:
+        """Put back each cause that the loop settles with, other than those `kept`, and return the rest."""
+        harms = []
+        for cause in reversed([cause for cause in removed if cause not in kept]):
+            rest = [other for other in removed if other is not cause]
+            if cause.code == "overload" and any(other.code == "delay" for other in rest):
+                harms.append(_Harm(cause, math.inf))  # a link without its delay has no overload either
+            elif (trial := self.without(rest)) is None:
+                harms.append(_Harm(cause, 0.0, confirmed=False))
+            elif trial.settles:
+                removed = rest
+            else:  # the residual of a run that is too short says nothing of the loop
+                harms.append(_Harm(cause, 1.0 if cause.code == "duration" else self._excess(trial)))
+        return harms[::-1]
+
+
+def _by_lateness(causes: list[PossibleCause]) -> list[PossibleCause]:
+    """Order the faults that make inputs late by how late they made them. The others keep their places."""
+    late = iter(sorted((cause for cause in causes if cause.lateness), key=lambda cause: -cause.lateness))
+    return [next(late) if cause.lateness else cause for cause in causes]
+
+
+def _sentences(opening: str, run: Showing, harms: list[_Harm], cure: list[PossibleCause]) -> list[Cause]:
+    """Return one finding for each code. Without the causes in `cure`, the loop was seen to settle."""
+    texts: dict[str, str] = {}
+    several = len({impairment.cause.code for impairment in harms}) > 1
+    for cause, _, remaining, confirmed in harms:
+        effect = ""
+        if remaining is not None:
+            change = f"{remaining:.3g} to {run.residual:.3g}" if run.residual < math.inf else f"{remaining:.3g} upwards"
+            effect = f" It takes the residual from {change}."
+        subject = cause.subject[0].upper() + cause.subject[1:]
+        if not texts:
+            reliefs = " and ".join(other.relief for other in cure)
+            role = "likely cause" if not confirmed else "chief cause" if several else "cause"
+            named = f"The {role} is {cause.subject.rstrip(',')}."
+            texts[cause.code] = f"{opening}. {named}{effect} The same gains settle {reliefs}."
+        elif not confirmed:
+            texts.setdefault(cause.code, f"{subject} may matter too; the trial that would tell could not be made.")
+        elif remaining is not None:
+            texts.setdefault(cause.code, f"{subject} matters too.{effect}")
+        elif cause in cure:
+            texts.setdefault(cause.code, f"{subject} also keeps it from settling.")
+        else:
+            texts.setdefault(cause.code, f"{subject} matters too: the same gains also settle {cause.relief}.")
+    return [Cause(code, text) for code, text in texts.items()]
+
+
+def find_causes(scenario: Scenario, solution: Solution, run: Showing, trials: Trials) -> list[Cause]:
+    """Return why the run failed, the chief cause first. `scenario` has its duration filled in."""
+    ablation, opening = _Ablation(scenario, solution, run, trials), outcome_text(scenario, run)
+    too_short = short_run(scenario, solution, run)
+    if run.figures["outcome"] == "unsettled" and ablation.stays_settled_without(too_short):
+        return _sentences(opening, run, [_Harm(too_short, math.inf)], [too_short])
+
+    happened = _by_lateness(list(faults(scenario, solution, run)))
+    overloaded = any(cause.code == "overload" for cause in happened)  # its queue is then part of the delay
+    harms = ablation.each_alone([cause for cause in happened if not (overloaded and cause.code == "delay")])
+    if chief := next((impairment for impairment in harms if impairment.remaining is None), None):
+        return _sentences(opening, run, [chief, *ablation.beside(chief.cause, harms)], [chief.cause])
+
+    happened = ablation.later_faults(happened) + happened
+    limits = list(design_limits(scenario, solution, run))
+    if cure := ablation.together(happened, limits) or ablation.together([*happened, too_short], limits):
+        harms += ablation.needed(cure, kept=[impairment.cause for impairment in harms])
+        harms.sort(key=lambda impairment: (impairment.cause.code != "overload", -impairment.factor))
+        return _sentences(opening, run, harms, [impairment.cause for impairment in harms])
+
+    if ablation.helped:
+        worst = max(ablation.helped, key=lambda impairment: impairment.factor).cause
+        return [Cause(worst.code, f"{opening}. Of all that was tried, {worst.subject} does the most harm.")]
+    if not ablation.is_complete:
+        why = "It is too long, or uses a plug-in, so no cause was looked for in full."
+        return [Cause("unexplained", f"{opening}. {why}")]
+    return [Cause("gains", f"{opening}. These gains do no better with every other possible cause taken away.")]

@@ -1,1 +1,0 @@
-"""One run from end to end: assemble it, run it, and explain its outcome."""

@@ -1,0 +1,1 @@
+"""All that touches Numba and LLVM: kernels, their memory, and their machine code."""

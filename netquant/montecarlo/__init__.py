@@ -1,0 +1,1 @@
+"""The one way to make many runs: an ensemble, a criterion of success, and a pool."""

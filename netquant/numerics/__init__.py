@@ -1,0 +1,1 @@
+"""The arithmetic that kernels share: vectors, bits, random streams and the homogeneous norm."""

@@ -1,0 +1,75 @@
+"""Whether the guarantee covers a run, from what was measured in it."""
+
+import functools
+from dataclasses import asdict
+
+import numpy as np
+
+from netquant.analysis.guarantee import Guarantee, prove_guarantee
+from netquant.core.types import NS, Json
+from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
+from netquant.results.recorder import Recorder
+from netquant.scenario.checked import Scenario
+from netquant.sim.input_format import DOUBLE
+from netquant.synthesis.solution import Solution
+
+
+def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
+    dilation = solution.dilation
+    if scenario.outside_the_proofs is not None:
+        return f"the proof leaves out {scenario.outside_the_proofs}"
+    if scenario.estimator is not None:
+        return "a loop with an estimator is only simulated"
+    if scenario.actuator.bits != DOUBLE:
+        return "the proof leaves out actuator.bits"
+    if dilation is None:
+        return "the proof is for the homogeneous law"
+    if solution.certificate is None:
+        return "the gains are not certified"
+    if dilation.part.modes is not None:
+        return "the proof leaves out modes that are left alone"
+    if dilation.chains.weak.any():
+        return "the proof leaves out weak couplings"
+    if isinstance(scenario.quantizer, StateQuantizer) and (dilation.norm.mu != -1 or not dilation.chains.homogeneous):
+        return "the proof leaves out Theorem 1's law, unless mu = -1 and K0 = 0"
+    if scenario.sensor.noise.any():
+        return "the proof leaves out sensor noise"
+    if scenario.disturbance is not None and scenario.disturbance.dilated:
+        return f"the proof leaves out the {scenario.disturbance.kind} disturbance"
+    return None
+
+
+def _gap_in_the_run(recorder: Recorder) -> str | None:
+    metrics = recorder.tally
+    if metrics["steps"] < recorder.loop.plant.steps:
+        return "the run ended early"
+    if recorder.foreign_nodes:
+        return f"the {recorder.foreign_nodes[0]} was another program"
+    if not metrics["inputs"]:
+        return "no input arrived"
+    if metrics["timeouts"]:
+        return "the actuator timed out"
+    if any(link.tally["corrupt_accepted"] for link in recorder.links.values()):
+        return "corrupt packets were accepted"
+    for name, link in recorder.loop.links.items():
+        if link.traffic(int(recorder.links[name].tally["sent"]), recorder.end_ns).piles_up:
+            return f"the {name} is overloaded, so its inputs grow older without end"
+    return None
+
+
+@functools.lru_cache(256)  # the runs of a sweep's point mostly have the same few ages
+@np.errstate(all="ignore")
+def _proof(solution: Solution, x0: tuple[float, ...], age: float, first_input: float, relays: bool) -> Guarantee | None:
+    return prove_guarantee(solution, np.array(x0), age, first_input, relays)
+
+
+def guarantee_of_run(scenario: Scenario, solution: Solution, recorder: Recorder) -> Json:
+    """The keys `guarantee`, and `no_guarantee` with the reason if that is null."""
+    gap = _gap_in_the_design(scenario, solution) or _gap_in_the_run(recorder)
+    if gap is not None:
+        return {"guarantee": None, "no_guarantee": gap}
+    age, first_input = recorder.input_age_ns / NS, int(recorder.tally["first_input"]) / NS
+    proved = _proof(solution, tuple(scenario.x0), age, first_input, isinstance(scenario.quantizer, RelayQuantizer))
+    if proved is None:
+        gap = f"with inputs up to {age:.3g} s old, the state may be outside the certified region"
+    return {"guarantee": proved and asdict(proved), "no_guarantee": gap}
