@@ -18,7 +18,7 @@ from support import cli, simulate
 import netquant
 from netquant.jit import code_cache
 from netquant.jit.arena import Arena
-from netquant.jit.kernels import Method, method
+from netquant.jit.kernels import Method, kernel, method
 from netquant.jit.records import STATELESS, layout
 
 
@@ -69,6 +69,20 @@ def test_an_edited_method_is_compiled_anew(folder, monkeypatch):
         tell, arena = importlib.reload(importlib.import_module("edited")).tell, Arena()
         record = arena.record(STATELESS)
         assert arena.call(arena.handler(method(STATELESS, STATELESS)(tell), record), record, 0) == answer
+
+
+def test_a_method_is_compiled_anew_only_if_something_that_it_uses_has_changed():
+    def name(docstring="Add.", step=1, term="STEP", fields="a='i8'"):
+        source = (
+            f"STEP, OTHER = {step}, layout({fields})\n"
+            f"@kernel\ndef add(number):\n    '{docstring}'\n    return number + {term}\n"
+            "def tell(_state, _port, address):\n    return add(record_at(address, OTHER).a)\n"
+        )
+        exec(source, names := {"kernel": kernel, "layout": layout, "__name__": "edited"})
+        return method(STATELESS, STATELESS)(names["tell"]).name
+
+    assert name() == name(docstring="Add a step.")
+    assert len({name(), name(step=2), name(term="2 * STEP"), name(fields="b='i8', a='i8'")}) == 4
 
 
 def test_one_function_can_serve_two_layouts():

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import pickle
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -18,20 +19,17 @@ Made = TypeVar("Made")
 
 PUBLIC_NUMBA = bool(os.environ.get("NETQUANT_PUBLIC_NUMBA"))
 
-_KERNEL_SOURCES: tuple[str, ...] = ("core/*.py", "homogeneity.py", "events/*.py", "parts/**/*.py", "loop/*.py")
-_KERNEL_SOURCES += ("engines/processes/compiled/*.py", "engines/processes/wire.py")
+_COMPILER_SOURCES = ("compiler.py", "intrinsics.py", "machine_code.py", "sizes.py", "specialising.py")
 _DIGEST_BYTES = 32
 _PATIENCE_SECONDS = 20  # with another process that is compiling the same; it may be frozen
 
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """A writable folder named after the processor and all kernel sources."""
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256(repr((target(), PUBLIC_NUMBA)).encode())
-    for pattern in _KERNEL_SOURCES:
-        for source in sorted(package.glob(pattern)):
-            digest.update(source.read_bytes())
+    """Return a writable folder named after the processor and the compiler, or None if there is none."""
+    digest = hashlib.sha256(repr((target(), PUBLIC_NUMBA, sys.version_info[:2])).encode())
+    for name in _COMPILER_SOURCES:
+        digest.update(Path(__file__).with_name(name).read_bytes())
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("netquant")
     folder = Path(root, digest.hexdigest()[:16]).absolute()
     try:

@@ -8,9 +8,12 @@ for all scenarios. Neither may allocate or raise.
 import ctypes
 import functools
 import hashlib
-from collections.abc import Callable
-from pathlib import Path
+import math
+from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from netquant.core.types import Layout, Record
 from netquant.jit import code_cache
@@ -35,6 +38,27 @@ def kernel(function: Function) -> Function:
     return cast(Function, Kernel(function))
 
 
+def _ingredients(function: Callable[..., Any], seen: set[Any]) -> Iterator[Any]:
+    """Yield all that its machine code depends on: its bytecode, and the kernels and constants that it names."""
+    if function in seen:
+        return
+    seen.add(function)
+    code = function.__code__
+    yield code.co_code, code.co_names, [constant for constant in code.co_consts if constant != function.__doc__]
+    values = [function.__globals__.get(name) for name in code.co_names]
+    values += [cell.cell_contents for cell in function.__closure__ or ()]
+    modules = [value for value in values if isinstance(value, ModuleType) and value not in (np, math)]
+    for value in values + [getattr(module, name, None) for module in modules for name in code.co_names]:
+        if isinstance(value, Kernel):
+            yield from _ingredients(value.function, seen)
+        elif isinstance(value, np.dtype):
+            yield value.descr
+        elif isinstance(value, np.ndarray):
+            yield value.tolist()
+        elif isinstance(value, int | float | tuple | np.generic):
+            yield value
+
+
 class Compiled(NamedTuple):
     text: str  # LLVM's, from which copies are made
     code: ObjectCode
@@ -46,9 +70,9 @@ class Method:
 
     @functools.cached_property
     def name(self) -> str:
-        """It changes with the layouts and the function's file: the cache itself watches only the package."""
-        digest = hashlib.sha256(Path(self._function.__code__.co_filename).read_bytes())
-        digest.update(repr((self._function.__qualname__, [own.descr for own in self._layouts])).encode())
+        """The name in the cache. It changes whenever the machine code would, so an edit recompiles only its users."""
+        layouts = [layout.descr for layout in self._layouts]
+        digest = hashlib.sha256(repr((layouts, *_ingredients(self._function, set()))).encode())
         return f"{self._function.__module__}.{self._function.__name__}-{digest.hexdigest()[:8]}"
 
     def _compile(self) -> Compiled:
