@@ -82,7 +82,7 @@ class Station:
         links = {name: LinkSpec.from_wire(link) for name, link in setup.get("links", {}).items()}
         share = LoopPart({role: NODES[role].from_setup(setup)}, links)
         split = next(iter(links)) if node["ahead"] else None
-        worlds = {"world": Simulation([share], {}, classes, split if node["leads"] else None)}
+        worlds = {"simulation": Simulation([share], {}, classes, split if node["leads"] else None)}
         if split and not node["leads"]:
             unlogged = {name: link.model_copy(update={"most_logged": 0}) for name, link in links.items()}
             worlds["scout"] = Simulation([share._replace(links=unlogged)], {}, classes, split)
