@@ -1,6 +1,6 @@
 """A scenario that has been checked: every shape is settled, and every kind is chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -64,6 +64,19 @@ class Scenario:
     run: RunTable
     origin: Origin
     written: Json  # the keys that were set, as plain data that reads back the same
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the plant that runs is exactly its linear model."""
+        return self.nonlinear is None
+
+    def linearized(self) -> "Scenario":
+        """Return this scenario with its plant replaced by the plant's linear model."""
+        return replace(self, nonlinear=None)
+
+    def with_duration(self, seconds: float | None) -> "Scenario":
+        """Return this scenario with another `run.duration`. With None, the run chooses its duration."""
+        return replace(self, run=self.run.model_copy(update={"duration": seconds}))
 
     @property
     def channels(self) -> dict[str, Channel]:
