@@ -9,7 +9,7 @@ from engines import compare
 
 import netquant
 from netquant.runs.single import prepare
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 
 PERIOD = 0.01
 # A linear law on a noisy, unquantized state: the loop that asks least of NumPy.

@@ -7,8 +7,8 @@ import tempfile
 import warnings
 
 import netquant
+from netquant.scenario.loading import open_source
 from netquant.scenario.overrides import flatten
-from netquant.scenario.source import open_source
 
 STUDY, KEY = "pendulums-on-can", "loops.pendulum.count"
 PERIODS = (0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.07)

@@ -12,7 +12,7 @@ from netquant import InputError
 from netquant.core.progress import Progress
 from netquant.results.metrics import run_metrics
 from netquant.runs.single import execute, prepare
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 
 X0 = np.array([2.0, 1, 1])
 A, B = np.array([[0, 2, 3], [0, 0, 4], [0, 0, 0.0]]), np.array([0, 0, 1.5])

@@ -15,7 +15,7 @@ from netquant import InputError
 from netquant.core.progress import Progress
 from netquant.results.metrics import run_metrics
 from netquant.runs.single import execute, prepare
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 from netquant.sweeps.plan import repetition
 
 RATES = (125, 250, 500, 1000, 2000, 8000)

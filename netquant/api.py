@@ -12,7 +12,7 @@ from netquant.limits.bisection import LimitSearch
 from netquant.notebook import attending
 from netquant.objects import Design, Limit, Run, Sweep, Tuning
 from netquant.results.run_files import RunRecord
-from netquant.scenario.source import ScenarioLike, Source, open_source
+from netquant.scenario.loading import ScenarioLike, Source, open_source
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.saved import SweepRecord
 from netquant.tuning.goal import goal_of

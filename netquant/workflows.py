@@ -19,8 +19,8 @@ from netquant.montecarlo.pools import Pool, local_pool
 from netquant.results import storage
 from netquant.results.run_files import RunRecord, load_run, save_run
 from netquant.runs import single, whole
+from netquant.scenario.loading import Source
 from netquant.scenario.network import check_all, single_loop
-from netquant.scenario.source import Source
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.runner import Runner
 from netquant.sweeps.saved import SweepRecord, load_sweep

@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 
 import netquant
 from netquant.runs.single import prepare
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 from netquant.sim.recording import Recording
 from netquant.sim.simulation import LoopPart, Simulation
 

@@ -12,7 +12,7 @@ import pytest
 from support import ROOT, advised, cli, quietly, simulate
 
 import netquant
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 
 NUMBER = r"(?<![\w.])\d+(?:,\d{3})*(?:\.\d+)?"
 SCHEME = r"(?:LQR|homogeneous)(?:, [a-z]+)+"

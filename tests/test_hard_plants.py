@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from support import ROOT, advised, design, on_sphere, plant, simulate, textbook_norm
 
 from netquant import DesignError
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 
 CASES = ROOT / "tests" / "cases"
 LAYER = {"quantizer.magnitude_bits": 4}

@@ -6,7 +6,7 @@ from support import A, B, G, P, on_sphere, prepared, random_plant, textbook_norm
 
 from netquant import DesignError
 from netquant.numerics.homogeneity import Norm
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.homogenize import homogenize
 

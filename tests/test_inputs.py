@@ -12,8 +12,8 @@ from scipy import io, sparse
 from support import A, B, design, simulate
 
 from netquant import InputError
+from netquant.scenario.loading import open_source
 from netquant.scenario.overrides import parse_values
-from netquant.scenario.source import open_source
 
 SCENARIO = 'name = "Müller"\n\n[plant]\nA = [[0, 1], [0, -0.5]]\nB = [0, 1]\nx0 = [1, 0]\n'
 ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]

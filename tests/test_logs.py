@@ -8,7 +8,7 @@ from pytest import approx
 from support import ROOT
 
 from netquant import InputError
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 
 FILES = ROOT / "tests" / "cases" / "files"
 WINDOWS = {

@@ -25,8 +25,8 @@ from support import (
 import netquant
 from netquant import InputError
 from netquant.runs import whole
+from netquant.scenario.loading import open_source
 from netquant.scenario.network import check_all
-from netquant.scenario.source import open_source
 
 
 def on(number=None, name="bus"):

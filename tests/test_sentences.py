@@ -18,7 +18,7 @@ from netquant.reports.heat_map import heat_map
 from netquant.reports.link_figures import link_pictures
 from netquant.reports.run_figures import run_pictures
 from netquant.reports.sweep_figures import sweep_pictures
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 from netquant.sweeps.groups import gather
 from netquant.tuning.goal import goal_of
 from netquant.tuning.initial_guess import initial_guess

@@ -12,8 +12,8 @@ from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.stages import STAGES
 from netquant.results.metrics import run_metrics
 from netquant.runs import whole
+from netquant.scenario.loading import open_source
 from netquant.scenario.network import check_all
-from netquant.scenario.source import open_source
 
 LOSS = {"kind": "loss", "probability": 0.2}
 OWN_STAGES = [

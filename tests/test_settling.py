@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from support import ROOT, plant, quietly, simulate
 
 import netquant
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 from netquant.tuning.evaluation import duration_for
 
 SINE = ROOT / "tests" / "cases" / "settled-on-a-sine.toml"

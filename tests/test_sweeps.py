@@ -14,7 +14,7 @@ import netquant
 from netquant.core.progress import Progress
 from netquant.reports.tables import sweep_headline
 from netquant.results.storage import exclusively
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 from netquant.sweeps.groups import Group, gather, least_rate
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.runner import Runner

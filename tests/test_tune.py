@@ -14,7 +14,7 @@ from support import HANG_SECONDS, advised, plant, plugin, quietly, simulate, sta
 
 import netquant
 from netquant import DesignError, InputError
-from netquant.scenario.source import open_source
+from netquant.scenario.loading import open_source
 from netquant.tuning import fitting, validation
 from netquant.tuning.evaluation import RunPlan, varied
 from netquant.tuning.goal import goal_of

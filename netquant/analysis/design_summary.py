@@ -9,8 +9,8 @@ from netquant.core.caching import cached
 from netquant.core.types import Json, length, nanoseconds
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
-from netquant.scenario.checked import Scenario
-from netquant.scenario.source import FORMAT
+from netquant.scenario.loading import FORMAT
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.estimator import beliefs, input_format, restart_interval
 from netquant.synthesis.request import request_of

@@ -10,7 +10,7 @@ from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.parts.kinds import PluginKind
 from netquant.scenario.channel import Channel
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.sim.metrics import Recurrence, Waveform
 from netquant.synthesis.solution import Solution
 

@@ -4,7 +4,7 @@ import math
 
 from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import time_text
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.estimator import uplink_timestamping
 from netquant.synthesis.solution import Solution
 

@@ -14,8 +14,8 @@ import numpy as np
 from netquant.analysis.stability_with_timeout import Interval, growth_with_timeout
 from netquant.core.types import NS, Array, nanoseconds
 from netquant.parts.laws.base import LinearForm
-from netquant.parts.plants.model import Model
-from netquant.scenario.checked import Scenario
+from netquant.parts.plants.state_space import Model
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.rules import rule_of
 from netquant.synthesis.solution import Solution
 

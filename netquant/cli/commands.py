@@ -219,7 +219,7 @@ def list_parts() -> None:
         from netquant.parts.media import MEDIA
         from netquant.parts.quantizers import QUANTIZERS
         from netquant.parts.stages import STAGES
-        from netquant.scenario.source import open_source, shipped
+        from netquant.scenario.loading import open_source, shipped
 
         say("Scenarios")
         show((name, open_source(path).get("description")) for name, path in shipped().items())

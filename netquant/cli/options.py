@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from netquant.scenario.source import Source
+    from netquant.scenario.loading import Source
 
 HOSTS = "Separate hosts"
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from `netquant list`.")]
@@ -27,8 +27,8 @@ Insecure = Annotated[
 
 
 def source_of(scenario: str, settings: list[str] | None) -> "Source":
+    from netquant.scenario.loading import open_source
     from netquant.scenario.overrides import parse_value, split_assignment
-    from netquant.scenario.source import open_source
 
     source = open_source(scenario)
     for key, value in (split_assignment(setting, "--set") for setting in settings or ()):

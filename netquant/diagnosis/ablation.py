@@ -11,7 +11,7 @@ from netquant.core.errors import InputError
 from netquant.diagnosis.causes import PossibleCause, design_limits, faults, short_run
 from netquant.diagnosis.static_checks import Cause
 from netquant.montecarlo.trials import Showing, Trials
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Solution
 

@@ -13,7 +13,7 @@ from netquant.core.wording import time_text
 from netquant.diagnosis.losses import longest_burst, longest_silence, outages
 from netquant.montecarlo.trials import Showing
 from netquant.parts.stages.base import Impairment
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import SensorTable
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.solution import Solution

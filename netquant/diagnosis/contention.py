@@ -8,7 +8,7 @@ from netquant.diagnosis import static_checks
 from netquant.diagnosis.ablation import find_causes, outcome_text
 from netquant.diagnosis.static_checks import Cause
 from netquant.montecarlo.trials import Showing, Trials
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.solution import Solution
 
 _FULL = 1.001

@@ -13,8 +13,8 @@ from netquant.diagnosis.static_checks import Cause
 from netquant.montecarlo.trials import Showing, Trials, work
 from netquant.parts.quantizers.base import StateQuantizer
 from netquant.parts.stages.base import Traffic
-from netquant.scenario.checked import Scenario
-from netquant.scenario.source import Source
+from netquant.scenario.loading import Source
+from netquant.scenario.scenario import Scenario
 from netquant.sim.simulation import LoopSpec
 from netquant.synthesis.solution import Solution
 

@@ -21,8 +21,8 @@ from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.readers.section import plain_data
 from netquant.scenario import overrides
-from netquant.scenario.checked import Scenario
-from netquant.scenario.source import Source
+from netquant.scenario.loading import Source
+from netquant.scenario.scenario import Scenario
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.designer import gains_key, solution_for
 from netquant.synthesis.solution import Gains, Solution

@@ -9,7 +9,7 @@ from netquant.core.types import length
 from netquant.core.wording import time_text
 from netquant.montecarlo.trials import Trials
 from netquant.parts.quantizers.base import StateQuantizer
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.lqr import comparable_lqr
 from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Solution

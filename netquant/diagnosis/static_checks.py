@@ -9,7 +9,7 @@ from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import amount, time_text
 from netquant.parts.stages.base import Traffic
 from netquant.scenario.channel import Channel
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.lqr import closed_loop_response
 from netquant.synthesis.solution import Solution
 

@@ -15,8 +15,8 @@ from netquant.montecarlo.pools import Pool
 from netquant.readers.section import canonical, plain_data
 from netquant.readers.values import any_quantity
 from netquant.runs.chosen_keys import believed_model, chosen_keys
+from netquant.scenario.loading import FORMAT, Source
 from netquant.scenario.network import check_all, entry_sources
-from netquant.scenario.source import FORMAT, Source
 from netquant.synthesis.designer import solution_for
 
 UNTIL = ("unsettled", "unstable")

@@ -17,9 +17,9 @@ from netquant.results.metrics import run_metrics
 from netquant.results.recorder import Recorder
 from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, latest_settling_time, settling_of
 from netquant.runs import whole
-from netquant.scenario.checked import Scenario
+from netquant.scenario.loading import Source
 from netquant.scenario.network import Network, check_all
-from netquant.scenario.source import Source
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Solution
 

@@ -10,7 +10,7 @@ from netquant.results.metrics import run_metrics
 from netquant.results.recorder import Recorder
 from netquant.results.settling import settling_of
 from netquant.runs.build_specs import lone_loop_spec
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.sim.simulation import LoopSpec
 from netquant.synthesis.solution import Solution
 

@@ -13,7 +13,7 @@ from netquant.core.types import Array, Json
 from netquant.readers.files import read_json
 from netquant.results.packet_log import read_packets, write_packets
 from netquant.results.storage import atomic, loop_folders, require_writable, write_json, write_text
-from netquant.scenario.source import open_source, require_known_format
+from netquant.scenario.loading import open_source, require_known_format
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,9 +24,9 @@ from netquant.parts.plants.base import Forcing, Plant
 from netquant.parts.plants.linear import intersample_motion, linear_plant
 from netquant.parts.plants.nonlinear import NonlinearPlant, integrator_for
 from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, windows
-from netquant.scenario.checked import Scenario
 from netquant.scenario.medium_access import MediumAccess, assign_stations, stage_name
 from netquant.scenario.network import stream_of
+from netquant.scenario.scenario import Scenario
 from netquant.sim.actuator import ActuatorSpec
 from netquant.sim.controller import ControllerSpec
 from netquant.sim.encoder import EncoderSpec

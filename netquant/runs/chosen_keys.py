@@ -4,8 +4,8 @@ import numpy as np
 
 from netquant.analysis.design_summary import design_settings
 from netquant.core.types import NS, Json
-from netquant.scenario.checked import Scenario
 from netquant.scenario.overrides import flatten
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.solution import Solution
 
 

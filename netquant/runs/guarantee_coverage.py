@@ -9,7 +9,7 @@ from netquant.analysis.guarantee import Guarantee, prove_guarantee
 from netquant.core.types import NS, Json
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.results.recorder import Recorder
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.solution import Solution
 

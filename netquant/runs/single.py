@@ -29,8 +29,8 @@ from netquant.runs.build_specs import lone_loop_spec
 from netquant.runs.chosen_keys import chosen_keys
 from netquant.runs.guarantee_coverage import guarantee_of_run
 from netquant.scenario import overrides
-from netquant.scenario.checked import Scenario
-from netquant.scenario.source import FORMAT
+from netquant.scenario.loading import FORMAT
+from netquant.scenario.scenario import Scenario
 from netquant.sim.simulation import LoopSpec, Simulation
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.request import labelled_design_errors

@@ -19,9 +19,9 @@ from netquant.runs import single
 from netquant.runs.build_specs import Place, loop_spec, media_specs, steps_of, timing_warnings
 from netquant.runs.single import Outlook, PreparedLoop
 from netquant.scenario import overrides
+from netquant.scenario.loading import FORMAT, Source
 from netquant.scenario.medium_access import assign_stations
 from netquant.scenario.network import Network
-from netquant.scenario.source import FORMAT, Source
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Gains
 

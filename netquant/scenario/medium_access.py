@@ -10,7 +10,7 @@ from netquant.core.types import nanoseconds
 from netquant.parts.media.base import Medium, Sender, background_load
 from netquant.parts.stages.access import MediumShare
 from netquant.readers.section import KeyProblem, suggest
-from netquant.scenario.checked import Scenario, payload_bits
+from netquant.scenario.scenario import Scenario, payload_bits
 
 _UNNUMBERED = -1
 _LIKELY_BITS = 8  # until the design has chosen them

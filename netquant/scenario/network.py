@@ -17,11 +17,11 @@ from netquant.readers.files import Origin
 from netquant.readers.section import Section, canonical, explain
 from netquant.readers.values import Whole
 from netquant.scenario import overrides
-from netquant.scenario.checked import Scenario
-from netquant.scenario.families import Media
+from netquant.scenario.kind_tables import Media
+from netquant.scenario.loading import Source
 from netquant.scenario.medium_access import assign_stations
+from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import RunTable
-from netquant.scenario.source import Source
 
 
 class _Top(Section):

@@ -24,7 +24,7 @@ from netquant.readers.values import (
     Word,
     numeric_array,
 )
-from netquant.scenario.families import Chain, FamilyTable, Media, family_table
+from netquant.scenario.kind_tables import Chain, FamilyTable, Media, family_table
 
 NO_DISTURBANCE = "none"
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netquant.core.types import NS, Array, length
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.parts.reference import Reference
 
 _MISS = 1e-6

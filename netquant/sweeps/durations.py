@@ -8,7 +8,7 @@ from typing import NamedTuple
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.runs.build_specs import MOST_DEFAULT_STEPS, steps_of, time_to_settle
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.solution import Solution
 
 _TARGETS = 2  # a run that is to settle within a time lasts this many of them

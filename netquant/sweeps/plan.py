@@ -16,10 +16,10 @@ from netquant.core.types import length
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.readers.section import Section, canonical, explain, plain_data
 from netquant.readers.values import Interval, Probability, Whole
-from netquant.scenario.checked import Scenario
+from netquant.scenario.loading import Source
 from netquant.scenario.network import Network, check_all
 from netquant.scenario.overrides import flatten
-from netquant.scenario.source import Source
+from netquant.scenario.scenario import Scenario
 from netquant.sweeps.durations import long_enough
 from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.controllability import require_stabilizable

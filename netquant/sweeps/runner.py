@@ -17,9 +17,9 @@ from netquant.montecarlo.series import Series
 from netquant.readers.section import canonical, plain_data
 from netquant.results.storage import write_json
 from netquant.runs.single import plugin_classes
-from netquant.scenario.checked import Scenario
+from netquant.scenario.loading import FORMAT
 from netquant.scenario.network import Network, check_all
-from netquant.scenario.source import FORMAT
+from netquant.scenario.scenario import Scenario
 from netquant.sweeps.durations import Need, common_duration
 from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan

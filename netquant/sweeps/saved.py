@@ -8,7 +8,7 @@ from typing import Any
 from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_DATA_FILE_BYTES
 from netquant.readers.files import read_json
-from netquant.scenario.source import require_known_format
+from netquant.scenario.loading import require_known_format
 from netquant.sweeps.table import read_rows
 
 

@@ -17,8 +17,8 @@ from netquant.results.storage import json_safe
 from netquant.runs import whole
 from netquant.runs.guarantee_coverage import guarantee_of_run
 from netquant.runs.single import PreparedLoop
-from netquant.scenario.checked import Scenario
 from netquant.scenario.network import Network
+from netquant.scenario.scenario import Scenario
 from netquant.sweeps.durations import Need, lasting, need_of
 from netquant.sweeps.plan import repetition
 from netquant.synthesis.designer import gains_for, solution_for

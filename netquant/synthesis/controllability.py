@@ -6,7 +6,7 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import NS, Array
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 
 _RANK_TOLERANCE = 1e-10
 _ROUNDING = 1e-12

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netquant.core.caching import cached, content_key
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis import given, homogeneous, lqr
 from netquant.synthesis.controllability import require_detectable
 from netquant.synthesis.request import Request, labelled_design_errors, request_of

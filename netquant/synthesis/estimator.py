@@ -15,8 +15,8 @@ from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, length, nanoseconds
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.linear import linear_plant
-from netquant.parts.plants.model import Model, gramian
-from netquant.scenario.checked import Scenario
+from netquant.parts.plants.state_space import Model, gramian
+from netquant.scenario.scenario import Scenario
 from netquant.sim.controller import Estimation
 from netquant.sim.estimator import EstimatorSpec
 from netquant.sim.innovation import InnovationSpec

@@ -10,7 +10,7 @@ from netquant.core.errors import DesignError
 from netquant.core.size_limits import MAX_DESIGNED_STATES
 from netquant.core.types import NS, Array, length
 from netquant.parts.laws.homogeneous import Homogeneous
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.synthesis.bits import choose_codebook

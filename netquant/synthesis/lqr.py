@@ -13,7 +13,7 @@ from netquant.core.types import NS, Array, length, nanoseconds, round_up
 from netquant.parts.laws.base import Feedback
 from netquant.parts.laws.linear import Linear
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.model import Model, exponential
+from netquant.parts.plants.state_space import Model, exponential
 from netquant.parts.quantizers.base import SignalRange
 from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.quantizer_ranges import fit_code

@@ -13,11 +13,11 @@ from netquant.core.types import Array
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.laws.base import DesignedLaw
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.parts.reference import Reference
-from netquant.scenario.checked import Scenario, payload_bits
+from netquant.scenario.scenario import Scenario, payload_bits
 from netquant.scenario.steady_state import SteadyState
 
 RequestedLaw = TypeVar("RequestedLaw", bound=DesignedLaw)

@@ -5,7 +5,7 @@ import numpy as np
 from netquant.core.types import nanoseconds
 from netquant.parts.laws.base import Law, LawSite, Rule
 from netquant.parts.laws.tracking import TrackingRule
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.solution import Solution
 
 

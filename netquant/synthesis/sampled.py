@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from netquant.core.types import Array
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.model import Model, gramian
+from netquant.parts.plants.state_space import Model, gramian
 
 _MOST_ORDER = 150  # states and inputs under way
 _BLOCK_DOUBLINGS, _MOST_BLOCKS = 8, 100

@@ -14,10 +14,10 @@ from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, Json, length, nanoseconds
 from netquant.diagnosis import static_checks
 from netquant.montecarlo.trials import work
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.results.metrics import run_metrics
 from netquant.runs.single import PreparedLoop, execute, prepare
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import InitialGuess

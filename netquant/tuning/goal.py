@@ -14,9 +14,9 @@ from netquant.readers.section import Section, canonical, explain, plain_data, su
 from netquant.readers.values import Interval, Probability
 from netquant.runs.chosen_keys import believed_model, chosen_keys
 from netquant.scenario import schema
-from netquant.scenario.checked import Scenario
+from netquant.scenario.loading import Source
 from netquant.scenario.network import single_loop
-from netquant.scenario.source import Source
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 
 _STAYS = ("max_input", "model", "x0", "design")  # of the controller's keys: a limit, and what is believed

@@ -9,8 +9,8 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import NS, Array, length
-from netquant.parts.plants.model import Model
-from netquant.scenario.checked import Scenario
+from netquant.parts.plants.state_space import Model
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.controllability import require_detectable, require_stabilizable
 from netquant.synthesis.lqr import LqrProblem, Response, closed_loop_response, lqr
 from netquant.tuning.goal import Goal

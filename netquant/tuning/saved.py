@@ -11,8 +11,8 @@ from netquant.core.size_limits import MAX_DATA_FILE_BYTES
 from netquant.readers.files import is_file, read_json
 from netquant.results import storage
 from netquant.results.run_files import RunRecord, load_run, save_run
-from netquant.scenario.checked import Scenario
-from netquant.scenario.source import open_source, require_known_format
+from netquant.scenario.loading import open_source, require_known_format
+from netquant.scenario.scenario import Scenario
 
 TUNED, NEAREST_MISS = "tuned.toml", "nearest-miss.toml"
 

@@ -15,7 +15,7 @@ from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.quantizers.covering import Covering
 from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.parts.quantizers.per_state import PerStateQuantizer
-from netquant.scenario.checked import Scenario
+from netquant.scenario.scenario import Scenario
 from netquant.sim.header import POLYNOMIALS
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Solution

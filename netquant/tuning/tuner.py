@@ -13,8 +13,8 @@ from netquant.montecarlo.pools import Pool
 from netquant.readers.section import plain_data
 from netquant.runs.chosen_keys import chosen_keys
 from netquant.scenario import overrides
-from netquant.scenario.checked import Scenario
-from netquant.scenario.source import FORMAT
+from netquant.scenario.loading import FORMAT
+from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.request import labelled_design_errors
 from netquant.tuning.evaluation import duration_for

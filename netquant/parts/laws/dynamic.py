@@ -11,7 +11,7 @@ from netquant.jit.kernels import method
 from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.jit.sizes import SIZE
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.values import Interval, Numbers, shaped
 

@@ -18,7 +18,6 @@ from netquant.jit.kernels import kernel, method
 from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.jit.sizes import SIZE
 from netquant.parts.plants.base import PLANT, Forcing, Plant
-from netquant.parts.plants.model import Model
 from netquant.parts.plants.propagator import (
     JOINT,
     PROPAGATOR,
@@ -28,6 +27,7 @@ from netquant.parts.plants.propagator import (
     pack_tables,
     propagate,
 )
+from netquant.parts.plants.state_space import Model
 
 _TURN, _MOST_LOOKS = 0.2, 4096  # radians between looks
 _LIFETIMES = 100  # in a period

@@ -8,14 +8,15 @@ from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import Quantizer, StateQuantizer
 from netquant.readers.files import Origin
 from netquant.readers.values import positive, shaped, vector
 from netquant.scenario.channel import Channel
-from netquant.scenario.checked import Scenario, payload_bits
+from netquant.scenario.default_kinds import choose_scheme, fetch_controller
 from netquant.scenario.medium_access import assign_stations
-from netquant.scenario.plant import PlantFacts, in_rates, settle_plant
+from netquant.scenario.plant_forms import PlantFacts, in_rates, settle_plant
+from netquant.scenario.scenario import Scenario, payload_bits
 from netquant.scenario.schema import (
     NO_DISTURBANCE,
     ActuatorTable,
@@ -25,7 +26,6 @@ from netquant.scenario.schema import (
     RunTable,
     Tables,
 )
-from netquant.scenario.scheme import choose_scheme, fetch_controller
 
 
 def _settle_shapes(tables: Tables, plant: PlantFacts) -> None:

@@ -13,14 +13,14 @@ from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.media.base import Medium
-from netquant.parts.plants.model import Model, data_rate_floor
+from netquant.parts.plants.state_space import Model, data_rate_floor
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
 from netquant.parts.reference import Reference
 from netquant.parts.stages.base import Traffic
 from netquant.readers.files import Origin
 from netquant.scenario.channel import Channel
-from netquant.scenario.plant import Nonlinear
+from netquant.scenario.plant_forms import Nonlinear
 from netquant.scenario.schema import ActuatorTable, EncoderTable, EstimatorTable, RunTable, SensorTable
 from netquant.scenario.steady_state import SteadyState, steady_state_of
 

@@ -8,7 +8,7 @@ import numpy as np
 from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, nanoseconds
-from netquant.parts.plants.model import Model
+from netquant.parts.plants.state_space import Model
 from netquant.readers.files import Origin
 from netquant.readers.plants import SPELLINGS, read_plant
 from netquant.readers.section import canonical, suggest

@@ -17,8 +17,8 @@ from netquant.readers.files import Origin, is_file, read_json, read_text
 from netquant.readers.section import canonical, explain, suggest
 from netquant.readers.values import any_quantity
 from netquant.scenario import overrides
-from netquant.scenario.checked import Scenario
-from netquant.scenario.checks import check
+from netquant.scenario.cross_checks import check
+from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import Tables
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any]

@@ -7,7 +7,7 @@ from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.quantizers.base import Quantizer, StateQuantizer
 from netquant.readers.systems import from_system
 from netquant.readers.values import numeric_array
-from netquant.scenario.plant import PlantFacts, transfer_matrices
+from netquant.scenario.plant_forms import PlantFacts, transfer_matrices
 from netquant.scenario.schema import ControllerTable, Tables
 
 _HOMOGENEOUS_KEYS = frozenset(("P", "mu", "settling_time"))
