@@ -32,7 +32,7 @@ class Origin:
     files: dict[Any, Any]  # what has been read, shared by all points of a sweep
     objects: dict[str, Any] = field(default_factory=dict)  # users' classes that another process could not import
 
-    def carry(self, kind: Any) -> str:
+    def register_class(self, kind: Any) -> str:
         """The name by which the scenario knows a class that was given as an object."""
         path = (
             f"{kind.__module__}:{kind.__name__}"

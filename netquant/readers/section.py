@@ -74,7 +74,7 @@ class Section(BaseModel):
 def _class_path(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str) and value.startswith("__main__"):
         value = getattr(sys.modules["__main__"], value[len("__main__:") :], value)
-    return info.context.carry(value) if callable(value) and info.context is not None else value
+    return info.context.register_class(value) if callable(value) and info.context is not None else value
 
 
 ClassPath = Annotated[str | None, BeforeValidator(_class_path)]

@@ -171,9 +171,9 @@ def weight(array: Array, key: str, size: int, each: str) -> Array:
 
 @dataclass(frozen=True)
 class Shape:
-    """Marks a key whose shape follows from the plant's: `settle(array, key, states, inputs)` gives it that."""
+    """Marks a key whose shape follows from the plant's: `fit(array, key, states, inputs)` gives it that."""
 
-    settle: Callable[[Array, str, int, int], Array]
+    fit: Callable[[Array, str, int, int], Array]
 
 
 Real = Annotated[float, BeforeValidator(number)]

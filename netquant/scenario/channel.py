@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from netquant.core.types import nanoseconds
-from netquant.parts.stages.access import Access
 from netquant.parts.stages.base import Impairment, Stage, Traffic, traffic_through
 from netquant.parts.stages.delay import Delay
+from netquant.parts.stages.shared_medium import MediumStage
 from netquant.scenario.schema import HeaderTable
 
 
@@ -31,9 +31,9 @@ class Channel:
         return 1.0 - math.prod(1 - stage.loss_share for stage in self.stages)
 
     @property
-    def accesses(self) -> dict[int, Access]:
+    def accesses(self) -> dict[int, MediumStage]:
         """Its stages that lead through a shared medium, by their place."""
-        return {place: stage for place, stage in enumerate(self.stages) if isinstance(stage, Access)}
+        return {place: stage for place, stage in enumerate(self.stages) if isinstance(stage, MediumStage)}
 
     def traffic(self, bits: int, per_second: float) -> Traffic:
         return traffic_through(self.stages, self.packet_bits(bits), per_second)

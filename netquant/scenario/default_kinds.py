@@ -5,7 +5,7 @@ from netquant.parts.laws import LAWS
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.quantizers.base import Quantizer, StateQuantizer
-from netquant.readers.systems import from_system
+from netquant.readers.system_objects import from_system
 from netquant.readers.values import numeric_array
 from netquant.scenario.plant_forms import PlantFacts, transfer_matrices
 from netquant.scenario.schema import ControllerTable, Tables

@@ -13,7 +13,7 @@ from netquant.core.size_limits import MAX_STATES
 from netquant.core.types import Array, length
 from netquant.parts.plants.nonlinear import returned_rates
 from netquant.readers.files import Origin
-from netquant.readers.systems import NonlinearSystem
+from netquant.readers.system_objects import NonlinearSystem
 from netquant.scenario.schema import PlantTable
 
 _STEP = 1e-6

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from netquant.core.size_limits import MAX_SENDERS
 from netquant.core.types import nanoseconds
 from netquant.parts.media.base import Medium, Sender, background_load
-from netquant.parts.stages.access import MediumShare
+from netquant.parts.stages.shared_medium import MediumShare
 from netquant.readers.section import KeyProblem, suggest
 from netquant.scenario.scenario import Scenario, payload_bits
 
@@ -70,9 +70,11 @@ def _ranked(name: str, medium: Medium, links: list[Sender]) -> list[Sender]:
     if len(senders) > MAX_SENDERS:
         raise ValueError(f"media.{name}: it has more than the limit of {MAX_SENDERS} senders; remove some traffic")
     free = itertools.count(max([0, *(sender.id for sender in senders)]) + 1)
-    ranked = sorted((replace(own, id=next(free)) if own.id == _UNNUMBERED else own for own in senders), key=medium.rank)
+    ranked = sorted(
+        (replace(own, id=next(free)) if own.id == _UNNUMBERED else own for own in senders), key=medium.priority
+    )
     try:
-        medium.check(ranked)
+        medium.check_senders(ranked)
     except KeyProblem as error:
         raise ValueError(f"{f'media.{name}.{error.key}'.removesuffix('.')}: {error}") from None
     return ranked
@@ -82,7 +84,7 @@ def _standings(medium: Medium, senders: list[Sender]) -> Iterator[tuple[str, Med
     left = 1 - background_load(senders)
     for place, sender in enumerate(senders):
         if sender.loop is not None:
-            room, wait = medium.room(senders, place), medium.wait_ns(senders, place) / 1e9
+            room, wait = medium.available_share(senders, place), medium.wait_ns(senders, place) / 1e9
             spare = min(max(left / room, _LEAST_SPARE), 1.0) if room > 0 else 1.0
             yield sender.name, MediumShare(medium, room, wait, len(senders) == 1, spare)
 

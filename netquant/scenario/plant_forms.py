@@ -10,10 +10,10 @@ from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, nanoseconds
 from netquant.parts.plants.state_space import Model
 from netquant.readers.files import Origin
-from netquant.readers.plants import SPELLINGS, read_plant
+from netquant.readers.plant_files import SPELLINGS, read_plant
 from netquant.readers.section import canonical, suggest
-from netquant.readers.systems import from_system
-from netquant.readers.transfer import realize
+from netquant.readers.system_objects import from_system
+from netquant.readers.transfer_functions import realize
 from netquant.readers.values import numeric_array, shaped, vector
 from netquant.scenario.linearization import linearize
 from netquant.scenario.schema import PlantTable, Tables

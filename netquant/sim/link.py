@@ -94,7 +94,7 @@ class LinkSpec(Spec):
             trailer_bytes=self.trailer_bytes,
             rejects_stale=not (self.trailer_bytes and self.passes_late),
             polynomial=header.POLYNOMIALS[self.checksum_bits],
-            bare_air_bits=0 if any(stage.settings.is_medium for stage in self.stages) else self.packet_bits,
+            bare_air_bits=0 if any(stage.settings.counts_air_bits for stage in self.stages) else self.packet_bits,
             rank=rank,
             stage_count=len(self.stages),
             stages=arena.keep(np.array(stages, HANDLER)),

@@ -19,7 +19,7 @@ from netquant.numerics.random_streams import exponential
 from netquant.parts.kinds import reader
 from netquant.parts.media import MEDIA
 from netquant.parts.media.base import Frame, Medium, Sender
-from netquant.parts.media.station import AIR, BINS, FRAME, STATION, admit
+from netquant.parts.media.transmission import AIR, BINS, FRAME, STATION, admit
 
 _SOURCE = layout(
     timer=EVENT, outlet=ADDRESS, station=HANDLER, period_ns="i8", offset_ns="i8", poisson="?", begun="?", rng=STREAM
@@ -71,7 +71,7 @@ class MediumSpec(Spec):
             set_timer(source["timer"], _TRAFFIC_RANK, arena.handler(_release, source), NO_LOOP)
             timers.append(locate(source))
         if stations:
-            self.settings.govern(arena, self.senders, stations)
+            self.settings.build_access_control(arena, self.senders, stations)
 
         def drain(final: bool) -> Drained:
             """The frames come last, since one may still collide."""

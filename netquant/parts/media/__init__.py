@@ -1,9 +1,9 @@
 """The media that links and other traffic share."""
 
 from netquant.parts.media.base import Medium
-from netquant.parts.media.can import CanBus
-from netquant.parts.media.ieee802154 import CsmaRadio
-from netquant.parts.media.lora import LoraChannel
+from netquant.parts.media.can_arbitration import CanBus
+from netquant.parts.media.ieee802154_csma import CsmaRadio
+from netquant.parts.media.lora_aloha import LoraChannel
 from netquant.parts.media.round_robin import RoundRobin
 from netquant.parts.media.tdma import Tdma
 

@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field
 from netquant.core.size_limits import MAX_PACKET_BITS, MAX_SECONDS, MAX_SENDERS
 from netquant.core.types import Json, Record, nanoseconds
 from netquant.jit.arena import Arena
-from netquant.parts.stages.line import Line
+from netquant.parts.stages.queued_line import Line
 from netquant.readers.section import Section
 from netquant.readers.values import Identifier, Interval, Seconds, Whole, Word
 
@@ -86,13 +86,13 @@ class Medium(Line):
             for cost in costs
         )
 
-    def rank(self, sender: Sender) -> tuple[int, ...]:
+    def priority(self, sender: Sender) -> tuple[int, ...]:
         return (sender.id,)
 
-    def check(self, senders: Sequence[Sender]) -> None:
+    def check_senders(self, senders: Sequence[Sender]) -> None:
         """Raises KeyProblem if they cannot share it."""
 
-    def room(self, senders: Sequence[Sender], place: int) -> float:
+    def available_share(self, senders: Sequence[Sender], place: int) -> float:
         """The share of its time that the background traffic leaves to this sender."""
         return 1.0
 
@@ -105,7 +105,7 @@ class Medium(Line):
         return None
 
     @abstractmethod
-    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None: ...
+    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None: ...
 
 
 def background_load(senders: Sequence[Sender]) -> float:

@@ -8,8 +8,8 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import layout, locate, record_at
 from netquant.parts.media.base import Medium, Sender, background_load
-from netquant.parts.media.bus import BUS, configure_bus, first_ready, grant
-from netquant.parts.media.station import AIR, set_off
+from netquant.parts.media.shared_bus import BUS, configure_bus, first_ready, grant
+from netquant.parts.media.transmission import AIR, set_off
 from netquant.parts.stages.rate import Rate
 from netquant.readers.values import Seconds
 
@@ -25,7 +25,7 @@ class RoundRobin(Medium, Rate):
     def is_steady(self) -> bool:
         return not self.idle
 
-    def room(self, senders: Sequence[Sender], place: int) -> float:
+    def available_share(self, senders: Sequence[Sender], place: int) -> float:
         own, idle = senders[place].packet_ns, len(senders) * nanoseconds(self.idle)
         others = sum(sender.packet_ns for sender in senders if sender.loop is None)
         return max(own / (own + others + idle), (1 - background_load(senders)) * own / (own + idle))
@@ -33,7 +33,7 @@ class RoundRobin(Medium, Rate):
     def wait_ns(self, senders: Sequence[Sender], place: int) -> float:
         return sum(own.packet_ns + nanoseconds(self.idle) for own in senders) - senders[place].packet_ns
 
-    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         state = arena.record(_STATE, air=stations[0]["air"], idle_ns=nanoseconds(self.idle))
         configure_bus(arena, state["bus"], locate(state, "bus"), stations, arena.handler(_offer_turn, state))
 

@@ -15,7 +15,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import ADDRESS, layout, locate, pointer, record_at
 from netquant.parts.media.base import Medium, Sender
-from netquant.parts.media.station import (
+from netquant.parts.media.transmission import (
     STATION,
     arrival_ns,
     count_bits,
@@ -39,7 +39,7 @@ class Tdma(Medium, Rate):
     slot: Annotated[Interval, Field(le=1e5)] | None = None
     slots: Annotated[list[Identifier], Field(min_length=1, max_length=MAX_SENDERS)] | None = None
 
-    def check(self, senders: Sequence[Sender]) -> None:
+    def check_senders(self, senders: Sequence[Sender]) -> None:
         if self.slots is None:
             return
         for sender in (sender for sender in senders if sender.id not in self.slots):
@@ -57,14 +57,14 @@ class Tdma(Medium, Rate):
         slots = np.arange(len(self.slots or senders))
         return np.asarray(np.append(owned, owned[0] + len(slots))[np.searchsorted(owned, slots)] - slots, np.int64)
 
-    def room(self, senders: Sequence[Sender], place: int) -> float:
+    def available_share(self, senders: Sequence[Sender], place: int) -> float:
         return float((self._ahead(senders, place) == 0).mean())
 
     def wait_ns(self, senders: Sequence[Sender], place: int) -> float:
         slot_ns = self._slot_ns(senders)
         return int(self._ahead(senders, place).max()) * slot_ns * math.ceil(senders[place].packet_ns / slot_ns)
 
-    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         slot_ns = self._slot_ns(senders)
         for place, station in enumerate(stations):
             ahead = self._ahead(senders, place)

@@ -1,6 +1,5 @@
 """The stages of a link."""
 
-from netquant.parts.stages.access import Access
 from netquant.parts.stages.base import Stage
 from netquant.parts.stages.bit_errors import BitErrors
 from netquant.parts.stages.can import Can
@@ -13,6 +12,7 @@ from netquant.parts.stages.loss import Loss
 from netquant.parts.stages.outage import Outage
 from netquant.parts.stages.plugin import PluginStage
 from netquant.parts.stages.rate import Rate
+from netquant.parts.stages.shared_medium import MediumStage
 from netquant.parts.stages.trace import Trace
 
 STAGES: dict[str, type[Stage]] = {
@@ -27,6 +27,6 @@ STAGES: dict[str, type[Stage]] = {
     "can": Can,
     "ieee802154": Ieee802154,
     "lora": Lora,
-    "medium": Access,
+    "medium": MediumStage,
     "plugin": PluginStage,
 }

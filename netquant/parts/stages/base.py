@@ -40,7 +40,7 @@ class Stage(Kind):
     def build(self, arena: Arena, site: StageSite) -> Handler: ...
 
     @property
-    def is_medium(self) -> bool:
+    def counts_air_bits(self) -> bool:
         """Whether it counts the bits on the air."""
         return False
 

@@ -1,6 +1,6 @@
 """Classic CAN, with no stuff bits or with the most possible."""
 
-from netquant.parts.stages.line import Cost, Line
+from netquant.parts.stages.queued_line import Cost, Line
 from netquant.readers.values import BitRate
 
 

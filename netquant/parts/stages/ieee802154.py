@@ -1,6 +1,6 @@
 """IEEE 802.15.4 at 2.4 GHz with short addresses: 17 bytes of framing, 32 microseconds a byte, and a gap."""
 
-from netquant.parts.stages.line import Cost, Line
+from netquant.parts.stages.queued_line import Cost, Line
 
 BYTE_SECONDS = 32e-6
 _FRAMING, _MAC_FRAMING, _MOST_SHORT = 17, 11, 18

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from netquant.parts.stages.line import Cost, Line
+from netquant.parts.stages.queued_line import Cost, Line
 from netquant.readers.values import Count, Hertz, Whole
 
 

@@ -1,6 +1,6 @@
 """A plain serial line."""
 
-from netquant.parts.stages.line import Cost, Line
+from netquant.parts.stages.queued_line import Cost, Line
 from netquant.readers.values import BitRate, Count
 
 

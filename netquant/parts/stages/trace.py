@@ -17,7 +17,7 @@ from netquant.jit.records import ADDRESS, Handler, layout, pointer, record_at
 from netquant.parts.stages.base import LOSE, PASS, Impairment, Stage, StageSite
 from netquant.parts.stages.delay import EXIT, postpone
 from netquant.readers.section import KeyProblem
-from netquant.readers.traces import read_trace
+from netquant.readers.trace_files import read_trace
 from netquant.readers.values import TIME_UNITS, Count, Positive, Word, word
 
 _OPPORTUNITY_BYTES = 1500
@@ -50,7 +50,7 @@ class Trace(Stage):
     def _read(self, info: ValidationInfo) -> Self:
         origin = info.context
         assert origin is not None
-        unfit: tuple[str, ...] = ("unit", "scale", "reorder") if self.is_medium else ("overhead_bits",)
+        unfit: tuple[str, ...] = ("unit", "scale", "reorder") if self.counts_air_bits else ("overhead_bits",)
         unfit += ("unit", "column", "decimal") * (self.format == "ping") + ("blank",) * (self.format != "delays")
         origin.warnings += [f"A {self.format} trace does not use `{key}`." for key in self.given(*unfit)]
         try:
@@ -68,7 +68,7 @@ class Trace(Stage):
         return np.asarray(self._series, np.int64)
 
     @property
-    def is_medium(self) -> bool:
+    def counts_air_bits(self) -> bool:
         return self.format == "mahimahi"
 
     @property
@@ -78,17 +78,21 @@ class Trace(Stage):
     @property
     def least_delay_ns(self) -> int:
         delays = self.series[self.series >= 0]
-        return 0 if self.is_medium or not len(delays) else int(min(delays.min() * self.scale, nanoseconds(MAX_SECONDS)))
+        return (
+            0
+            if self.counts_air_bits or not len(delays)
+            else int(min(delays.min() * self.scale, nanoseconds(MAX_SECONDS)))
+        )
 
     def file_contents(self) -> bytes:
         return self.series.tobytes()
 
     @property
     def has_endless_queue(self) -> bool:
-        return self.is_medium
+        return self.counts_air_bits
 
     def busy_time(self, bits: int) -> float:
-        if not self.is_medium:
+        if not self.counts_air_bits:
             return 0.0
         return float(
             byte_count(bits + self.overhead_bits) / _OPPORTUNITY_BYTES * self.series[-1] / len(self.series) / NS
@@ -96,23 +100,23 @@ class Trace(Stage):
 
     def delay_moments(self, bits: int) -> tuple[float, float]:
         """By percentiles, so that a rare outage does not count."""
-        waits = np.diff(self.series, prepend=0) if self.is_medium else self.scale * self.series[self.series >= 0]
+        waits = np.diff(self.series, prepend=0) if self.counts_air_bits else self.scale * self.series[self.series >= 0]
         middle, high = np.percentile(waits, [50, _USUAL]) / NS if len(waits) else (0.0, 0.0)
         return self.busy_time(bits) + float(middle), float(high - middle)
 
     def repeats_after(self, interval: float, duration: float) -> float:
-        if self.is_medium:
+        if self.counts_air_bits:
             return float(self.series[-1] / NS)
         return len(self.series) * interval if np.ptp(self.series) else 0.0
 
     def delay_error(self, bits: int) -> float:
-        if self.is_medium:  # a packet waits for at most the longest gap between opportunities
+        if self.counts_air_bits:  # a packet waits for at most the longest gap between opportunities
             return float(np.diff(self.series, prepend=0).max()) / NS
         delays = self.scale * self.series[self.series >= 0] / NS
         return float(np.abs(delays - self.delay_moments(bits)[0]).max(initial=0.0))
 
     def without(self, impairment: Impairment, bits: int) -> Stage | None:
-        if self.is_medium:
+        if self.counts_air_bits:
             return None if impairment in ("delay", "overload") else self
         series = {"loss": self.series[self.series >= 0], "delay": np.minimum(self.series, 0)}.get(
             impairment, self.series
@@ -125,7 +129,7 @@ class Trace(Stage):
 
     def build(self, arena: Arena, site: StageSite) -> Handler:
         series = self.series
-        if self.is_medium:
+        if self.counts_air_bits:
             state = arena.record(
                 _OPPORTUNITIES, series=arena.keep(series), count=len(series), overhead_bits=self.overhead_bits
             )

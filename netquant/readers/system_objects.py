@@ -11,7 +11,7 @@ import numpy as np
 from netquant.core.errors import InputError
 from netquant.core.plugins import Context
 from netquant.core.types import Array
-from netquant.readers.transfer import realize
+from netquant.readers.transfer_functions import realize
 
 
 @dataclass

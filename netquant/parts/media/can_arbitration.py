@@ -13,8 +13,8 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import locate
 from netquant.parts.media.base import Frame, Medium, Sender, TrafficTable, background_load
-from netquant.parts.media.bus import BUS, configure_bus, first_ready, grant
 from netquant.parts.media.can_response_times import response_times
+from netquant.parts.media.shared_bus import BUS, configure_bus, first_ready, grant
 from netquant.parts.stages.can import Can
 from netquant.readers.dbc import read_dbc
 from netquant.readers.section import KeyProblem
@@ -66,20 +66,20 @@ class CanBus(Medium, Can):
             for place, (start, end) in enumerate(itertools.pairwise([0, *ends]))
         )
 
-    def rank(self, sender: Sender) -> tuple[int, ...]:
+    def priority(self, sender: Sender) -> tuple[int, ...]:
         """The first eleven bits decide, and then a standard frame wins."""
         return (sender.id >> _EXTENSION_BITS, 1, sender.id) if sender.extended else (sender.id, 0)
 
-    def check(self, senders: Sequence[Sender]) -> None:
+    def check_senders(self, senders: Sequence[Sender]) -> None:
         for sender in senders:
             if sender.id >= _STANDARD_IDS and not sender.extended:
                 problem = f"{sender.name} has the id {sender.id}, and standard ids end at {_STANDARD_IDS - 1}"
                 raise KeyProblem("", f"{problem}; lower it, or set extended = true")
         for first, second in itertools.pairwise(senders):
-            if self.rank(first) == self.rank(second):
+            if self.priority(first) == self.priority(second):
                 raise KeyProblem("", f"{first.name} and {second.name} both have the CAN id {first.id}; change one")
 
-    def room(self, senders: Sequence[Sender], place: int) -> float:
+    def available_share(self, senders: Sequence[Sender], place: int) -> float:
         return 1 - background_load(senders[:place])
 
     def wait_ns(self, senders: Sequence[Sender], place: int) -> float:
@@ -92,7 +92,7 @@ class CanBus(Medium, Can):
     def response_bounds(self, senders: Sequence[Sender], jitters_ns: Sequence[float]) -> list[float]:
         return response_times(senders, jitters_ns, max(round(NS / self.rate), 1))
 
-    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         bus = arena.record(BUS)
         configure_bus(arena, bus, locate(bus), stations, arena.handler(_arbitrate, bus))
 

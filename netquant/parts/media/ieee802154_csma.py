@@ -15,7 +15,7 @@ from netquant.jit.kernels import kernel, method
 from netquant.jit.records import layout, record_at
 from netquant.numerics.random_streams import uniform
 from netquant.parts.media.base import Medium, Sender
-from netquant.parts.media.station import (
+from netquant.parts.media.transmission import (
     AIR,
     STATION,
     arrival_ns,
@@ -77,7 +77,7 @@ class CsmaRadio(Medium, Ieee802154):
         others = sum(sender.load for sender in senders) - senders[place].load
         return min(others, 1.0) * _MOST_UNITS * _UNIT_NS / 2
 
-    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         for station in stations:
             state = arena.record(_STATE, acknowledge=self.acknowledge, retries=self.retries)
             put_in_charge(station, arena.handler(_wake, state), arena.handler(_go_on, state))

@@ -23,7 +23,7 @@ class MediumShare(NamedTuple):
     spare: float  # the share of that room which it can take without crowding out that traffic
 
 
-class Access(Stage):
+class MediumStage(Stage):
     """Sends over a medium of [media], which it shares with other links and traffic."""
 
     name: Annotated[str, BeforeValidator(str), Field(min_length=1)]
@@ -53,7 +53,7 @@ class Access(Stage):
         return self._share.spare
 
     @property
-    def is_medium(self) -> bool:
+    def counts_air_bits(self) -> bool:
         return True
 
     @property

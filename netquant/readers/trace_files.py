@@ -9,8 +9,8 @@ from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_DATA_FILE_BYTES, MAX_SECONDS
 from netquant.core.types import NS, Array
 from netquant.readers.files import read_text
-from netquant.readers.pings import read_pings
-from netquant.readers.tables import Column, read_column
+from netquant.readers.ping_logs import read_pings
+from netquant.readers.table_column import Column, read_column
 from netquant.readers.values import SHORT_TIME_UNIT, TIME_UNITS, plain
 
 _UNIT = re.compile(rf"(?:(?<![^\W\d_])|(?<=rtt)|(?<=latency))({SHORT_TIME_UNIT})(?![^\W\d_])")

@@ -43,7 +43,7 @@ class Line(Stage):
         return [min(self.frame_bytes, size - start) for start in range(0, max(size, 1), self.frame_bytes)]
 
     @property
-    def is_medium(self) -> bool:
+    def counts_air_bits(self) -> bool:
         return True
 
     @property

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from netquant.core.errors import InputError
-from netquant.readers.layouts import numbered_lines
 from netquant.readers.section import suggest
+from netquant.readers.table_lines import numbered_lines
 from netquant.readers.values import SHORT_TIME_UNIT, TIME_UNITS, plain
 
 _NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*?|[.,]\d+)(?:[eE][-+]?\d+)?)\s*({SHORT_TIME_UNIT})?", re.IGNORECASE)

@@ -12,7 +12,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import layout, record_at
 from netquant.parts.media.base import Frame, Medium, Sender
-from netquant.parts.media.station import (
+from netquant.parts.media.transmission import (
     STATION,
     arrival_ns,
     count_bits,
@@ -47,7 +47,7 @@ class LoraChannel(Medium, Lora):
         *earlier, last = self.frames(bits, False)
         return (sum(frame.ns + frame.gap_ns for frame in earlier) + last.ns) / 1e9, 0.0
 
-    def govern(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         for station in stations:
             state = arena.record(_STATE)
             put_in_charge(station, arena.handler(_wake, state), arena.handler(_go_on, state))

@@ -11,7 +11,7 @@ from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT, EVENT
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import ADDRESS, Handler, layout, locate, pointer, record_at
-from netquant.parts.media.station import (
+from netquant.parts.media.transmission import (
     STATION,
     arrival_ns,
     count_bits,
