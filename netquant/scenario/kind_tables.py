@@ -37,7 +37,7 @@ class FamilyTable(Pluggable):
         for name in self.given(*type(self).model_fields):
             for shape in type(self).model_fields[name].metadata:
                 if isinstance(shape, Shape):
-                    setattr(self, name, shape.settle(getattr(self, name), f"{prefix}.{name}", n, m))
+                    setattr(self, name, shape.fit(getattr(self, name), f"{prefix}.{name}", n, m))
 
     def choose(self, kinds: Mapping[str, type[Chosen]], name: str) -> Chosen:
         own = {key: getattr(self, key) for key in self.model_fields_set & kinds[name].model_fields.keys()}

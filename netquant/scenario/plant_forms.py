@@ -83,7 +83,7 @@ def _adopt(table: PlantTable, found: dict[str, Any], source: str, origin: Origin
         if key in found and getattr(table, key) is None:
             setattr(table, key, found[key])
     if "class" in found:
-        table.class_path = origin.carry(found["class"])
+        table.class_path = origin.register_class(found["class"])
 
 
 def _transfer_function(table: PlantTable) -> dict[str, Array]:
