@@ -9,7 +9,8 @@ from scipy.linalg import expm
 from support import ROOT, plant, prepared, quietly, simulate
 
 import netquant
-from netquant.analysis.stability import lossy_loop, spectral_radius
+from netquant.analysis.linear_loop import lossy_loop
+from netquant.analysis.spectral_radius import spectral_radius
 
 CASE = ROOT / "tests" / "cases" / "timeout-limit.toml"
 A, B, K = np.array([[0, 1], [9, -0.3]]), np.array([[0], [3.0]]), np.array([[-9, -2.4]])

@@ -1,15 +1,30 @@
-"""Why a loop can settle on a payload under the data-rate floor."""
+"""The data-rate floor, and the warnings for a loop that settles on a payload under it."""
 
 from collections.abc import Iterable
 
+import numpy as np
+
+from netquant.core.caching import cached
 from netquant.core.types import Json
 from netquant.core.wording import amount
+from netquant.parts.plants.state_space import Model
 
 _TIMING = (
     "the timing of its packets carries the rest of the information, and is not counted. "
     "Such a rate needs a link that keeps the timing, and does not compare with that of a periodic scheme."
 )
 _FOR_A_WHILE = "stays settled under the floor only for a while, or while nothing excites the unstable modes."
+
+
+@cached
+def data_rate_floor(plant: Model) -> float:
+    """Return the least rate, in bit/s, on which any scheme can stabilize the plant.
+
+    By the data-rate theorem, it is the sum of max(Re λ, 0) / ln 2 over the plant's poles λ. That is how often a volume
+    among the unstable modes doubles in a second.
+    """
+    growth_rates = plant.poles().real
+    return float(growth_rates[growth_rates > 0].sum() / np.log(2))
 
 
 def floor_warnings(rate: float, floor: float, on_change: bool) -> list[str]:

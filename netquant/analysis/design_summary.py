@@ -4,7 +4,8 @@ from dataclasses import asdict
 
 import numpy as np
 
-from netquant.analysis.stability import linear_loop, spectral_radius
+from netquant.analysis.linear_loop import linear_loop
+from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.caching import cached
 from netquant.core.types import Json, length, nanoseconds
 from netquant.parts.quantizers.base import Quantizer
@@ -13,8 +14,8 @@ from netquant.scenario.loading import FORMAT
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.estimator import beliefs, input_format, restart_interval
+from netquant.synthesis.linear_input_bound import close_loop, input_bound
 from netquant.synthesis.request import request_of
-from netquant.synthesis.sampled import close_loop, input_bound
 from netquant.synthesis.solution import Dilation, Solution
 
 ASSUMPTIONS = "A certificate assumes continuous time, an ideal link and an exact sensor."

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from netquant.analysis.stability import linear_loop, spectral_radius
+from netquant.analysis.linear_loop import linear_loop
+from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import amount, time_text

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netquant.analysis.stability import lossy_loop, spectral_radius
+from netquant.analysis.linear_loop import lossy_loop
+from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.errors import DesignError, RunError
 from netquant.core.progress import Progress
 from netquant.core.size_limits import MAX_SECONDS

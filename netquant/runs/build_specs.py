@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netquant.analysis.recurrence import recurrences
+from netquant.analysis.periodic_motion import recurrences
 from netquant.analysis.round_robin_timing import misnaming_warnings
 from netquant.core.errors import InputError
 from netquant.core.size_limits import (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from netquant.analysis.data_rate_floor import floor_warnings
+from netquant.analysis.data_rate_floor import data_rate_floor, floor_warnings
 from netquant.analysis.design_summary import design_summary
 from netquant.core.errors import InputError, MissingPlugin, RunError, best_effort
 from netquant.core.plugins import load_class
@@ -217,6 +217,8 @@ def result(prepared: PreparedLoop, recorder: Recorder, outlook: Outlook) -> RunR
     }
     if summary["outcome"] == "settled":
         on_change = scenario.encoder.send == "on-change"
-        summary["warnings"] += floor_warnings(summary["uplink"]["payload_rate"], scenario.rate_floor, on_change)
+        summary["warnings"] += floor_warnings(
+            summary["uplink"]["payload_rate"], data_rate_floor(scenario.plant), on_change
+        )
     arrays = _with_derived(recorder.arrays(), scenario, prepared.solution)
     return RunRecord(json_safe(summary), arrays, evidence.packets, _resolved(prepared, summary["duration"]))

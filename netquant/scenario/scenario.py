@@ -13,7 +13,7 @@ from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.media.base import Medium
-from netquant.parts.plants.state_space import Model, data_rate_floor
+from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
 from netquant.parts.reference import Reference
@@ -164,11 +164,6 @@ class Scenario:
             f"a {self.law.kind} controller": self.law.acts_on_outputs,
         }
         return next(filter(extras.get, extras), None)
-
-    @property
-    def rate_floor(self) -> float:
-        """The data-rate theorem: no scheme stabilizes the plant on fewer bits a second."""
-        return data_rate_floor(self.plant)
 
     @property
     def input_bits(self) -> int:

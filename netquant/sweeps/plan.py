@@ -24,7 +24,7 @@ from netquant.sweeps.durations import long_enough
 from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.homogenize import homogenize
-from netquant.synthesis.modes import widest_part
+from netquant.synthesis.modal_reduction import widest_part
 from netquant.synthesis.request import labelled_design_errors
 
 _INITIAL_STATE_STREAM = 100

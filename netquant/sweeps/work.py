@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from netquant.analysis.data_rate_floor import data_rate_floor
 from netquant.core.errors import DesignError, InputError
 from netquant.core.progress import Progress
 from netquant.core.types import NS
@@ -81,7 +82,7 @@ def _row(prepared: PreparedLoop, recorder: Recorder) -> Row:
     row |= {"loop_latency": summary["loop_latency"]["mean"], "age": downlink["age"]["mean"]}
     row |= {"bits": solution.code.bits, "certified": solution.certified}
     row |= {"rho": solution.certificate and solution.certificate.decay.rho}
-    row |= {"settling_bound": solution.settling_bound(scenario.x0), "rate_floor": scenario.rate_floor}
+    row |= {"settling_bound": solution.settling_bound(scenario.x0), "rate_floor": data_rate_floor(scenario.plant)}
     proved = guarantee_of_run(scenario, solution, recorder)["guarantee"]
     row |= {"duration": prepared.loop.plant.steps * prepared.loop.plant.period_ns / NS, "guaranteed": bool(proved)}
     row |= proved or {}

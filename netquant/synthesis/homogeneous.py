@@ -17,9 +17,9 @@ from netquant.synthesis.bits import choose_codebook
 from netquant.synthesis.controllability import describe_modes, require_stabilizable, staircase
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.level_sets import LevelSets, level_sets_of
-from netquant.synthesis.modes import widest_part
+from netquant.synthesis.lmi.specification import Demand, Theorem
+from netquant.synthesis.modal_reduction import widest_part
 from netquant.synthesis.pairing import fit_quantizer, left_alone, on_a_rough_estimate, on_an_estimate
-from netquant.synthesis.problem import Demand, Theorem
 from netquant.synthesis.request import Request
 from netquant.synthesis.solution import Dilation, Gains, Solution
 from netquant.synthesis.verdict import Verdict, certify
@@ -90,7 +90,7 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
 
 
 def solve(demand: Demand) -> Gains:
-    from netquant.synthesis.structure import meet  # cvxpy takes a second to import
+    from netquant.synthesis.lmi.model_selection import meet  # cvxpy takes a second to import
 
     return meet(demand)
 

@@ -11,7 +11,7 @@ from netquant.numerics.homogeneity import Norm
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.synthesis.certificate import Inequality, Sphere, weighted_sphere
 from netquant.synthesis.homogenize import Chains, along, homogenize
-from netquant.synthesis.modes import Split, split
+from netquant.synthesis.modal_reduction import Split, split
 from netquant.synthesis.request import Request
 from netquant.synthesis.solution import Gains, ball
 

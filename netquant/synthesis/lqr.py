@@ -16,9 +16,10 @@ from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.state_space import Model, exponential
 from netquant.parts.quantizers.base import SignalRange
 from netquant.synthesis.controllability import require_stabilizable
+from netquant.synthesis.linear_input_bound import close_loop, input_bound
 from netquant.synthesis.quantizer_ranges import fit_code
 from netquant.synthesis.request import InputLimit, Request
-from netquant.synthesis.sampled import close_loop, input_bound, sampled_lqr
+from netquant.synthesis.sampled_lqr import sampled_lqr
 from netquant.synthesis.solution import Gains, Solution
 
 _TOLERANCES = 50

@@ -12,7 +12,7 @@ from netquant.parts.quantizers.base import Code, RelayQuantizer, SignalRange, St
 from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
 from netquant.synthesis.bits import choose_codebook
 from netquant.synthesis.level_sets import LevelSets
-from netquant.synthesis.modes import Split
+from netquant.synthesis.modal_reduction import Split
 from netquant.synthesis.quantizer_ranges import fit_code
 from netquant.synthesis.request import Request
 

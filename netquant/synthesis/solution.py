@@ -11,7 +11,7 @@ from netquant.parts.laws.base import Feedback
 from netquant.parts.quantizers.base import Code
 from netquant.synthesis.certificate import Decay, Inequality, Sphere
 from netquant.synthesis.homogenize import Chains
-from netquant.synthesis.modes import Split
+from netquant.synthesis.modal_reduction import Split
 
 
 class Gains(NamedTuple):

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netquant.analysis.recurrence import driving_recurrences
-from netquant.analysis.stability import linear_loop, spectral_radius
+from netquant.analysis.data_rate_floor import data_rate_floor
+from netquant.analysis.linear_loop import linear_loop
+from netquant.analysis.periodic_motion import driving_recurrences
+from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress
 from netquant.core.size_limits import MAX_SECONDS
@@ -175,8 +177,9 @@ def _objection(prepared: PreparedLoop, job: Job) -> tuple[str, float] | None:
     if solution.dilation is not None and solution.dilation.inequality.beta <= 0:
         return "The dilation is not monotone for this P.", 1 - solution.dilation.inequality.beta
     delivered = solution.code.bits * scenario.traffic(solution.code.bits)["uplink"].delivered
-    if delivered < scenario.rate_floor:
-        return "The uplink delivers less than the data-rate floor.", scenario.rate_floor / max(delivered, 1e-9)
+    floor = data_rate_floor(scenario.plant)
+    if delivered < floor:
+        return "The uplink delivers less than the data-rate floor.", floor / max(delivered, 1e-9)
     needless = scenario.run.period < job.ground.period / 2 and "run.period" not in job.goal.pins
     if job.round.fitting and needless and (share := work(prepared.loop) / _MOST_WORK) > 1:
         return "Its runs would take too long.", share

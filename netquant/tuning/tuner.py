@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from netquant.analysis.data_rate_floor import floor_warnings
+from netquant.analysis.data_rate_floor import data_rate_floor, floor_warnings
 from netquant.core.errors import DesignError
 from netquant.core.progress import Progress
 from netquant.core.types import Json
@@ -70,10 +70,10 @@ class Tuner:
     def _obstacles(self, nearest: Outcome | None, entrants: list[Entrant]) -> list[str]:
         goal, scenario, texts = self._goal, self._goal.scenario, []
         capacity = max(bits * scenario.uplink.traffic(bits, 1e9).delivered for bits in (8, 64, 512))
-        if capacity <= scenario.rate_floor:
+        if capacity <= data_rate_floor(scenario.plant):
             texts.append(
                 f"The uplink delivers about {amount(capacity, 'bit/s')}, "
-                f"and no scheme stabilizes this plant on less than {amount(scenario.rate_floor, 'bit/s')}."
+                f"and no scheme stabilizes this plant on less than {amount(data_rate_floor(scenario.plant), 'bit/s')}."
             )
         if goal.deadline is not None and (delay := scenario.usual_delay(1)) >= goal.deadline:
             texts.append(f"The first input arrives only after {time_text(delay)}.")
@@ -110,7 +110,7 @@ class Tuner:
             "obstacles": [] if winner else self._obstacles(outcome, fitting.entrants),
             "model_error": goal.model_error,
             "model_error_borne": judge.error_borne(winner.candidate) if winner else None,
-            "rate_floor": goal.scenario.rate_floor,
+            "rate_floor": data_rate_floor(goal.scenario.plant),
             "kept": list(goal.pins),
             "frontier": judge.frontier(),
             "trials": {entrant.scheme.name: len(entrant.tried) for entrant in fitting.entrants},
@@ -120,6 +120,8 @@ class Tuner:
         }
         if winner is not None:
             tuned = goal.source.changed(winner.candidate.trial.settings).check()
-            below = floor_warnings(winner.fresh.uplink_rate, tuned.rate_floor, tuned.encoder.send == "on-change")
+            below = floor_warnings(
+                winner.fresh.uplink_rate, data_rate_floor(tuned.plant), tuned.encoder.send == "on-change"
+            )
             summary |= {"warnings": [*self.warnings, *below], "assumptions": _assumptions(tuned)}
         return summary, self._scenario(outcome.candidate, judge.deadline) if outcome else None

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netquant.core.caching import cached
 from netquant.core.types import NS, Array, nanoseconds
 
 _INSTANT = 1e-16  # a discrete pole at zero counts as this
@@ -98,10 +97,3 @@ def gramian(A: Array, weights: Array, span_ns: int, step_ns: int = 0) -> tuple[A
         if digit == "1":
             total, move = total + move.T @ first[1] @ move, first[0] @ move
     return move, (total + total.T) / 2
-
-
-@cached
-def data_rate_floor(model: Model) -> float:
-    """Of a volume among its unstable modes."""
-    growth = model.poles().real
-    return float(growth[growth > 0].sum() / np.log(2))

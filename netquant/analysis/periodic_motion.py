@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from netquant.analysis.stability import linear_loop, poles
+from netquant.analysis.linear_loop import linear_loop
+from netquant.analysis.spectral_radius import poles
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.parts.kinds import PluginKind

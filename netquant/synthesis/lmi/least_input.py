@@ -10,8 +10,8 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from netquant.core.types import Array
 from netquant.synthesis.homogenize import right_inverse, scaled_inverse
-from netquant.synthesis.problem import LmiSolution, Problem
-from netquant.synthesis.semidefinite import minimize, symmetric_basis, variables
+from netquant.synthesis.lmi.semidefinite import minimize, symmetric_basis, variables
+from netquant.synthesis.lmi.specification import LmiSolution, Problem
 
 _MONOTONE_MARGIN = 0.1  # beta; a smaller one makes V steep and the chatter worse
 _INSIDE = 0.998  # x0'Px0, so that rounding leaves x0 in the region

@@ -5,11 +5,11 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_lyapunov
 
 from netquant.core.types import Array
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.state_space import Model, gramian
+from netquant.parts.plants.state_space import Model
 
 _MOST_ORDER = 150  # states and inputs under way
 _BLOCK_DOUBLINGS, _MOST_BLOCKS = 8, 100
@@ -37,19 +37,6 @@ def close_loop(model: Model, K: Array, period_ns: int, delay_ns: int = 0) -> Sam
     if part:
         step[:n] += (period - late)[:, n:] @ inputs[m * (whole + 1) :]
     return SampledLoop(step, inputs[:m]) if np.isfinite(step).all() else None
-
-
-def sampled_lqr(model: Model, Q: Array, R: Array, period_ns: int) -> Array | None:
-    """The held input that minimises the integral of x'Qx + u'Ru. None if the period hides a mode."""
-    n = len(model.A)
-    move, cost = gramian(model.joint(), block_diag(Q, R), period_ns, model.step_ns)
-    cost, Phi, Gamma = cost / np.abs(cost).max(), move[:n, :n], move[:n, n:]
-    try:
-        S = solve_discrete_are(Phi, Gamma, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
-        K = -np.linalg.solve(cost[n:, n:] + Gamma.T @ S @ Gamma, Gamma.T @ S @ Phi + cost[n:, :n])
-        return np.asarray(K) if np.abs(np.linalg.eigvals(Phi + Gamma @ K)).max() < 1 - 1e-12 else None
-    except ValueError:
-        return None
 
 
 class _Envelope(NamedTuple):

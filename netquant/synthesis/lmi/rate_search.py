@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from netquant.core.types import Array, length
-from netquant.synthesis import lmi
 from netquant.synthesis.homogenize import right_inverse, scaled_inverse
-from netquant.synthesis.problem import LmiSolution, Problem
+from netquant.synthesis.lmi.least_input import least_input
+from netquant.synthesis.lmi.specification import LmiSolution, Problem
 
 _FLAT = 0.05  # a multiplier is good enough once the peak input depends on it this little
 _MULTIPLIER_TRIES, _WEAK_TRIES, _RATE_TRIES, _DESCENT_STEPS = 14, 1, 30, 14
@@ -101,7 +101,7 @@ class LmiSearch:
         # A larger tau always helps exact chains in the end, but makes weak couplings worse.
         patience = _MULTIPLIER_TRIES if problem.chains.is_exact else _WEAK_TRIES
         for attempt in range(_MULTIPLIER_TRIES):
-            found = lmi.least_input(problem, rho, tau, a, near)
+            found = least_input(problem, rho, tau, a, near)
             if found is not None:
                 near = found.whiten
                 if best is None or found.peak < best.peak:

@@ -11,9 +11,9 @@ from netquant.core.types import Array, length, round_up
 from netquant.synthesis.bits import choose_codebook, default_delta
 from netquant.synthesis.certificate import Inequality, weighted_sphere
 from netquant.synthesis.homogenize import Chains, scaled_inverse
-from netquant.synthesis.lmi import peak_input
-from netquant.synthesis.problem import Demand, LmiSolution, Problem
-from netquant.synthesis.search import LmiSearch, Unsolvable
+from netquant.synthesis.lmi.least_input import peak_input
+from netquant.synthesis.lmi.rate_search import LmiSearch, Unsolvable
+from netquant.synthesis.lmi.specification import Demand, LmiSolution, Problem
 
 _CORE = 1e-4  # the region reaches this share of x0 along every state
 _RATE_MARGIN = 1.003  # so that the rechecked bound still meets a wanted settling time

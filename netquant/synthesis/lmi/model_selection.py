@@ -13,10 +13,10 @@ import numpy as np
 from netquant.core.errors import DesignError
 from netquant.core.types import Array, length, round_up
 from netquant.synthesis.controllability import natural_scale
-from netquant.synthesis.gains import Solved, TooLittleInput, problem_for, solve
 from netquant.synthesis.homogenize import Chains, along, homogenize, scaled_inverse, strong_chains
-from netquant.synthesis.modes import Split, slower_parts, widest_part
-from netquant.synthesis.problem import Demand
+from netquant.synthesis.lmi.certified_gains import Solved, TooLittleInput, problem_for, solve
+from netquant.synthesis.lmi.specification import Demand
+from netquant.synthesis.modal_reduction import Split, slower_parts, widest_part
 from netquant.synthesis.solution import Gains
 
 _WEAK_SHARES = (0.003, 0.03, 0.1, 0.3)  # of the strongest coupling beside them

@@ -1,0 +1,1 @@
+"""The homogeneous law's gains, from linear matrix inequalities."""
