@@ -9,7 +9,6 @@ from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.caching import cached
 from netquant.core.types import Json, length, nanoseconds
 from netquant.parts.quantizers.base import Quantizer
-from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
 from netquant.scenario.loading import FORMAT
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.bits import fewest_bits
@@ -30,7 +29,7 @@ def _margins(quantizer: Quantizer, dilation: Dilation | None, certified: bool) -
     inequality, D = dilation.inequality, dilation.disturbance
     if certified and dilation.norm.mu == -1:
         margins["max_disturbance"] = inequality.largest_disturbance(dilation.delta, dilation.chains.B)
-    if isinstance(quantizer, DirectionQuantizer):
+    if quantizer.sends_direction:
         margins["least_bits"] = fewest_bits(quantizer, dilation.chains)
         if inequality.best_decay(0.0, D).rho > 0:
             margins["least_bits_for_gains"] = quantizer.least_bits(
@@ -106,7 +105,7 @@ def design_settings(scenario: Scenario, solution: Solution) -> Json:
 def design_summary(scenario: Scenario, solution: Solution) -> Json:
     """Without what only a simulation can tell."""
     dilation, certificate, chosen = solution.dilation, solution.certificate, design_settings(scenario, solution)
-    book = solution.code.book if isinstance(solution.code, DirectionCode) else None
+    book = solution.code.sphere_codebook
     bound, warnings = solution.settling_bound(scenario.x0), list(solution.warnings)
     initial_norm = dilation and dilation.norm.of(scenario.x0 if scenario.reference is None else scenario.design_state)
     if certificate is not None and bound is None:

@@ -9,7 +9,6 @@ from netquant.analysis.linear_loop import linear_loop
 from netquant.analysis.spectral_radius import poles
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
-from netquant.parts.kinds import PluginKind
 from netquant.scenario.channel import Channel
 from netquant.scenario.scenario import Scenario
 from netquant.sim.metrics import Recurrence, Waveform
@@ -50,9 +49,7 @@ def _sines(scenario: Scenario, modes: list[float]) -> dict[float, str]:
 
 def _is_symmetric(scenario: Scenario) -> bool:
     """Return whether a sine's negative half mirrors its positive half: the loop is odd, and has no offset."""
-    if scenario.nonlinear is not None or any(
-        isinstance(part, PluginKind) for part in (scenario.law, scenario.quantizer)
-    ):
+    if scenario.nonlinear is not None or scenario.law.is_plugin or scenario.quantizer.is_plugin:
         return False
     if scenario.reference is not None and scenario.reference.waveform != "sine":
         return False

@@ -12,6 +12,7 @@ from netquant.core.types import Json
 from netquant.core.wording import time_text
 from netquant.diagnosis.losses import longest_burst, longest_silence, outages
 from netquant.montecarlo.trials import Showing
+from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.stages.base import Impairment
 from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import SensorTable
@@ -158,7 +159,7 @@ def faults(scenario: Scenario, solution: Solution, run: Showing) -> Iterator[Pos
         yield PossibleCause("model", subject, "with the right model", lambda s: replace(s, model=s.plant))
     wider = scenario.quantizer.widened(solution.code.settings(), scenario.values_sent, _RANGE_DOUBLINGS)
     if figures["clipped"] and wider:
-        ranges = ", ".join(f"{size:.3g}" for size in solution.code.settings()["range"])
+        ranges = ", ".join(f"{size:.3g}" for size in np.ravel(solution.code.largest_value()))
         subject = f"the clipping of {figures['clipped']:,} readings at quantizer.range = [{ranges}]"
         remove = partial(_with_more_traffic, "quantizer", wider, bits)
         yield PossibleCause("clipping", subject, "with a wider range", remove)
@@ -173,13 +174,13 @@ def _faster(bits: int, scenario: Scenario) -> Scenario:
     return _with_more_traffic("run", {"period": scenario.run.period / _SHORTER}, bits, scenario)
 
 
-def _layer_causes(solution: Solution, run: Showing) -> Iterator[PossibleCause]:
+def _layer_causes(quantizer: Quantizer, solution: Solution, run: Showing) -> Iterator[PossibleCause]:
     if solution.dilation is None or not (layer := solution.dilation.layer):
         return
-    length_bits, swing = solution.code.settings().get("magnitude_bits", 0), run.figures["input_swing"]
-    if solution.code.largest_value() is None and 0 < length_bits < MAX_MAGNITUDE_BITS and swing:
+    length_bits, swing = quantizer.length_bits, run.figures["input_swing"]
+    if quantizer.has_boundary_layer and length_bits < MAX_MAGNITUDE_BITS and swing:
         subject = f"the boundary layer, whose {length_bits} magnitude bits leave the input swinging by {swing:.3g},"
-        deeper = {"magnitude_bits": MAX_MAGNITUDE_BITS}
+        deeper = {str(quantizer.length_key): MAX_MAGNITUDE_BITS}
         remove = partial(_with_more_traffic, "quantizer", deeper, solution.code.bits)
         yield PossibleCause("layer", subject, "with more magnitude bits", remove)
     remove = partial(_with_keys, "designed_law", {"boundary_layer": layer / _THINNER})
@@ -196,7 +197,7 @@ def design_limits(scenario: Scenario, solution: Solution, run: Showing) -> Itera
     if scenario.actuator.bits != DOUBLE:
         remove = partial(_with_more_traffic, "actuator", {"bits": DOUBLE}, bits)
         yield PossibleCause("bits", f"actuator.bits = {scenario.actuator.bits}", "with exact inputs", remove)
-    yield from _layer_causes(solution, run)
+    yield from _layer_causes(scenario.quantizer, solution, run)
     finer = scenario.quantizer.refined(solution.code.settings(), scenario.values_sent)
     if finer and not solution.certified:
         remove = partial(_with_more_traffic, "quantizer", finer, bits)

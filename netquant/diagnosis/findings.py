@@ -11,7 +11,6 @@ from netquant.diagnosis.ablation import find_causes, outcome_text
 from netquant.diagnosis.fixes import REMOVED, Remedy, find_remedy
 from netquant.diagnosis.static_checks import Cause
 from netquant.montecarlo.trials import Showing, Trials, work
-from netquant.parts.quantizers.base import StateQuantizer
 from netquant.parts.stages.base import Traffic
 from netquant.scenario.loading import Source
 from netquant.scenario.scenario import Scenario
@@ -104,9 +103,7 @@ class Examiner:
         scenario = self._scenario
         # Whoever names a quantizer that sends no length has asked for the paper's switching law.
         asked = self._source.get("quantizer", "kind") is not None
-        switching = not isinstance(scenario.quantizer, StateQuantizer) and not self._solution.code.settings().get(
-            "magnitude_bits"
-        )
+        switching = not (scenario.quantizer.sends_state or scenario.quantizer.has_boundary_layer)
         if evidence.settles and evidence.chatters and not (asked and switching):
             swing, variation = evidence.figures["input_swing"], evidence.figures["input_variation"]
             why = (

@@ -17,8 +17,7 @@ from netquant.diagnosis.static_checks import overloads
 from netquant.montecarlo.trials import Showing, Trials
 from netquant.parts.laws import LAWS
 from netquant.parts.laws.linear import Linear
-from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
-from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.parts.quantizers import QUANTIZERS
 from netquant.readers.section import plain_data
 from netquant.scenario import overrides
 from netquant.scenario.loading import Source
@@ -54,6 +53,12 @@ def _removing(scenario: Scenario, *keys: str) -> Json:
     return {key: REMOVED for key in keys if key in written}
 
 
+def _switching_to(scenario: Scenario, kind: str) -> Json:
+    """Return the changes that replace the quantizer by one of this kind, with its defaults."""
+    keys = [key for key in overrides.flatten(scenario.written) if key.startswith("quantizer.")]
+    return {"quantizer.kind": kind} | {key: REMOVED for key in keys if key != "quantizer.kind"}
+
+
 def _timeout_cures(scenario: Scenario) -> Iterator[Json]:
     timeout, period = scenario.actuator.timeout, scenario.run.period
     assert timeout is not None
@@ -64,14 +69,16 @@ def _timeout_cures(scenario: Scenario) -> Iterator[Json]:
 
 
 def _layers(scenario: Scenario, solution: Solution) -> Iterator[Json]:
-    layer = {"quantizer.magnitude_bits": _MAGNITUDE_BITS} | _removing(scenario, "controller.boundary_layer")
-    if isinstance(scenario.quantizer, RelayQuantizer):
-        yield {"quantizer.kind": "covering"} | _removing(scenario, "quantizer.bits") | layer
+    kind = "covering" if scenario.quantizer.sends_signs else scenario.quantizer.kind
+    layer = {f"quantizer.{QUANTIZERS[kind].length_key}": _MAGNITUDE_BITS}
+    layer |= _removing(scenario, "controller.boundary_layer")
+    if scenario.quantizer.sends_signs:
+        yield _switching_to(scenario, kind) | layer
     elif solution.dilation is not None and solution.dilation.layer:
         yield _removing(scenario, "controller.boundary_layer")
         for factor in (0.5, 2, 0.25, 4):
             yield {"controller.boundary_layer": float(f"{factor * solution.dilation.layer:.3g}")}
-    elif isinstance(scenario.quantizer, DirectionQuantizer):
+    elif scenario.quantizer.sends_direction:
         yield layer
 
 
@@ -79,19 +86,17 @@ def _regulators(scenario: Scenario) -> Iterator[Json]:
     """LQR for the sampled loop, from gentle to harsh, on the same quantizer if that sends a state."""
     names = {name for law in LAWS.values() for name in law.key_names()} - set(Linear.key_names()) | {"K"}
     keys = [f"controller.{key}" for key in sorted(names)]
-    linear = _removing(scenario, *keys, "quantizer.magnitude_bits") | {"controller.kind": "linear"}
-    finer = {"quantizer.kind": "logarithmic", "quantizer.bits": _BITS_PER_STATE * scenario.values_sent}
-    ranges = _removing(scenario, "quantizer.range", "quantizer.density", "quantizer.zoom_in", "quantizer.zoom_out")
+    linear = _removing(scenario, *keys, f"quantizer.{scenario.quantizer.length_key}") | {"controller.kind": "linear"}
+    finer = _switching_to(scenario, "logarithmic") | {"quantizer.bits": _BITS_PER_STATE * scenario.values_sent}
     limit, weight = scenario.designed_law.max_input, float(f"{np.linalg.norm(scenario.B, 2) ** 2:.1g}")
     efforts: list[Json] = [{}]
     if limit is None:
         efforts += [{"controller.R": float(f"{weight * 10.0**power:.1g}")} for power in (0, -1, 1, -2, 2, -3, 4, -4)]
     else:  # R is then scaled to meet it
         efforts += [{"controller.max_input": float(f"{limit * share:.3g}")} for share in (0.5, 0.25)]
-    quantizers: list[Json] = [{}] if isinstance(scenario.quantizer, StateQuantizer) else []
+    quantizers: list[Json] = [{}] if scenario.quantizer.sends_state else []
     if not (quantizers and scenario.quantizer.provable):
-        unquantized = {"quantizer.kind": "none"} | _removing(scenario, "quantizer.bits") | ranges
-        quantizers += [finer | ranges, unquantized]
+        quantizers += [finer, _switching_to(scenario, "none")]
     yield from (linear | quantizer | effort for quantizer in quantizers for effort in efforts)
 
 
@@ -100,11 +105,8 @@ def _estimators(scenario: Scenario) -> Iterator[Json]:
     if scenario.estimator is not None:
         return
     changes = {"controller.estimator": True, "controller.kind": scenario.law.kind}
-    if not isinstance(scenario.quantizer, StateQuantizer) or not scenario.quantizer.is_static:
-        keys = ("quantizer.bits", "quantizer.magnitude_bits", "quantizer.zoom_in", "quantizer.zoom_out")
-        changes |= {"quantizer.kind": "polar"} | _removing(
-            scenario, *keys, "quantizer.range", "controller.boundary_layer"
-        )
+    if not scenario.quantizer.sends_state or not scenario.quantizer.is_static:
+        changes |= _switching_to(scenario, "polar") | _removing(scenario, "controller.boundary_layer")
     yield changes
     if scenario.uplink.loss_share and scenario.law.period is None:
         yield changes | {"controller.period": scenario.run.period}
@@ -136,8 +138,8 @@ def _candidates(scenario: Scenario, solution: Solution, codes: Collection[str], 
     for doublings in _RANGE_DOUBLINGS if "clipping" in codes else ():
         wider = scenario.quantizer.widened(solution.code.settings(), scenario.values_sent, doublings)
         yield base | plain_data(overrides.flatten(wider, "quantizer."))
-    if "layer" in codes and (length_bits := solution.code.settings().get("magnitude_bits")):
-        yield base | {"quantizer.magnitude_bits": min(length_bits + 2, MAX_MAGNITUDE_BITS)}
+    if "layer" in codes and (length_bits := scenario.quantizer.length_bits):
+        yield base | {f"quantizer.{scenario.quantizer.length_key}": min(length_bits + 2, MAX_MAGNITUDE_BITS)}
     layers = list(_layers(scenario, solution))
     yield from (base | layer for layer in layers)
     bits = solution.code.settings()["bits"]

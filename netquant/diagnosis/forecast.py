@@ -8,7 +8,6 @@ import numpy as np
 from netquant.core.types import length
 from netquant.core.wording import time_text
 from netquant.montecarlo.trials import Trials
-from netquant.parts.quantizers.base import StateQuantizer
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.lqr import comparable_lqr
 from netquant.synthesis.request import request_of
@@ -25,7 +24,7 @@ _TIMES_LQR = 50.0
 def predict_residual(scenario: Scenario, solution: Solution) -> float | None:
     """That of a run on the scenario's own links that starts just outside the chatter. None if there is no telling."""
     dilation, certificate, period = solution.dilation, solution.certificate, scenario.run.period
-    if dilation is None or certificate is None or isinstance(scenario.quantizer, StateQuantizer):
+    if dilation is None or certificate is None or scenario.quantizer.sends_state:
         return None
     chains, x = dilation.chains, scenario.design_state if scenario.design_state.any() else np.ones(len(scenario.A))
     shrink = min(1.0, _APPROACH_STEPS * period * certificate.decay.rho / (dilation.norm.of(x) or 1.0))

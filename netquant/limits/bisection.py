@@ -40,7 +40,8 @@ def _held_fixed(source: Source, key: str) -> Json:
     fixed = chosen_keys(scenario, solution_for(scenario)) | {"controller.design": None}
     fixed |= {"controller.x0": scenario.design_start} | (believed_model(scenario) if path[0] == "plant" else {})
     if path == ["quantizer", "bits"]:  # these are fitted to the number of levels
-        fixed.pop("quantizer.density", None)
+        for name in scenario.quantizer.keys_fitted_to_bits:
+            fixed.pop(f"quantizer.{name}", None)
     held: Json = plain_data(fixed)
     return held
 

@@ -26,6 +26,7 @@ class Kind(Section):
     """Its fields are its keys in a scenario, its class variables are its traits, and `list` prints its docstring."""
 
     kind: Any = None
+    is_plugin: ClassVar[bool] = False
     specs: ClassVar[tuple[type[Spec], ...]] = ()  # those that it defines, to be found by their tags
 
     def to_wire(self) -> Json:
@@ -41,6 +42,8 @@ class Kind(Section):
 
 
 class PluginKind(Pluggable, Kind):
+    is_plugin: ClassVar[bool] = True
+
     def to_wire(self) -> Json:
         return super().to_wire() | {"options": options_to_wire(self.options)}
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from netquant.core.types import Array
 from netquant.core.wording import amount, time_text
+from netquant.parts.quantizers import saved_quantizer
 from netquant.reports.drawing import (
     MOST_SERIES,
     TIME,
@@ -48,7 +49,7 @@ def _state_names(run: RunRecord) -> list[str]:
 def _quantized_names(run: RunRecord) -> list[str]:
     """A value that is a state, or that state's share of a direction, has the state's name."""
     count, design = run.arrays["q"].shape[1], run.summary["design"]
-    of_states = design["settings"]["quantizer"]["kind"] != "sign" and run.summary.get("measures") != "output"
+    of_states = not saved_quantizer(design).sends_signs and run.summary.get("measures") != "output"
     if not (of_states and run.summary.get("names")):
         return _symbols("q", count)
     names = _state_names(run)
@@ -208,7 +209,7 @@ def run_pictures(run: RunRecord) -> Iterator[Picture]:
     yield _norms(run)
     names, caption = _symbols("u", arrays["u"].shape[1]), "The input in force just after each sample."
     yield marked(_stacked("input", "Input", names, arrays["t"], arrays["u"], caption))
-    if len(arrays.get("q", ())) and run.summary["design"]["settings"]["quantizer"]["kind"] != "none":
+    if len(arrays.get("q", ())) and not saved_quantizer(run.summary["design"]).is_exact:
         names, caption = _quantized_names(run), "What the index stands for."
         yield marked(_stacked("quantized", "Quantized values", names, arrays["q_t"], arrays["q"], caption))
         if sphere := sphere_picture(run.summary["design"], run.arrays["q"], _state_names(run)):

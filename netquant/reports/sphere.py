@@ -8,8 +8,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy.spatial import ConvexHull
 
 from netquant.core.types import Array
-from netquant.parts.quantizers import QUANTIZERS
-from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.parts.quantizers import saved_quantizer
 from netquant.reports.drawing import Picture, colour, panels
 
 _MOST_BITS = 12
@@ -87,8 +86,8 @@ def leading_states(design: dict[str, Any]) -> list[int]:
 
 
 def sphere_picture(design: dict[str, Any], quantized: Array, state_names: list[str]) -> Picture | None:
-    kind, bits = QUANTIZERS[design["settings"]["quantizer"]["kind"]], design["bits"]
-    if not issubclass(kind, DirectionQuantizer) or (n := quantized.shape[1]) not in (2, 3):
+    quantizer, bits = saved_quantizer(design), design["bits"]
+    if not quantizer.sends_direction or (n := quantized.shape[1]) not in (2, 3):
         return None
     back = np.eye(n) if design.get("modes") is None else np.linalg.pinv(design["modes"])
     strengths, turn = np.linalg.eigh(back.T @ design["P"] @ back)
@@ -98,12 +97,12 @@ def sphere_picture(design: dict[str, Any], quantized: Array, state_names: list[s
     root = turn * np.sqrt(strengths) @ turn.T
     sizes = np.linalg.norm(quantized @ root, axis=1, keepdims=True)
     used = np.unique(np.divide(quantized, sizes, out=np.zeros_like(quantized), where=sizes > 0), axis=0)
-    book = kind.codebook(n, bits)
+    book = quantizer.codebook(n, bits)
     assert book is not None
     if bits > _MOST_BITS or (seeds := book.seeds_in_order(n, bits)) is None:
         return None
     caption = f"{len(seeds)} seeds. The encoder sends the index of the cell into which the state projects."
-    if design["settings"]["quantizer"].get("magnitude_bits"):
+    if quantizer.has_boundary_layer:
         caption += " Further bits tell the state's size."
     if n == 3:
         edges = _grid_edges(book.angle_cells) if book.angle_cells else _nearest_seed_edges(seeds)

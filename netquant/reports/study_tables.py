@@ -1,6 +1,7 @@
 """What `tune` and `limit` found, in words and tables. Imports no plotter."""
 
 from netquant.core.wording import amount, time_text
+from netquant.parts.quantizers import QUANTIZERS
 from netquant.reports.tables import Summary, Table, percent, rates_text, unit_of
 
 _SHARE = 0.95  # of the runs, which a tuned answer must settle in time
@@ -63,7 +64,7 @@ def tuning_table(summary: Summary, scenario: Summary | None) -> Table:
     rows: list[tuple[str, ...]] = []
     if shown is not None and scenario is not None:
         quantizer, times = scenario["quantizer"], [shown[key] for key in ("median_settling_time", "settling_time")]
-        bits = " + ".join(str(quantizer[key]) for key in ("bits", "magnitude_bits") if quantizer.get(key))
+        bits = " + ".join(str(quantizer[key]) for key in QUANTIZERS[quantizer["kind"]].bit_keys() if quantizer.get(key))
         bits += " bit" if bits == "1" else " bits"
         every = "on change, at most every" if scenario.get("encoder", {}).get("send") == "on-change" else "every"
         runs = f"{shown['fresh_runs']} fresh runs of {time_text(shown['duration'])}"

@@ -6,6 +6,7 @@ from typing import Any
 
 from netquant.core.types import round_up
 from netquant.core.wording import amount
+from netquant.parts.quantizers import saved_quantizer
 from netquant.sweeps.groups import Group
 
 Summary = dict[str, Any]
@@ -138,7 +139,7 @@ def run_table(summary: Summary) -> Table:
 
 
 def design_table(design: Summary, brief: bool = False) -> Table:
-    quantizer, extra = design["settings"]["quantizer"], design["settings"]["quantizer"].get("magnitude_bits")
+    quantizer, extra = design["settings"]["quantizer"], saved_quantizer(design).length_bits
     bits = f"{design['bits']}{f' + {extra}' if extra else ''} bit{'s' * (design['bits'] > 1 or bool(extra))}"
     extras = ", estimator" * ("estimator" in design["settings"]["controller"]) + ", innovations" * (
         "encoder" in design["settings"]

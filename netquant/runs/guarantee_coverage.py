@@ -7,7 +7,6 @@ import numpy as np
 
 from netquant.analysis.guarantee import Guarantee, prove_guarantee
 from netquant.core.types import NS, Json
-from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
 from netquant.results.recorder import Recorder
 from netquant.scenario.scenario import Scenario
 from netquant.sim.input_format import DOUBLE
@@ -30,7 +29,7 @@ def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
         return "the proof leaves out modes that are left alone"
     if dilation.chains.weak.any():
         return "the proof leaves out weak couplings"
-    if isinstance(scenario.quantizer, StateQuantizer) and (dilation.norm.mu != -1 or not dilation.chains.homogeneous):
+    if scenario.quantizer.sends_state and (dilation.norm.mu != -1 or not dilation.chains.homogeneous):
         return "the proof leaves out Theorem 1's law, unless mu = -1 and K0 = 0"
     if scenario.sensor.noise.any():
         return "the proof leaves out sensor noise"
@@ -69,7 +68,7 @@ def guarantee_of_run(scenario: Scenario, solution: Solution, recorder: Recorder)
     if gap is not None:
         return {"guarantee": None, "no_guarantee": gap}
     age, first_input = recorder.input_age_ns / NS, int(recorder.tally["first_input"]) / NS
-    proved = _proof(solution, tuple(scenario.x0), age, first_input, isinstance(scenario.quantizer, RelayQuantizer))
+    proved = _proof(solution, tuple(scenario.x0), age, first_input, scenario.quantizer.sends_signs)
     if proved is None:
         gap = f"with inputs up to {age:.3g} s old, the state may be outside the certified region"
     return {"guarantee": proved and asdict(proved), "no_guarantee": gap}

@@ -6,10 +6,9 @@ from netquant.core.size_limits import MAX_LEVEL_BITS, MAX_PACKET_BITS, MAX_STATE
 from netquant.core.types import NS, nanoseconds
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.disturbances.base import Disturbance
-from netquant.parts.kinds import PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.plants.state_space import Model
-from netquant.parts.quantizers.base import Quantizer, StateQuantizer
+from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.files import Origin
 from netquant.readers.values import positive, shaped, vector
 from netquant.scenario.channel import Channel
@@ -96,11 +95,11 @@ def _check_encoder(encoder: EncoderTable, quantizer: Quantizer) -> None:
         clashes = {
             "encoder.innovation": encoder.innovation,
             'encoder.send = "on-change"': encoder.send != "periodic",
-            "a plug-in quantizer": isinstance(quantizer, PluginKind),
+            "a plug-in quantizer": quantizer.is_plugin,
         }
         for clash in filter(clashes.get, clashes):
             raise ValueError(f"encoder.schedule: {clash} needs all the values at each sample; remove one of the two")
-    if encoder.innovation and not (isinstance(quantizer, StateQuantizer) and quantizer.is_static):
+    if encoder.innovation and not (quantizer.sends_state and quantizer.is_static):
         raise ValueError(
             f'encoder.innovation: the "{quantizer.kind}" quantizer cannot send a difference; '
             'use quantizer.kind = "polar"'

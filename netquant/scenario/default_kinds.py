@@ -3,8 +3,8 @@
 from netquant.core.errors import InputError
 from netquant.parts.laws import LAWS
 from netquant.parts.laws.base import DesignedLaw, Law
-from netquant.parts.quantizers import QUANTIZERS
-from netquant.parts.quantizers.base import Quantizer, StateQuantizer
+from netquant.parts.quantizers import QUANTIZERS, implied_kind
+from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.system_objects import from_system
 from netquant.readers.values import numeric_array
 from netquant.scenario.plant_forms import PlantFacts, transfer_matrices
@@ -50,18 +50,8 @@ def _why_a_direction_will_not_do(tables: Tables, plant: PlantFacts) -> str | Non
     return "encoder.schedule sends one value at a time" if tables.encoder.schedule != "all" else None
 
 
-def _quantizer_for_values(tables: Tables) -> str:
-    """No quantizer, unless the scenario gives bits."""
-    table = tables.quantizer
-    if table.given("magnitude_bits", "shortest") or tables.encoder.innovation:
-        return "polar"
-    if not table.given("bits", "range", "density"):
-        return "none"
-    return "logarithmic" if tables.reference is None or table.given("density") else "uniform"
-
-
 def _designed_kind(quantizer: Quantizer, keys: set[str], beyond_the_paper: bool) -> str:
-    if not isinstance(quantizer, StateQuantizer) or _HOMOGENEOUS_KEYS & keys:
+    if not quantizer.sends_state or _HOMOGENEOUS_KEYS & keys:
         return "homogeneous"
     return "homogeneous" if quantizer.provable and not (beyond_the_paper or {"K", "Q", "R"} & keys) else "linear"
 
@@ -74,9 +64,11 @@ def choose_scheme(tables: Tables, plant: PlantFacts) -> tuple[Quantizer, Law, De
     gain_alone = "K" in keys and not papers
     other_law = kind not in (None, "homogeneous", "plugin") or gain_alone or (plant.model.step_ns and not papers)
     if not tables.quantizer.given("kind") and (obstacle or other_law):
-        tables.quantizer.kind = _quantizer_for_values(tables)
+        tables.quantizer.kind = implied_kind(
+            tables.quantizer.model_fields_set, tables.encoder.innovation, tables.reference is not None
+        )
     quantizer = tables.quantizer.choose(QUANTIZERS, tables.quantizer.kind)
-    if obstacle and not isinstance(quantizer, StateQuantizer):
+    if obstacle and not quantizer.sends_state:
         raise ValueError(
             f'quantizer.kind: "{quantizer.kind}" sends the direction of the whole state, but {obstacle}; '
             'use "polar", "uniform", "logarithmic" or "none"'

@@ -13,7 +13,6 @@ from pydantic import BeforeValidator, Field, ValidationError
 from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_SWEEP_RUNS
 from netquant.core.types import length
-from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.readers.section import Section, canonical, explain, plain_data
 from netquant.readers.values import Interval, Probability, Whole
 from netquant.scenario.loading import Source
@@ -148,7 +147,7 @@ def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
     if not quantizer.bits_are_free:
         return grid
     least, stride = n, n
-    if isinstance(quantizer, DirectionQuantizer):
+    if quantizer.sends_direction:
         with labelled_design_errors(scenario):
             require_stabilizable(scenario.plant)
             part = widest_part(scenario.A, scenario.B, None)

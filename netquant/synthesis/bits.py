@@ -1,7 +1,7 @@
 """How many bits a direction takes."""
 
 from netquant.core.errors import DesignError
-from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
+from netquant.parts.quantizers.base import Codebook, Quantizer
 from netquant.synthesis.certificate import largest_delta
 from netquant.synthesis.homogenize import Chains
 
@@ -12,14 +12,14 @@ def default_delta(chains: Chains) -> float:
     return _DEFAULT_DELTA_SHARE * largest_delta(chains)
 
 
-def fewest_bits(quantizer: DirectionQuantizer, chains: Chains) -> int | None:
+def fewest_bits(quantizer: Quantizer, chains: Chains) -> int | None:
     """The fewest for which any gains can be certified."""
     largest = largest_delta(chains)
     return quantizer.least_bits(len(chains.levels), lambda delta: delta < largest)
 
 
 def choose_codebook(
-    quantizer: DirectionQuantizer, wanted: float | None, chains: Chains, designing: bool
+    quantizer: Quantizer, wanted: float | None, chains: Chains, designing: bool
 ) -> tuple[int, Codebook]:
     """`wanted` is controller.delta."""
     bits, largest, n = quantizer.bits, largest_delta(chains), len(chains.levels)

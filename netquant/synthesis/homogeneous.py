@@ -11,8 +11,6 @@ from netquant.core.size_limits import MAX_DESIGNED_STATES
 from netquant.core.types import NS, Array, length
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.plants.state_space import Model
-from netquant.parts.quantizers.base import RelayQuantizer, StateQuantizer
-from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.synthesis.bits import choose_codebook
 from netquant.synthesis.controllability import describe_modes, require_stabilizable, staircase
 from netquant.synthesis.homogenize import homogenize
@@ -56,11 +54,11 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
         raise DesignError(
             "plant.x0: a design takes its scale from x0, which is zero; set controller.x0 to a typical state"
         )
-    theorem: Theorem = "sign" if isinstance(quantizer, RelayQuantizer) else "exact"
+    theorem: Theorem = "sign" if quantizer.sends_signs else "exact"
     directions = None
-    if isinstance(quantizer, DirectionQuantizer) and law.delta is None:
-        directions = quantizer.model_copy(update={"magnitude_bits": 0})
-    if isinstance(quantizer, DirectionQuantizer) or on_a_rough_estimate(request):
+    if quantizer.sends_direction and law.delta is None:
+        directions = quantizer.without_length()
+    if quantizer.sends_direction or on_a_rough_estimate(request):
         theorem = "quantized"
     if _vanishing(request) and widest_part(request.A, request.B, None).modes is not None:
         raise DesignError(
@@ -75,7 +73,7 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
         x0=request.x0,
         theorem=theorem,
         quantizer=directions,
-        delta=law.delta if isinstance(quantizer, DirectionQuantizer) else None,
+        delta=law.delta if quantizer.sends_direction else None,
         mu=law.mu,
         disturbance=_disturbance(request)[0],
         vanishing=_vanishing(request),
@@ -83,7 +81,7 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
         settling_time=law.settling_time,
         tau=law.tau if theorem == "quantized" else None,
     )
-    if isinstance(quantizer, DirectionQuantizer):  # too few bits are refused without a solver
+    if quantizer.sends_direction:  # too few bits are refused without a solver
         part = widest_part(request.A, request.B, law.modes)
         choose_codebook(quantizer, law.delta, homogenize(part.A, part.B, law.basis), designing=True)
     return demand
@@ -123,9 +121,7 @@ def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
     if horizon is not None and 0 < part.slowest_decay < math.inf:
         horizon += math.log(max(length(left / shape.units) / (request.tolerance or 1.0), math.e)) / part.slowest_decay
     return Solution(
-        feedback=replace(
-            fit.feedback, P=gains.P, K=part.lift(K) if isinstance(request.quantizer, RelayQuantizer) else gains.K
-        ),
+        feedback=replace(fit.feedback, P=gains.P, K=part.lift(K) if request.quantizer.sends_signs else gains.K),
         code=fit.code,
         peak_input=fit.peak_input,
         input_peaks=fit.input_peaks,
@@ -136,5 +132,5 @@ def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
         dilation=Dilation(part, chains, shape.sphere, shape.norm, verdict.inequality, D, fit.delta, fit.layer),
         certificate=verdict.certificate,
         warnings=tuple(_warnings(written, gains, shape)),
-        view=None if isinstance(request.quantizer, StateQuantizer) else part.modes,
+        view=None if request.quantizer.sends_state else part.modes,
     )

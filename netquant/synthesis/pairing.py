@@ -8,8 +8,7 @@ import numpy as np
 from netquant.core.types import Array, length
 from netquant.parts.laws.base import Feedback
 from netquant.parts.laws.homogeneous import Homogeneous
-from netquant.parts.quantizers.base import Code, RelayQuantizer, SignalRange, StateQuantizer
-from netquant.parts.quantizers.direction import DirectionCode, DirectionQuantizer
+from netquant.parts.quantizers.base import Code, Quantizer, SignalRange, SphereFit
 from netquant.synthesis.bits import choose_codebook
 from netquant.synthesis.level_sets import LevelSets
 from netquant.synthesis.modal_reduction import Split
@@ -24,7 +23,7 @@ _LAYER_TOLERANCES = 4.0  # how far the layer reaches, if the period allows one t
 
 def on_a_rough_estimate(request: Request[Homogeneous]) -> bool:
     """Theorem 3's gains then serve, which bear errors. Theorem 1's K0 x would magnify them."""
-    return request.estimating and isinstance(request.quantizer, StateQuantizer) and not request.quantizer.is_exact
+    return request.estimating and request.quantizer.sends_state and not request.quantizer.is_exact
 
 
 class Fit(NamedTuple):
@@ -51,25 +50,17 @@ def _automatic_layer(request: Request[Homogeneous], shape: LevelSets, K: Array) 
     return float(f"{max(layer, (request.lag * inequality.gain) ** (-1 / request.law.mu)):.3g}")
 
 
-def _for_directions(request: Request[Homogeneous], quantizer: DirectionQuantizer, shape: LevelSets, K: Array) -> Fit:
+def _for_directions(request: Request[Homogeneous], quantizer: Quantizer, shape: LevelSets, K: Array) -> Fit:
     (bits, book), layer = choose_codebook(quantizer, request.law.delta, shape.chains, request.law.K is None), 0.0
-    if quantizer.magnitude_bits:
+    if quantizer.has_boundary_layer:
         layer = request.law.boundary_layer or _automatic_layer(request, shape, K)
-    code = DirectionCode(
-        states=len(shape.P),
-        bits=bits + quantizer.magnitude_bits,
-        book=book,
-        magnitude_bits=quantizer.magnitude_bits,
-        boundary_layer=layer,
-        norm=shape.own_norm,
-        unwhiten=shape.sphere.unwhiten,
-    )
     unit_gain = K @ shape.sphere.unwhiten
+    code = quantizer.code(SphereFit(shape.own_norm, shape.sphere.unwhiten, unit_gain, bits, layer))
     peaks = float(np.linalg.norm(unit_gain, 2)), np.linalg.norm(unit_gain, axis=1)
     return Fit(Feedback(shape.P, K, K), code, *peaks, book.delta, layer)
 
 
-def _for_relays(request: Request[Homogeneous], quantizer: RelayQuantizer, shape: LevelSets, K: Array) -> Fit:
+def _for_relays(request: Request[Homogeneous], quantizer: Quantizer, shape: LevelSets, K: Array) -> Fit:
     """K becomes -Gamma B'P, scaled so that no row of K pi exceeds its relay's level."""
     unwhiten, limit, direction = shape.sphere.unwhiten, request.law.max_input, -shape.part.B.T @ shape.P
     sizes = np.linalg.norm(direction @ unwhiten, axis=1)
@@ -79,7 +70,10 @@ def _for_relays(request: Request[Homogeneous], quantizer: RelayQuantizer, shape:
     K = K if np.allclose(K, relay, rtol=1e-9, atol=0) else relay
     levels = np.linalg.norm(K @ unwhiten, axis=1)
     return Fit(
-        Feedback(shape.P, K, np.diag(levels)), quantizer.code(shape.own_norm, K @ unwhiten), length(levels), levels
+        Feedback(shape.P, K, np.diag(levels)),
+        quantizer.code(SphereFit(shape.own_norm, unwhiten, K @ unwhiten)),
+        length(levels),
+        levels,
     )
 
 
@@ -111,9 +105,9 @@ def _for_states(request: Request[Homogeneous], shape: LevelSets, K: Array) -> Fi
 
 def fit_quantizer(request: Request[Homogeneous], shape: LevelSets, K: Array) -> Fit:
     quantizer = request.quantizer
-    if isinstance(quantizer, DirectionQuantizer):
+    if quantizer.sends_direction:
         return _for_directions(request, quantizer, shape, K)
-    if isinstance(quantizer, RelayQuantizer):
+    if quantizer.sends_signs:
         return _for_relays(request, quantizer, shape, K)
     return _for_states(request, shape, K)
 
@@ -126,6 +120,6 @@ def on_an_estimate(request: Request[Homogeneous], shape: LevelSets, fit: Fit) ->
         layer = _REGIONAL_LAYER
     gain = np.zeros_like(request.B.T) if feedback.unit_gain is None else feedback.gain
     unit_gain, levels = K @ shape.sphere.unwhiten, None
-    if isinstance(request.quantizer, RelayQuantizer):  # its signs tell something only while it keeps switching
+    if request.quantizer.sends_signs:  # its signs tell something only while it keeps switching
         unit_gain, levels = _RELAY_STEEPNESS * unit_gain, np.diag(feedback.gain)
     return fit._replace(feedback=Feedback(shape.P, K, gain, shape.norm, unit_gain, layer, levels), layer=layer)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from netquant.core.types import Array, length
-from netquant.parts.quantizers.base import Code, SignalRange, StateQuantizer
+from netquant.parts.quantizers.base import Code, SignalRange
 from netquant.parts.quantizers.schedule import ScheduledCode
 from netquant.synthesis.request import Request
 
@@ -29,7 +29,6 @@ def fit_code(request: Request[Any], reach: SignalRange, extent_of: Callable[[Arr
         offset = np.linalg.norm(states if C is None else C @ states, axis=1)
         farthest = reach.farthest + length(offset / (1.0 if reach.units is None else reach.units))
         reach = replace(reach, extent=_HEADROOM * (reach.extent + offset), farthest=farthest)
-    assert isinstance(request.quantizer, StateQuantizer)
     if request.schedule == "all":
         return request.quantizer.code(reach)
     return ScheduledCode.of(request.schedule, request.quantizer, reach, 1 / units if C is None else np.ones(len(C)))

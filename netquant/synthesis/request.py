@@ -14,8 +14,7 @@ from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.laws.base import DesignedLaw
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.state_space import Model
-from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
-from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.reference import Reference
 from netquant.scenario.scenario import Scenario, payload_bits
 from netquant.scenario.steady_state import SteadyState
@@ -88,7 +87,7 @@ class Request(Generic[RequestedLaw]):
         if self.law.max_input is not None:
             size, key, share = self.law.max_input, "controller.max_input", 1.0
         elif self.saturation is not None:
-            share = math.sqrt(len(self.saturation)) if isinstance(self.quantizer, RelayQuantizer) else 1.0
+            share = math.sqrt(len(self.saturation)) if self.quantizer.sends_signs else 1.0
             size, key = float(self.saturation.min()) * share, "actuator.limit"
         else:
             return None
@@ -124,7 +123,7 @@ class Request(Generic[RequestedLaw]):
 def _lag(scenario: Scenario) -> float:
     """Inside a layer of lag * |BK| the linear loop is stable, and near half of that it is not."""
     quantizer = scenario.quantizer
-    layered = isinstance(quantizer, DirectionQuantizer) and quantizer.magnitude_bits
+    layered = quantizer.has_boundary_layer
     if not (layered or (scenario.estimator is not None and scenario.designed_law.dilates)):
         return 0.0
     bits = payload_bits(
@@ -137,7 +136,7 @@ def _lag(scenario: Scenario) -> float:
         return held + _DELAY_WEIGHT * delay
     # A prediction takes the lag away, but its errors grow with the time that it spans.
     spanned = 0.0 if quantizer.is_exact and scenario.disturbance is None else held + delay
-    weight = _PREDICTION_WEIGHT if isinstance(quantizer, StateQuantizer) else _DELAY_WEIGHT
+    weight = _PREDICTION_WEIGHT if quantizer.sends_state else _DELAY_WEIGHT
     return _ESTIMATE_PERIODS * (scenario.law.period or scenario.run.period) + weight * spanned
 
 

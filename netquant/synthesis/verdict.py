@@ -6,7 +6,6 @@ import numpy as np
 
 from netquant.core.types import Array, length
 from netquant.parts.laws.homogeneous import Homogeneous
-from netquant.parts.quantizers.base import StateQuantizer
 from netquant.synthesis.certificate import Inequality
 from netquant.synthesis.level_sets import LevelSets
 from netquant.synthesis.pairing import Fit, on_a_rough_estimate
@@ -41,7 +40,7 @@ def certify(request: Request[Homogeneous], shape: LevelSets, fit: Fit, D: Array 
         return _certify_above_a_floor(request, shape, fit, D) or Verdict(
             whole, horizon, _weak_objection(request, shape, fit, D)
         )
-    if isinstance(request.quantizer, StateQuantizer):
+    if request.quantizer.sends_state:
         # The law cancels the plant's own dynamics, but farther out its input grows and may saturate.
         grows = request.saturation is not None and (request.law.mu != -1 or not shape.chains.homogeneous)
         return Verdict(whole, horizon, None, Certificate(decay, shape.size if grows else None))
@@ -53,7 +52,7 @@ def certify(request: Request[Homogeneous], shape: LevelSets, fit: Fit, D: Array 
 
 
 def _with_weak_couplings(request: Request[Homogeneous], shape: LevelSets, fit: Fit, floor: float) -> Inequality:
-    cancels = isinstance(request.quantizer, StateQuantizer) and not on_a_rough_estimate(request)
+    cancels = request.quantizer.sends_state and not on_a_rough_estimate(request)
     return shape.inequality(fit.feedback.K, max(shape.size, 1.0), floor, closed=not cancels)
 
 

@@ -10,6 +10,7 @@ from netquant.core.errors import RunError
 from netquant.core.progress import Progress
 from netquant.core.types import Array
 from netquant.montecarlo.pools import Pool
+from netquant.parts.quantizers import QUANTIZERS
 from netquant.tuning.evaluation import RULED_OUT, Evaluation, Job, RunPlan, evaluate
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import EXCESS_WEIGHT, InitialGuess
@@ -44,10 +45,11 @@ class Entrant:
 
 def minds_chatter(goal: Goal, scheme: Scheme) -> bool:
     """Not if the user has kept a law that switches, or the reference keeps the input moving."""
+    length_key = QUANTIZERS[scheme.quantizer].length_key
     switches = (
         scheme.law == "homogeneous"
         and scheme.mode == "plain"
-        and ("magnitude_bits" not in scheme.knobs or goal.pins.get("quantizer.magnitude_bits") == 0)
+        and (length_key is None or goal.pins.get(f"quantizer.{length_key}") == 0)
     )
     return not switches and (goal.scenario.reference is None or goal.scenario.reference.waveform == "step")
 
@@ -143,7 +145,7 @@ class Fitting:
 
     def _ladder(self, scheme: Scheme) -> list[Array]:
         names = np.array(list(scheme.knobs))
-        finer = np.isin(names, ("bits", "magnitude_bits")) * 2.0 - (names == "shortest")
+        finer = np.array([knob.finer for knob in scheme.knobs.values()])
         return [steps * (names == "period") + more * finer for more in (0, 1) for steps in _LADDER]
 
     def _follow_the_best(self) -> None:

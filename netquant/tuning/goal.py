@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from netquant.core.errors import DesignError, InputError
 from netquant.core.types import Json
 from netquant.parts.laws.base import Law
+from netquant.parts.quantizers import QUANTIZERS
 from netquant.readers.section import Section, canonical, explain, plain_data, suggest
 from netquant.readers.values import Interval, Probability
 from netquant.runs.chosen_keys import believed_model, chosen_keys
@@ -70,7 +71,9 @@ def _free_keys_under(kept: str, label: str) -> list[str]:
     nested = [f"controller.estimator.{key}" for key in schema.EstimatorTable.key_names()]
     found = [key for key in _FREE_KEYS if f"{canonical(key)}.".startswith(f"{name}.")]
     found += [key for key in nested if key == name] + ["controller.K"] * (name == "controller.design")
-    found += ["run.period", "quantizer.bits", "quantizer.magnitude_bits"] * (name == "run.payload_rate")
+    if name == "run.payload_rate":
+        bit_keys = {f"quantizer.{key}" for kind in QUANTIZERS.values() for key in kind.bit_keys()}
+        found += ["run.period", *sorted(bit_keys)]
     tables: dict[str, type[Section]] = {
         "actuator": schema.ActuatorTable,
         "run": schema.RunTable,

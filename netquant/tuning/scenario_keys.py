@@ -7,9 +7,10 @@ import numpy as np
 
 from netquant.core.size_limits import MAX_LEVEL_BITS
 from netquant.core.types import NS, Array, Json, length, nanoseconds, round_up
+from netquant.numerics.rounding import round_significant
 from netquant.parts.quantizers import QUANTIZERS
-from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.parts.quantizers.schedule import number_bits
+from netquant.parts.quantizers.tuned import SignalScale
 from netquant.scenario.schema import HeaderTable
 from netquant.sim.header import POLYNOMIALS
 from netquant.tuning.goal import Goal
@@ -21,28 +22,13 @@ _BANDWIDTH = 10.0  # over the time to settle; without a disturbance it only scal
 Turned = Mapping[str, float]
 
 
-def _rounded(value: Array | float, digits: int = 3) -> Array | float:
-    plain = np.vectorize(lambda entry: float(f"{entry:.{digits}g}"))(value)
-    return plain if np.ndim(value) else float(plain)
-
-
 def _quantizer(goal: Goal, ground: InitialGuess, scheme: Scheme, turned: Turned) -> Json:
-    keys: Json = {"kind": scheme.quantizer} | {
-        key: round(turned[key]) for key in ("bits", "magnitude_bits") if key in turned
-    }
-    if scheme.quantizer == "polar":
-        scenario, keys["bits"] = goal.scenario, keys.get("bits", 1)
-        units = scenario.units if scenario.units is not None and not scenario.measures_output else 1.0
-        shape = units * (ground.extent / units) ** (1 - turned.get("evenness", 0.0))
-        keys["range"] = _rounded(turned["range"] * shape * length(ground.extent / shape))
-        finest = scenario.state_tolerance * (
-            np.linalg.norm(scenario.outputs, 2) if scenario.measures_output else np.max(units)
-        )
-        keys["shortest"] = _rounded(
-            min(turned["shortest"] * finest, np.max(goal.pins.get("quantizer.range") or keys["range"]) / 2)
-        )
-    elif "range" in turned:
-        keys["range"] = _rounded(turned["range"] * ground.extent)
+    scenario = goal.scenario
+    units = scenario.units if scenario.units is not None and not scenario.measures_output else 1.0
+    gain = np.linalg.norm(scenario.outputs, 2) if scenario.measures_output else np.max(units)
+    kept = {key.removeprefix("quantizer."): value for key, value in goal.pins.items() if key.startswith("quantizer.")}
+    scale = SignalScale(ground.extent, units, float(scenario.state_tolerance * gain), kept)
+    keys = {"kind": scheme.quantizer} | QUANTIZERS[scheme.quantizer].tuned_keys(turned, scale)
     return {f"quantizer.{key}": value for key, value in keys.items()}
 
 
@@ -73,7 +59,9 @@ def _periods(goal: Goal, scheme: Scheme, turned: Turned, keys: Json) -> Json:
     scenario, pins, m = goal.scenario, goal.pins, goal.scenario.B.shape[1]
     schedule = pins.get("encoder.schedule") or "all"
     own = {
-        key: keys[f"quantizer.{key}"] for key in ("bits", "magnitude_bits") if keys.get(f"quantizer.{key}") is not None
+        key: keys[f"quantizer.{key}"]
+        for key in QUANTIZERS[scheme.quantizer].bit_keys()
+        if keys.get(f"quantizer.{key}") is not None
     }
     bits = (
         QUANTIZERS[scheme.quantizer]
@@ -130,9 +118,9 @@ def _estimator(goal: Goal, ground: InitialGuess, scheme: Scheme, turned: Turned)
     if scenario.disturbance is not None:
         matched = np.linalg.lstsq(scenario.model.B, scenario.disturbance.directions(scenario.model.B))[0]
         keys["disturbance"] = turned["disturbance"] * np.abs(matched).sum(axis=1)
-    own = {f"controller.estimator.{key}": _rounded(value) for key, value in keys.items()}
+    own = {f"controller.estimator.{key}": round_significant(value) for key, value in keys.items()}
     if scheme.mode == "innovations":
-        own |= {"encoder.innovation": True, "encoder.restart": _rounded(turned["restart"])}
+        own |= {"encoder.innovation": True, "encoder.restart": round_significant(turned["restart"])}
     return own
 
 
@@ -143,15 +131,16 @@ def settings_at(goal: Goal, ground: InitialGuess, scheme: Scheme, position: Arra
     pins = {key: value for key, value in goal.pins.items() if not (key == "controller.estimator" and value is True)}
     keys: Json = {"controller.kind": scheme.law} | _quantizer(goal, ground, scheme, turned) | _framing(turned) | pins
     keys |= _periods(goal, scheme, turned, keys) | _estimator(goal, ground, scheme, turned)
-    is_direction = issubclass(QUANTIZERS[scheme.quantizer], DirectionQuantizer)
-    if "boundary_layer" in turned and (scheme.mode != "plain" or (is_direction and keys["quantizer.magnitude_bits"])):
-        keys["controller.boundary_layer"] = _rounded(turned["boundary_layer"])
+    family = QUANTIZERS[scheme.quantizer]
+    has_layer = family.sends_direction and keys[f"quantizer.{family.length_key}"]
+    if "boundary_layer" in turned and (scheme.mode != "plain" or has_layer):
+        keys["controller.boundary_layer"] = round_significant(turned["boundary_layer"])
     if scheme.design is not None:
         keys |= _homogeneous_gains(scheme, turned)
     elif "decay" in turned:
         weights = np.array([turned.get(f"weight {i}", 1.0) for i in range(len(goal.scenario.A))])
         held = (keys | pins).get("controller.period") or (keys | pins)["run.period"]
-        keys["controller.K"] = _rounded(
+        keys["controller.K"] = round_significant(
             regulator(goal.scenario, turned["decay"], turned["effort"], weights, nanoseconds(held)), 9
         )
     return {key: value for key, value in keys.items() if key not in pins} | pins

@@ -9,12 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from netquant.core.errors import InputError
-from netquant.core.size_limits import MAX_MAGNITUDE_BITS
 from netquant.core.types import Json
 from netquant.parts.quantizers import QUANTIZERS
-from netquant.parts.quantizers.covering import Covering
-from netquant.parts.quantizers.direction import DirectionQuantizer
-from netquant.parts.quantizers.per_state import PerStateQuantizer
 from netquant.scenario.scenario import Scenario
 from netquant.sim.header import POLYNOMIALS
 from netquant.synthesis.designer import solution_for
@@ -35,6 +31,7 @@ class Knob(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     ratios: bool = False
+    finer: float = 0.0  # so many steps make the quantizer clearly finer
 
     def at(self, steps: float) -> float:
         value = (
@@ -76,20 +73,10 @@ def _quantizer_knobs(
     goal: Goal, ground: InitialGuess, kind: str, mode: str, design: Solution | None
 ) -> dict[str, Knob]:
     family, n = QUANTIZERS[kind], _values(goal)
-    if issubclass(family, PerStateQuantizer):
-        return {"bits": Knob(7 * n, n, 2 * n, 24 * n), "range": _scale(1.3, 1.3)}
-    if kind != "polar" and not issubclass(family, DirectionQuantizer):
-        return {}
-    if issubclass(family, DirectionQuantizer) and design is not None and design.dilation is not None:
+    if family.sends_direction and design is not None and design.dilation is not None:
         n = len(design.dilation.chains.levels)
-    books = family if issubclass(family, DirectionQuantizer) else Covering
-    least, usual = (books.least_bits(n, lambda own, delta=delta: own <= delta) or 1 for delta in (0.9, 0.3))  # type: ignore[misc]
-    knobs = {"bits": Knob(usual, max(0.4 * n, 1.0), least, 12 * n)} if n > 1 else {}
-    if kind != "polar":
-        return knobs | {"magnitude_bits": Knob(4, 0.8, 1, MAX_MAGNITUDE_BITS)}
-    usual = 8 if goal.scenario.reference is not None and mode != "innovations" else 5
-    knobs |= {"magnitude_bits": Knob(usual, 0.9, 1, MAX_MAGNITUDE_BITS), "shortest": _scale(0.1, 2.0, 1e-5)}
-    return knobs | {"range": _scale(1.0, 1.35)} | ({"evenness": Knob(0.5, 0.25, 0.0, 1.0)} if n > 1 else {})
+    off_centre = goal.scenario.reference is not None and mode != "innovations"
+    return {name: Knob(*parameter) for name, parameter in family.tuned_parameters(n, off_centre).items()}
 
 
 def _law_knobs(goal: Goal, ground: InitialGuess, law: str, mode: str, design: Solution | None) -> dict[str, Knob]:
@@ -147,10 +134,11 @@ def _link_knobs(scenario: Scenario, mode: str, has_memory: bool) -> dict[str, Kn
 
 def _homogeneous_design(goal: Goal) -> Solution | None:
     scenario, kept = goal.scenario, goal.pins.get("quantizer.kind")
+    family = QUANTIZERS[kept or "polar"]
     changes: Json = {
         "controller.kind": "homogeneous",
         "quantizer.kind": kept or "polar",
-        "controller.estimator": kept in (None, "polar") or None,
+        "controller.estimator": (family.sends_state and family.length_key is not None) or None,
     }
     if goal.deadline and scenario.designed_law.max_input is None and scenario.actuator.limit is None:
         changes["controller.settling_time"] = _LOOSE_BOUND * goal.deadline

@@ -10,6 +10,7 @@ import numpy as np
 from netquant.core.progress import Progress
 from netquant.core.types import Array, Json
 from netquant.montecarlo.pools import Pool
+from netquant.parts.quantizers import QUANTIZERS
 from netquant.tuning.evaluation import RULED_OUT, Evaluation, RunPlan
 from netquant.tuning.fitting import CHATTER, Bench, Candidate, Entrant, cost_of, minds_chatter
 from netquant.tuning.schemes import Scheme
@@ -40,7 +41,7 @@ def _shortlist(entrants: list[Entrant]) -> Iterator[tuple[Scheme, Array]]:
         names, recent = np.array(list(entrant.scheme.knobs)), entrant.tried[-len(entrant.tried) // 3 :]
         best = sorted(recent, key=lambda one: one.cost)[: _SHORTLIST if entrant is leaders[0] else 1]
         best += [min(entrant.tried, key=lambda one: one.cost)]
-        is_period, is_bits = names == "period", np.isin(names, ("bits", "magnitude_bits"))
+        is_period, is_bits = names == "period", np.isin(names, QUANTIZERS[entrant.scheme.quantizer].bit_keys())
         for place, position in enumerate([*entrant.centres[-1:], *(one.position for one in best)]):
             for period, bits in _RETREATS[: None if place < 2 else 2]:
                 yield entrant.scheme, position + period * is_period + bits * is_bits

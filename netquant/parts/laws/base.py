@@ -16,7 +16,7 @@ from netquant.jit.records import VECTOR, Handler, layout
 from netquant.jit.sizes import SIZE
 from netquant.numerics.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
-from netquant.parts.quantizers.base import Quantizer, StateQuantizer
+from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.reference import Reference
 from netquant.readers.values import Interval, Numbers, Positive, Shape, shaped, vector
 
@@ -93,7 +93,7 @@ class DesignedLaw(Law):
 
     def check(self, quantizer: Quantizer) -> None:
         """Raises ValueError("key: problem; fix")."""
-        if not isinstance(quantizer, StateQuantizer):
+        if not quantizer.sends_state:
             raise ValueError(
                 f'controller.kind: the "{quantizer.kind}" quantizer sends no state for a {self.kind} law to act on; '
                 'use quantizer.kind = "polar", "uniform", "logarithmic", "zoom" or "none"'

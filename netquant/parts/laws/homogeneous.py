@@ -14,8 +14,7 @@ from netquant.numerics.homogeneity import NORM, Norm, project, project_within
 from netquant.numerics.vectors import multiply
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
 from netquant.parts.laws.linear import GainRule
-from netquant.parts.quantizers.base import Quantizer, RelayQuantizer, StateQuantizer
-from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric, vector
 
 _STATE = layout(layer="f8", gain=MATRIX, unit_gain=MATRIX, norm=NORM)
@@ -57,13 +56,13 @@ class Homogeneous(DesignedLaw):
     dilates = True
 
     def check(self, quantizer: Quantizer) -> None:
-        level_is_known = isinstance(quantizer, RelayQuantizer) and self.P is not None and self.max_input is not None
+        level_is_known = quantizer.sends_signs and self.P is not None and self.max_input is not None
         if (self.P is None) != (self.K is None) and not level_is_known:
             missing = "P" if self.P is None else "K"
             raise ValueError(
                 f"controller.{missing}: it is missing; give both P and K, or neither to have them designed"
             )
-        if not isinstance(quantizer, StateQuantizer) and self.mu != -1:
+        if not quantizer.sends_state and self.mu != -1:
             raise ValueError(
                 f'controller.mu: the "{quantizer.kind}" quantizer needs -1; for others use quantizer.kind = "none"'
             )
@@ -90,8 +89,8 @@ class Homogeneous(DesignedLaw):
         unlayered = (
             {} if estimating else {"boundary_layer": "without quantizer.magnitude_bits on a sphere, or an estimator"}
         )
-        if isinstance(quantizer, DirectionQuantizer):
-            return {} if quantizer.magnitude_bits else unlayered
+        if quantizer.sends_direction:
+            return {} if quantizer.has_boundary_layer else unlayered
         return unlayered | dict.fromkeys(("delta", "tau"), f'with the "{quantizer.kind}" quantizer')
 
     def settings(self) -> Json:

@@ -1,13 +1,13 @@
 """Quantizers."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from netquant.core.specs import Spec
 from netquant.parts.kinds import tagged
-from netquant.parts.quantizers.base import Quantizer
+from netquant.parts.quantizers.base import Codebook, Quantizer
 from netquant.parts.quantizers.covering import Covering
-from netquant.parts.quantizers.direction import Codebook, DirectionCode
+from netquant.parts.quantizers.direction import DirectionCode
 from netquant.parts.quantizers.exact import Exact
 from netquant.parts.quantizers.logarithmic import Logarithmic
 from netquant.parts.quantizers.plugin import PluginQuantizer
@@ -29,6 +29,23 @@ QUANTIZERS: dict[str, type[Quantizer]] = {
     "none": Exact,
     "plugin": PluginQuantizer,
 }
+
+
+def implied_kind(keys: Collection[str], innovation: bool, has_reference: bool) -> str:
+    """Return the kind that a table with these keys means, when it names none and the state must be sent."""
+    if innovation or "magnitude_bits" in keys or "shortest" in keys:
+        return "polar"
+    if "density" in keys:
+        return "logarithmic"
+    if "bits" in keys or "range" in keys:
+        return "uniform" if has_reference else "logarithmic"
+    return "none"
+
+
+def saved_quantizer(design: Mapping[str, Any]) -> Quantizer:
+    """Return the quantizer of a saved design, whose keys were checked when it was made."""
+    settings = design["settings"]["quantizer"]
+    return QUANTIZERS[settings["kind"]].model_construct(**settings)
 
 
 def read_code(table: Mapping[str, Any]) -> Spec:

@@ -16,8 +16,8 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import layout
 from netquant.numerics.bit_packing import pop_digit, push_digit
-from netquant.parts.quantizers.base import CODER, Methods
-from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
+from netquant.parts.quantizers.base import CODER, Codebook, Methods
+from netquant.parts.quantizers.direction import DirectionQuantizer
 from netquant.parts.quantizers.lattice import Lattice, widest_shell
 from netquant.parts.quantizers.spherical import Spherical
 

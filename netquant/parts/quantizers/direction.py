@@ -5,29 +5,28 @@ index, on a logarithmic scale from 1 downwards.
 """
 
 import math
-from abc import abstractmethod
-from collections.abc import Callable
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from netquant.core.size_limits import MAX_BITS, MAX_MAGNITUDE_BITS
-from netquant.core.specs import Matrix, Spec
+from netquant.core.size_limits import MAX_MAGNITUDE_BITS
+from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record, byte_count
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
-from netquant.jit.records import ADDRESS, HANDLER, MATRIX, PAYLOAD, call, copy, fill, layout, pointer
-from netquant.numerics.bit_packing import as_bytes, pop_digit, push_digit, read_integer
+from netquant.jit.records import ADDRESS, HANDLER, MATRIX, PAYLOAD, call, copy, layout, pointer
+from netquant.numerics.bit_packing import pop_digit, push_digit, read_integer
 from netquant.numerics.homogeneity import NORM, Norm, project, project_within, pull_back
 from netquant.numerics.vectors import magnitude, multiply
-from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, against_count
+from netquant.parts.quantizers.base import CODER, Code, Codebook, Methods, Quantizer, SphereFit, against_count
 from netquant.parts.quantizers.measurement_model import ABOUT, MEASUREMENT_MODEL, expected_norm, rows_around
+from netquant.parts.quantizers.tuned import TunedParameter, bit_count
 from netquant.readers.values import Whole
 
 _MOST_TABULATED_BITS = 12
+_COARSEST_TUNED_DELTA, _USUAL_TUNED_DELTA = 0.9, 0.3
 _UNSENT_LENGTH = 0.3  # in ln V: how much larger than expected V is taken to be, and how uncertain that is
-_MOST_BITS_PER_STATE = 41  # an angle has at most 2**40 cells
 
 _STATE = layout(
     encode_seed=HANDLER,
@@ -43,45 +42,6 @@ _STATE = layout(
     norm=NORM,
     unwhiten=MATRIX,
 )
-
-
-class Codebook(Spec):
-    """Seeds on the round sphere, with none of its points farther than `delta` from one.
-
-    Its methods work on a coder: one pushes the seed of the unit vector `value` onto `index`, and the other
-    pops it.
-    """
-
-    tag_key = "scheme"
-
-    delta: float
-
-    @abstractmethod
-    def count(self, n: int, size: int) -> int:
-        """How many seeds there are, for an index of `size` bytes."""
-
-    @abstractmethod
-    def methods(self, arena: Arena, n: int, size: int) -> Methods: ...
-
-    @property
-    def angle_cells(self) -> int | None:
-        """The cells in each polar angle, if they are the paper's. Otherwise a point goes to a seed near it."""
-        return None
-
-    def printed_delta(self, n: int) -> float | None:
-        """The paper's own bound, if it has one for these seeds."""
-        return None
-
-    def seeds_in_order(self, n: int, bits: int) -> Array:
-        """For a small codebook."""
-        arena, size = Arena(), byte_count(bits)
-        coder, decode = arena.record(CODER, n=n, size=size), self.methods(arena, n, size).decode
-        seeds = np.empty((self.count(n, size), n))
-        for index, seed in enumerate(seeds):
-            fill(coder, index=as_bytes(index, size))
-            arena.call(decode, coder, 0)
-            seed[:] = coder["value"][:n]
-        return seeds
 
 
 def layer_lengths(magnitude_bits: int) -> Array:
@@ -100,6 +60,10 @@ class DirectionCode(Code):
     def to_wire(self) -> Json:
         table = super().to_wire()
         return dict(table.pop("book")) | table
+
+    @property
+    def sphere_codebook(self) -> Codebook:
+        return self.book
 
     def settings(self) -> Json:
         return {"bits": self.bits - self.magnitude_bits, "magnitude_bits": self.magnitude_bits}
@@ -127,32 +91,31 @@ class DirectionCode(Code):
 class DirectionQuantizer(Quantizer):
     magnitude_bits: Annotated[Whole, Field(ge=0, le=MAX_MAGNITUDE_BITS)] = 0
 
-    @classmethod
-    @abstractmethod
-    def codebook(cls, n: int, bits: int) -> Codebook | None:
-        """None if the bits are too few."""
+    sends_direction = True
+    length_key = "magnitude_bits"
+
+    def code(self, fit: SphereFit) -> Code:
+        n = len(fit.unwhiten)
+        book = self.codebook(n, fit.bits)
+        assert book is not None
+        return DirectionCode(
+            states=n,
+            bits=fit.bits + self.magnitude_bits,
+            book=book,
+            magnitude_bits=self.magnitude_bits,
+            boundary_layer=fit.boundary_layer,
+            norm=fit.norm,
+            unwhiten=fit.unwhiten,
+        )
 
     @classmethod
-    def least_bits(cls, n: int, accepts: Callable[[float], bool]) -> int | None:
-        """The fewest bits whose delta is accepted. A smaller delta must never be refused."""
-
-        def enough(bits: int) -> bool:
-            book = cls.codebook(n, bits)
-            return book is not None and accepts(book.delta)
-
-        high = 1
-        while not enough(high):
-            if high >= min(_MOST_BITS_PER_STATE * n, MAX_BITS - MAX_MAGNITUDE_BITS):
-                return None
-            high *= 2
-        low = high // 2 + 1
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (low, middle) if enough(middle) else (middle + 1, high)
-        return high
-
-    def payload_bits(self, n: int, m: int) -> int | None:
-        return self.bits and self.bits + self.magnitude_bits
+    def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
+        parameters = {}
+        if n > 1:
+            least = cls.least_bits(n, lambda delta: delta <= _COARSEST_TUNED_DELTA) or 1
+            usual = cls.least_bits(n, lambda delta: delta <= _USUAL_TUNED_DELTA) or 1
+            parameters["bits"] = bit_count(usual, max(0.4 * n, 1.0), least, 12 * n)
+        return parameters | {"magnitude_bits": bit_count(4, 0.8, 1, MAX_MAGNITUDE_BITS)}
 
 
 @kernel

@@ -18,8 +18,7 @@ from netquant.jit.kernels import kernel, method
 from netquant.jit.records import ADDRESS, layout, pointer
 from netquant.numerics.bit_packing import add, compare
 from netquant.numerics.vectors import magnitude
-from netquant.parts.quantizers.base import CODER, Methods
-from netquant.parts.quantizers.direction import Codebook
+from netquant.parts.quantizers.base import CODER, Codebook, Methods
 
 _MAX_COUNTING_WORK = 2e7  # additions, to keep start-up under a second
 

@@ -51,6 +51,7 @@ class Logarithmic(PerStateQuantizer):
     density: Annotated[Numbers | None, Shape(_densities)] = None
 
     specs = (LogarithmicCode,)
+    keys_fitted_to_bits = ("density",)
 
     def refined(self, settings: Json, n: int) -> Json:
         return super().refined(settings, n) | {"density": settings["density"] ** _CLOSER}

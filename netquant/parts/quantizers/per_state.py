@@ -1,6 +1,7 @@
 """What the quantizers that treat each state alone share. The index has one digit for each, first state first."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -12,7 +13,9 @@ from netquant.core.types import Array, Json, Layout, Record
 from netquant.jit.arena import Arena
 from netquant.jit.records import PAYLOAD, VECTOR
 from netquant.numerics.bit_packing import MAX_RADIX, integer_root
+from netquant.numerics.rounding import round_significant
 from netquant.parts.quantizers.base import Code, SignalRange, StateQuantizer
+from netquant.parts.quantizers.tuned import SignalScale, TunedParameter, bit_count
 from netquant.readers.values import Numbers, Shape, positive
 
 Ranges = Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "measured value"))]
@@ -60,6 +63,14 @@ class PerStateQuantizer(StateQuantizer):
         if not self.is_static:  # its range follows the state
             return {}
         return {"range": settings["range"] * 2**doublings, "bits": settings["bits"] + doublings * n}
+
+    @classmethod
+    def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
+        return {"bits": bit_count(7 * n, n, 2 * n, 24 * n), "range": TunedParameter(1.3, 1.3, 0.0, ratios=True)}
+
+    @classmethod
+    def tuned_keys(cls, values: Mapping[str, float], scale: SignalScale) -> Json:
+        return super().tuned_keys(values, scale) | {"range": round_significant(values["range"] * scale.extent)}
 
     def range_for(self, reach: SignalRange) -> Array:
         extent = reach.extent

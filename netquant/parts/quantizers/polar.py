@@ -14,19 +14,20 @@ from pydantic import Field
 from netquant.core.errors import DesignError
 from netquant.core.size_limits import MAX_MAGNITUDE_BITS
 from netquant.core.specs import Matrix, Spec
-from netquant.core.types import Array, Json, Record, byte_count, round_up
+from netquant.core.types import Array, Json, Record, byte_count, length, round_up
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import HANDLER, PAYLOAD, VECTOR, call, layout
 from netquant.numerics.bit_packing import pop_digit, push_digit
+from netquant.numerics.rounding import round_significant
 from netquant.numerics.vectors import magnitude
 from netquant.parts.kinds import reader, tagged
-from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange, StateQuantizer, against_count
+from netquant.parts.quantizers.base import CODER, Code, Codebook, Methods, SignalRange, StateQuantizer, against_count
 from netquant.parts.quantizers.covering import Covering
-from netquant.parts.quantizers.direction import Codebook
 from netquant.parts.quantizers.measurement_model import ABOUT, AT_LEAST, MEASUREMENT_MODEL, rows_around
 from netquant.parts.quantizers.per_state import Ranges
 from netquant.parts.quantizers.spherical import Spherical
+from netquant.parts.quantizers.tuned import SignalScale, TunedParameter, bit_count
 from netquant.readers.values import Positive, Whole
 
 _DEFAULT_DELTA = 0.15
@@ -88,13 +89,36 @@ class Polar(StateQuantizer):
     shortest: Positive | None = None
 
     specs = (PolarCode,)
+    length_key = "magnitude_bits"
 
     def check(self) -> None:
         if not self.magnitude_bits:
             raise ValueError('quantizer.magnitude_bits: the "polar" quantizer needs at least 1 for the length; try 6')
 
-    def payload_bits(self, n: int, m: int) -> int | None:
-        return self.bits and self.bits + self.magnitude_bits
+    @classmethod
+    def codebook(cls, n: int, bits: int) -> Codebook | None:
+        return Covering.codebook(n, bits)
+
+    @classmethod
+    def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
+        parameters = Covering.tuned_parameters(n, off_centre) | {
+            "magnitude_bits": bit_count(8 if off_centre else 5, 0.9, 1, MAX_MAGNITUDE_BITS),
+            "shortest": TunedParameter(0.1, 2.0, 1e-5, ratios=True, finer=-1.0),
+            "range": TunedParameter(1.0, 1.35, 0.0, ratios=True),
+        }
+        if n > 1:
+            parameters["evenness"] = TunedParameter(0.5, 0.25, 0.0, 1.0)
+        return parameters
+
+    @classmethod
+    def tuned_keys(cls, values: Mapping[str, float], scale: SignalScale) -> Json:
+        keys = super().tuned_keys(values, scale)
+        keys.setdefault("bits", 1)
+        shape = scale.units * (scale.extent / scale.units) ** (1 - values.get("evenness", 0.0))
+        keys["range"] = round_significant(values["range"] * shape * length(scale.extent / shape))
+        longest = np.max(scale.kept.get("range") or keys["range"])
+        keys["shortest"] = round_significant(min(values["shortest"] * scale.tolerance, longest / 2))
+        return keys
 
     def refined(self, settings: Json, n: int) -> Json:
         lengths = {"magnitude_bits": MAX_MAGNITUDE_BITS, "shortest": settings["shortest"] * _TOLERANCES}

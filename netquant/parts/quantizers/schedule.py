@@ -18,7 +18,7 @@ from netquant.jit.records import VECTOR, call, copy, layout, locate, record_at
 from netquant.numerics.bit_packing import clear, pop_digit, push_digit
 from netquant.parts.kinds import reader
 from netquant.parts.quantizers import read_code
-from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange, StateQuantizer
+from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, SignalRange
 from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL
 
 _STATE = layout(
@@ -36,6 +36,12 @@ def number_bits(schedule: str, values: int) -> int:
     return (values - 1).bit_length() if schedule == "try-once-discard" else 0
 
 
+def _for_value(quantizer: Quantizer, i: int) -> Quantizer:
+    """Return the quantizer with only entry i of each key that has one for each value."""
+    entries = {key: value[i : i + 1] for key, value in quantizer if isinstance(value, np.ndarray)}
+    return quantizer.model_copy(update=entries)
+
+
 class ScheduledCode(Code):
     tag = "schedule"
 
@@ -44,9 +50,9 @@ class ScheduledCode(Code):
     weights: Matrix  # on how far each value has moved
 
     @classmethod
-    def of(cls, schedule: str, quantizer: StateQuantizer, reach: SignalRange, weights: Array) -> Self:
-        def each(own: StateQuantizer) -> list[Code]:
-            return [own.for_value(i).code(reach.of_value(i)) for i in range(len(weights))]
+    def of(cls, schedule: str, quantizer: Quantizer, reach: SignalRange, weights: Array) -> Self:
+        def each(own: Quantizer) -> list[Code]:
+            return [_for_value(own, i).code(reach.of_value(i)) for i in range(len(weights))]
 
         # A key that is one number in a scenario must be the same for every value.
         tables = [code.settings() for code in each(quantizer)]

@@ -1,14 +1,14 @@
 """One bit for each input: bit i, counted from the most significant, is 1 where (K pi)[i] < 0."""
 
 from netquant.core.specs import Matrix
-from netquant.core.types import Array, Record
+from netquant.core.types import Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import MATRIX, copy, layout
 from netquant.numerics.bit_packing import pop_digit, push_digit
 from netquant.numerics.homogeneity import NORM, Norm, project, pull_back
 from netquant.numerics.vectors import magnitude, multiply
-from netquant.parts.quantizers.base import CODER, Code, Methods, RelayQuantizer
+from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, SphereFit
 from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL, expected_norm
 
 _BLUR = 0.4  # of the sphere's radius: wide, since the plane is a guess and successive signs repeat its error
@@ -32,17 +32,19 @@ class SignCode(Code):
         return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
 
 
-class Sign(RelayQuantizer):
+class Sign(Quantizer):
     """One bit for each input."""
 
     specs = (SignCode,)
+    sends_signs = True
     bits_are_free = False
 
     def payload_bits(self, n: int, m: int) -> int:
         return m
 
-    def code(self, norm: Norm, switching: Array) -> Code:
-        return SignCode(states=switching.shape[1], bits=len(switching), norm=norm, switching=switching)
+    def code(self, fit: SphereFit) -> Code:
+        m, n = fit.unit_gain.shape
+        return SignCode(states=n, bits=m, norm=fit.norm, switching=fit.unit_gain)
 
 
 @method(_STATE, CODER)

@@ -14,8 +14,8 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import VECTOR, layout
 from netquant.numerics.bit_packing import integer_root, pop_digit, push_digit
-from netquant.parts.quantizers.base import CODER, Methods
-from netquant.parts.quantizers.direction import Codebook, DirectionQuantizer
+from netquant.parts.quantizers.base import CODER, Codebook, Methods
+from netquant.parts.quantizers.direction import DirectionQuantizer
 
 _ESTIMATE_ERROR = 2e-4  # radians; a bound for the polynomial in `_cell`
 _UNDERFLOWING = 1e-280

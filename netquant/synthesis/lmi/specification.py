@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from netquant.core.types import Array
-from netquant.parts.quantizers.direction import DirectionQuantizer
+from netquant.parts.quantizers.base import Quantizer
 from netquant.synthesis.homogenize import Chains
 from netquant.synthesis.request import InputLimit
 
@@ -25,7 +25,7 @@ class Demand:
     levels: Array | None
     x0: Array
     theorem: Theorem
-    quantizer: DirectionQuantizer | None  # whose delta it is, unless that is given
+    quantizer: Quantizer | None  # whose delta it is, unless that is given
     delta: float | None
     mu: float
     disturbance: Array | None  # D, with |w| <= 1

@@ -1,0 +1,31 @@
+"""How a kind of quantizer tells `tune` which of its keys to fit."""
+
+import math
+from typing import NamedTuple
+
+from netquant.core.types import Array, Json
+
+
+class TunedParameter(NamedTuple):
+    """A number that the search varies in steps from its centre, between `low` and `high`."""
+
+    centre: float
+    step: float
+    low: float = -math.inf
+    high: float = math.inf
+    ratios: bool = False  # Each step multiplies by `step`, and does not add it.
+    finer: float = 0.0  # So many steps make the quantizer clearly finer.
+
+
+class SignalScale(NamedTuple):
+    """The size of the measured values, against which tuned parameters become keys."""
+
+    extent: Array  # How far each value goes.
+    units: Array | float  # The values' sizes against each other.
+    tolerance: float  # The error in them that settling allows.
+    kept: Json  # The quantizer's keys that the user has fixed.
+
+
+def bit_count(centre: float, step: float, low: float, high: float) -> TunedParameter:
+    """Return the parameter for a key that counts bits."""
+    return TunedParameter(centre, step, low, high, finer=2.0)
