@@ -27,8 +27,9 @@ def speed(steps, delay_steps, scenario="paper", changes=LOOP):
 def numpy_loop(steps, delay_steps):
     """It predicts across the delay with one product, by matrices that are made beforehand."""
     loop = prepare(open_source("paper").changed(LOOP).check(), "inline").loop
-    kalman, plant, K = loop.controller.estimation.estimator.kalman, loop.plant.plant.whole, loop.controller.law.gain[0]
-    Phi, Q, R, Gamma = kalman.Phi, kalman.Q, np.diag(kalman.noise), np.append(kalman.model.whole[:, 3], [0, 0])
+    kalman, K = loop.controller.estimation.estimator.kalman, loop.controller.law.gain[0]
+    plant = loop.plant.plant.transition
+    Phi, Q, R, Gamma = kalman.Phi, kalman.Q, np.diag(kalman.noise), np.append(kalman.model.transition[:, 3], [0, 0])
     gain = np.append(K, [-1, 0])
     powers = [gain @ np.linalg.matrix_power(Phi, k) for k in range(delay_steps + 1)]
     by_state, by_inputs = powers[-1], np.array([power @ Gamma for power in powers[-2::-1]])

@@ -47,7 +47,7 @@ def _linear_input_bound(scenario: Scenario, solution: Solution) -> float | None:
         scenario.fixed_delay_ns(solution.code.bits),
     )
     known = not scenario.sensor.noise.any() and (scenario.disturbance is None or scenario.disturbance.bounded)
-    known &= scenario.quantizer.is_exact and scenario.nonlinear is None and scenario.encoder.schedule == "all"
+    known &= scenario.quantizer.is_exact and scenario.is_linear and scenario.encoder.schedule == "all"
     if known and delay_ns is not None and (loop := close_loop(scenario.plant, K, period_ns, delay_ns)):
         return input_bound(loop, scenario.x0, scenario.plant, request_of(scenario).forcing, period_ns)
     largest = solution.code.largest_value()

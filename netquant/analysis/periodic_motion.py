@@ -49,7 +49,7 @@ def _sines(scenario: Scenario, modes: list[float]) -> dict[float, str]:
 
 def _is_symmetric(scenario: Scenario) -> bool:
     """Return whether a sine's negative half mirrors its positive half: the loop is odd, and has no offset."""
-    if scenario.nonlinear is not None or scenario.law.is_plugin or scenario.quantizer.is_plugin:
+    if not scenario.is_linear or scenario.law.is_plugin or scenario.quantizer.is_plugin:
         return False
     if scenario.reference is not None and scenario.reference.waveform != "sine":
         return False

@@ -139,11 +139,11 @@ class Examiner:
             late = f"It settles on the virtual clock; here inputs were up to {age} old"
             return [Cause("deadlines", f"{opening}. {late}.")]
         timed = replace(scenario, run=scenario.run.model_copy(update={"duration": self._duration}))
-        if scenario.nonlinear and (linear := trials.run(replace(timed, nonlinear=None), self._solution)):
+        if not scenario.is_linear and (linear := trials.run(timed.linearized(), self._solution)):
             if linear.settles:
                 cause = "The cause is that the plant is not linear: the same gains settle on its linear model"
                 return [Cause("nonlinearity", f"{opening}. {cause}.")]
-            first, *rest = find_causes(replace(timed, nonlinear=None), self._solution, linear, trials)
+            first, *rest = find_causes(timed.linearized(), self._solution, linear, trials)
             return [first._replace(text=f"{opening}. Its linear model fails too. {first.text}"), *rest]
         return find_causes(timed, self._solution, evidence, trials)
 

@@ -139,7 +139,7 @@ def _simulate(question: Question, network: Network, value: float, progress: Prog
 def _nonlinearity(scenario: Scenario, solution: Solution) -> str | None:
     """Return what keeps the loop from being a linear one that the exact test knows, if anything."""
     obstacles = {
-        "the plant is not linear": scenario.nonlinear is not None,
+        "the plant is not linear": not scenario.is_linear,
         "the controller has an estimator": scenario.estimator is not None,
         "the law is not linear, or is a plug-in": solution.dilation is not None or not scenario.runs_the_designed_law,
         "the readings are quantized": not scenario.quantizer.is_exact,

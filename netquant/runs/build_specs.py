@@ -16,13 +16,11 @@ from netquant.core.size_limits import (
     MAX_SECONDS,
     MAX_TRAJECTORY_ROWS,
 )
-from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, length, nanoseconds, round_up
 from netquant.parts.kinds import Site
 from netquant.parts.media.base import Sender
-from netquant.parts.plants.base import Forcing, Plant
-from netquant.parts.plants.linear import intersample_motion, linear_plant
-from netquant.parts.plants.nonlinear import NonlinearPlant, integrator_for
+from netquant.parts.plants.base import Forcing, PlantSite, PlantSpec
+from netquant.parts.plants.intersample import UNBOUNDED, intersample_motion
 from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, windows
 from netquant.scenario.medium_access import MediumAccess, assign_stations, stage_name
 from netquant.scenario.network import stream_of
@@ -44,7 +42,6 @@ from netquant.synthesis.solution import Solution
 
 # Each random part has its own stream, so changing one leaves the others' draws as they were.
 _STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller", "plant")
-_INTEGRATION_FLOOR = 1e-3  # of the size of x0
 _DEFAULT_SECONDS = 10.0
 _HORIZONS = 1.4  # so that the last quarter, in which the residual is measured, lies beyond the certified time
 _FEWEST_DEFAULT_STEPS, MOST_DEFAULT_STEPS = 1000, 10**8
@@ -150,8 +147,8 @@ def _metrics(
     period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
     bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
     looks, spread = intersample_motion(scenario.plant, forcing, bounded, period_ns)
-    if scenario.nonlinear is not None:
-        spread = (math.inf, 0.0, math.inf)
+    if not scenario.is_linear:
+        spread = UNBOUNDED
     row_ns = min(period_ns, nanoseconds(scenario.law.period or scenario.run.period))
     reach = max(length(scenario.x0), length(solution.extent), length(scenario.design_state), scenario.tolerance, 1.0)
     repeating = recurrences(scenario, solution, steps * period_ns / NS)
@@ -191,23 +188,13 @@ def _tracking_metrics(scenario: Scenario, duration_ns: int) -> TrackingMetricsSp
     )
 
 
-def _plant(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> Plant:
-    (n, m), own = scenario.B.shape, scenario.nonlinear
-    if own is not None:
-        size = max(length(scenario.x0), length(scenario.design_state)) or 1.0
-        return NonlinearPlant(
-            states=n,
-            inputs=m,
-            plugin=PluginSpec(path=own.path, options=own.options, seed=_seed(scenario, "plant"), period_ns=period_ns),
-            integrator=integrator_for(scenario.plant.poles(), period_ns),
-            accuracy=own.accuracy,
-            floor=np.full(n, _INTEGRATION_FLOOR * size),
-            forcing=None if forcing is None else scenario.plant.joint(forcing.entry, forcing.dynamics)[:, n:],
-        )
-    plant = linear_plant(scenario.plant, forcing, period_ns)
-    if not np.isfinite(plant.whole[:, : n + m]).all():
-        raise InputError(f"{scenario.origin.label}: run.period: the state overflows within one period; shorten it")
-    return plant
+def _plant(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> PlantSpec:
+    state_size = max(length(scenario.x0), length(scenario.design_state)) or 1.0
+    site = PlantSite(_seed(scenario, "plant"), period_ns, scenario.plant, forcing, state_size)
+    try:
+        return scenario.plant_kind.spec(site)
+    except InputError as error:
+        raise InputError(f"{scenario.origin.label}: {error}") from None
 
 
 def _plant_node(scenario: Scenario, solution: Solution, place: Place) -> PlantNodeSpec:

@@ -17,7 +17,7 @@ from netquant.readers.files import Origin, is_file, read_json, read_text
 from netquant.readers.section import canonical, explain, suggest
 from netquant.readers.values import any_quantity
 from netquant.scenario import overrides
-from netquant.scenario.cross_checks import check
+from netquant.scenario.cross_checks import check_tables
 from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import Tables
 
@@ -98,7 +98,7 @@ class Source:
         origin = Origin(self.label, self.folder, list(self.warnings), self.files, {} if objects is None else objects)
         source = self._with_saved_design(origin).changed({"sweep": None})
         try:
-            scenario = check(Tables.model_validate(source.table, context=origin), origin)
+            scenario = check_tables(Tables.model_validate(source.table, context=origin), origin)
         except ValidationError as error:
             raise explain(error, self.label) from None
         except ValueError as error:

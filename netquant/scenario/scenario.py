@@ -13,6 +13,8 @@ from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.media.base import Medium
+from netquant.parts.plants.base import Plant
+from netquant.parts.plants.linear import LinearPlant
 from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
@@ -20,7 +22,6 @@ from netquant.parts.reference import Reference
 from netquant.parts.stages.base import Traffic
 from netquant.readers.files import Origin
 from netquant.scenario.channel import Channel
-from netquant.scenario.plant_forms import Nonlinear
 from netquant.scenario.schema import ActuatorTable, EncoderTable, EstimatorTable, RunTable, SensorTable
 from netquant.scenario.steady_state import SteadyState, steady_state_of
 
@@ -43,7 +44,7 @@ class Scenario:
     name: str
     seed: int
     plant: Model  # of a nonlinear one, its linear model
-    nonlinear: Nonlinear | None
+    plant_kind: Plant
     x0: Array
     C: Array | None
     measures_output: bool
@@ -68,11 +69,11 @@ class Scenario:
     @property
     def is_linear(self) -> bool:
         """Whether the plant that runs is exactly its linear model."""
-        return self.nonlinear is None
+        return self.plant_kind.is_linear
 
     def linearized(self) -> "Scenario":
         """Return this scenario with its plant replaced by the plant's linear model."""
-        return replace(self, nonlinear=None)
+        return replace(self, plant_kind=LinearPlant(kind="linear"))
 
     def with_duration(self, seconds: float | None) -> "Scenario":
         """Return this scenario with another `run.duration`. With None, the run chooses its duration."""
@@ -157,7 +158,7 @@ class Scenario:
     def outside_the_proofs(self) -> str | None:
         """What this loop has that no certificate covers."""
         extras = {
-            "a nonlinear plant": self.nonlinear is not None,
+            "a nonlinear plant": not self.is_linear,
             "a discrete-time plant": self.plant.step_ns,
             "a reference": self.reference is not None,
             "encoder.schedule": self.encoder.schedule != "all",
@@ -230,16 +231,14 @@ class Scenario:
     def plugin_paths(self) -> dict[str, list[str]]:
         """The users' classes that each role needs."""
         parts: dict[str, list[Kind | None]] = {
-            "plant": [self.disturbance],
+            "plant": [self.disturbance, self.plant_kind],
             "encoder": [self.quantizer],
             "controller": [self.quantizer, self.law],
         }
         for edge in EDGES:
             if edge.host is not None:
                 parts.setdefault(MEDIUM if self.media else edge.host, []).extend(self.channels[edge.name].stages)
-        paths = {
+        return {
             role: [part.class_path for part in parts[role] if isinstance(part, PluginKind) and part.class_path]
             for role in parts
         }
-        paths["plant"] += [self.nonlinear.path] if self.nonlinear else []
-        return paths

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidatorFunctionWr
 from netquant.core.size_limits import MAX_BUFFER
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.laws import LAWS
+from netquant.parts.plants import PLANTS
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.reference import ReferenceTable
 from netquant.readers.section import ClassPath, Section, canonical
@@ -24,9 +25,10 @@ from netquant.readers.values import (
     Word,
     numeric_array,
 )
-from netquant.scenario.kind_tables import Chain, FamilyTable, Media, family_table
+from netquant.scenario.kind_tables import Chain, FamilyTable, Media, family_table, with_keys_of
 
 NO_DISTURBANCE = "none"
+DOUBLE_BITS = 64  # an input of so many bits is sent as it is, without quantization
 
 
 class DisturbanceTable(FamilyTable):
@@ -92,7 +94,10 @@ class PlantTable(Section):
     names: Annotated[list[Annotated[str, Field(min_length=1, max_length=80)]], AfterValidator(_distinct)] | None = None
     class_path: ClassPath = Field(default=None, alias="class")
     options: dict[str, Any] = Field(default_factory=dict)
-    accuracy: Annotated[Real, Field(ge=1e-13, le=1e-2)] = 1e-9
+
+
+if not TYPE_CHECKING:
+    PlantTable = with_keys_of(PlantTable, PLANTS)
 
 
 class SensorTable(Section):
@@ -113,7 +118,7 @@ class ActuatorTable(Section):
     limit: Numbers | None = None
     timeout: Interval | None = None
     buffer: Annotated[Whole, Field(ge=1, le=MAX_BUFFER)] = 1
-    bits: Annotated[Whole, Field(ge=1, le=64)] = 64
+    bits: Annotated[Whole, Field(ge=1, le=DOUBLE_BITS)] = DOUBLE_BITS
     range: Numbers | None = None
 
 

@@ -14,7 +14,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel
 from netquant.jit.records import ADDRESS, MATRIX, VECTOR, fill, layout, pointer
 from netquant.jit.sizes import SIZE
-from netquant.parts.plants.linear import LinearPlant
+from netquant.parts.plants.linear import LinearPlantSpec
 from netquant.parts.plants.propagator import JOINT, PROPAGATOR, propagate
 from netquant.parts.quantizers.measurement_model import ABOUT
 
@@ -54,7 +54,7 @@ KALMAN = layout(
 
 
 class KalmanSpec(Spec):
-    model: LinearPlant  # whose signal w is d and its rate
+    model: LinearPlantSpec  # whose signal w is d and its rate
     Phi: Matrix
     Q: Matrix
     start: Matrix  # the variances about zero at first

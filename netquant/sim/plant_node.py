@@ -19,9 +19,9 @@ from netquant.jit.records import ADDRESS, HANDLER, address_of, call, copy, fill,
 from netquant.numerics.homogeneity import Norm
 from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
-from netquant.parts.kinds import reader
+from netquant.parts.kinds import reader, tagged
 from netquant.parts.plants import PLANTS
-from netquant.parts.plants.base import PLANT, Plant
+from netquant.parts.plants.base import PLANT, PlantSpec
 from netquant.sim.actuator import ACTUATOR, ActuatorSpec, accept, is_due, play, release
 from netquant.sim.metrics import (
     METRICS,
@@ -65,7 +65,7 @@ class DisturbanceSpec(Spec):
 
 
 class PlantNodeSpec(NodeSpec):
-    plant: Annotated[Plant, reader(lambda table: PLANTS[table["kind"]].from_wire(table))]
+    plant: Annotated[PlantSpec, reader(lambda table: tagged(PLANTS.values(), table))]
     x0: Matrix
     disturbance: DisturbanceSpec | None
     sensor: SensorSpec

@@ -14,7 +14,7 @@ from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, length, nanoseconds
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.linear import linear_plant
+from netquant.parts.plants.linear import discretize
 from netquant.parts.plants.state_space import Model, gramian
 from netquant.scenario.scenario import Scenario
 from netquant.sim.controller import Estimation
@@ -111,7 +111,7 @@ def _filter(
     Phi, Q = gramian(model.joint(entry, dynamics).T, weights, period_ns, model.step_ns)
     Q[:n, :n] += np.diag((_FLOOR * believed.size * units) ** 2)
     return KalmanSpec(
-        model=linear_plant(model, Forcing(entry, dynamics), period_ns),
+        model=discretize(model, Forcing(entry, dynamics), period_ns),
         Phi=Phi.T,
         Q=Q,
         start=np.concatenate([(believed.size * units) ** 2, variance, variance * max(bandwidth, believed.omega) ** 2]),

@@ -109,7 +109,7 @@ def varied(scenario: Scenario, own: RunPlan, number: int) -> Scenario:
     rng, x0, n = np.random.default_rng([scenario.seed, *own.stream, number]), scenario.x0, len(scenario.x0)
     nudge = scenario.state_tolerance / math.sqrt(n) * (1.0 if scenario.units is None else scenario.units)
     x0 = x0 + np.where(x0 == 0, nudge * x0.any() * (number % 2), SPREAD * x0) * rng.uniform(-1, 1, n)
-    x0 *= rng.choice([-1, 1]) if scenario.reference is None and scenario.nonlinear is None else 1
+    x0 *= rng.choice([-1, 1]) if scenario.reference is None and scenario.is_linear else 1
     disturbance, plant = scenario.disturbance, scenario.plant
     if disturbance is not None and hasattr(disturbance, "phase"):
         disturbance = disturbance.model_copy(update={"phase": rng.uniform(0, 2 * math.pi)})
@@ -220,7 +220,7 @@ def evaluate(job: Job, progress: Progress) -> Evaluation | RunError:
         scenario = job.goal.source.changed(trial.settings).check()
         stated = 0.0 if own.fitting else min(job.goal.scenario.run.duration or 0.0, _MOST_STATED * scenario.run.period)
         trial.duration = max(duration_for(scenario, own.deadline, own.lengths), stated)
-        scenario = _lasting(replace(scenario, nonlinear=None) if own.fitting else scenario, trial.duration)
+        scenario = _lasting(scenario.linearized() if own.fitting else scenario, trial.duration)
         solution = solution_for(scenario)
         trial.lacks_a_certificate = (
             scenario.runs_the_designed_law and scenario.quantizer.provable and not solution.certified

@@ -127,7 +127,7 @@ def goal_of(source: Source, keep: Sequence[str], **options: Any) -> Goal:
     except ValidationError as error:
         raise explain(error, source.label) from None
     scenario = (source := single_loop(source, "tune").changed({"sweep": None})).check()
-    if asked.model_error and scenario.nonlinear is not None:
+    if asked.model_error and not scenario.is_linear:
         raise InputError(
             f"{source.label}: --model-error: it changes A and B, which plant.class does not run on; remove it"
         )

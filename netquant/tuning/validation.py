@@ -65,7 +65,7 @@ class Judge:
         self.deadline = bench.goal.deadline or 1.3 * bench.deadline
 
     def _count(self, runs: int) -> int:
-        return max(round(runs * _NONLINEAR_SHARE), _FEWEST_RUNS) if self._goal.scenario.nonlinear else runs
+        return max(round(runs * _NONLINEAR_SHARE), _FEWEST_RUNS) if not self._goal.scenario.is_linear else runs
 
     def _is_smooth(self, scheme: Scheme, trial: Evaluation) -> bool:
         return not minds_chatter(self._goal, scheme) or max(trial.roughness) < CHATTER
@@ -130,7 +130,7 @@ class Judge:
         return Outcome(best, fresh, fresh.share_in_time >= SHARE and not itself.failures)
 
     def error_borne(self, winner: Candidate) -> float | None:
-        if self._goal.scenario.nonlinear is not None:
+        if not self._goal.scenario.is_linear:
             return None
         borne = self._goal.model_error
         for error in (error for error in _ERRORS if error > self._goal.model_error):
@@ -143,7 +143,7 @@ class Judge:
 
     def frontier(self) -> list[Json]:
         picked = [
-            one for entrant in self._entrants for one in _front(entrant)[: 1 if self._goal.scenario.nonlinear else None]
+            one for entrant in self._entrants for one in _front(entrant)[: None if self._goal.scenario.is_linear else 1]
         ]
         own = RunPlan((_FRONTIER,), range(_FEWEST_RUNS), 1.5 * self.deadline, 2.5, 1, self._goal.model_error)
         return [

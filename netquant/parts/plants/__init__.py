@@ -1,7 +1,8 @@
-"""The models that a plant can be."""
+"""The kinds of plant. A scenario does not name its plant's kind: the kind follows from the keys that it gives."""
 
 from netquant.parts.plants.base import Plant
 from netquant.parts.plants.linear import LinearPlant
 from netquant.parts.plants.nonlinear import NonlinearPlant
 
-PLANTS: dict[str | None, type[Plant]] = {plant.tag: plant for plant in (LinearPlant, NonlinearPlant)}
+# The first kind whose `selecting_key` is given is chosen. The last has none, and takes all other plants.
+PLANTS: dict[str, type[Plant]] = {"nonlinear": NonlinearPlant, "linear": LinearPlant}

@@ -1,33 +1,73 @@
-"""What a plant is.
+"""The contract that every kind of plant keeps.
 
-Its one method lets x flow from `port.now` to the time in its argument, under the held input `port.u`. A
-flow never crosses a sample. `port.signal` is the disturbance's w at the latest sample. Between samples,
-a plant may put off working x out until a flow is `port.watched`.
+Before the run, a `Plant` supplies the linear model that the design works on, and then makes a `PlantSpec`.
+
+During the run, the spec's one method integrates x from `port.now` to the time in its argument, under the held input
+`port.u`. That interval never crosses a sample. `port.signal` is the disturbance's signal w at the latest sample.
+Between samples a plant may put off computing x until a call in which `port.watched` is set.
 """
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Record
 from netquant.jit.arena import Arena
 from netquant.jit.records import VECTOR, Handler, layout
 from netquant.jit.sizes import SIZE
+from netquant.parts.kinds import Kind, Site
+from netquant.parts.plants.state_space import Model
+from netquant.readers.files import Origin
 
 PLANT = layout(n=SIZE, m=SIZE, now="i8", watched="?", x=VECTOR, u=VECTOR, signal=VECTOR)
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """A disturbance adds `entry` @ w to x'. Between samples w' = `dynamics` @ w, or w is held."""
+    """How a disturbance acts: it adds `entry` @ w to x'. Between samples w' = `dynamics` @ w, or else w is held."""
 
     entry: Array
     dynamics: Array | None = None
 
 
-class Plant(Spec):
+@dataclass(frozen=True)
+class PlantSite(Site):
+    """What a plant is told about its run."""
+
+    model: Model  # the plant's linear model
+    forcing: Forcing | None
+    state_size: float  # a typical |x|
+
+
+class PlantSpec(Spec):
+    """The numbers from which the plant's node builds a plant."""
+
     states: int
     inputs: int
 
     @abstractmethod
-    def build(self, arena: Arena, port: Record) -> Handler: ...
+    def build(self, arena: Arena, port: Record) -> Handler:
+        """Allocate the plant's state, and return the method that integrates `port.x`."""
+
+
+class Plant(Kind):
+    """A kind of plant. Its fields are the keys that it adds to the [plant] table.
+
+    The keys of the linear model (A, B, C, x0, ...) belong to the table itself, because every plant has such a model.
+    """
+
+    selecting_key: ClassVar[str | None] = None  # a scenario that gives this key has this kind of plant
+    is_linear: ClassVar[bool] = False  # whether the plant is exactly its linear model
+
+    def derive_matrices(self, table: Mapping[str, Any], origin: Origin, period: float) -> dict[str, Any]:
+        """Return those of A, B, C and D that this kind works out itself. Matrices that the scenario gives win.
+
+        `table` holds the value of every key in [plant], or None. A bad key raises ValueError("key: problem; fix").
+        """
+        return {}
+
+    @abstractmethod
+    def spec(self, site: PlantSite) -> PlantSpec:
+        """Return the spec for one run, or raise an InputError that names the key which makes the run impossible."""

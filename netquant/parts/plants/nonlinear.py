@@ -1,80 +1,89 @@
-"""x' = `derivative(time, x, u)` of a user's class, plus the disturbance, integrated by SciPy between events."""
+"""The nonlinear plant x' = `derivative(time, x, u)` + disturbance, where the derivative is a user's Python class.
 
-from collections.abc import Callable
-from typing import ClassVar
+SciPy integrates it from one event to the next. The design works on its linearization at the origin.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
+from netquant.core.errors import InputError
+from netquant.core.plugins import Context, construct, describe_failure, load_class
+from netquant.core.size_limits import MAX_STATES
 from netquant.core.specs import Matrix, PluginSpec
 from netquant.core.types import NS, Array, Record, length
 from netquant.jit.arena import Arena
 from netquant.jit.records import Handler
-from netquant.parts.plants.base import Plant
+from netquant.parts.kinds import PluginKind
+from netquant.parts.plants.base import Plant, PlantSite, PlantSpec
+from netquant.parts.plants.linearization import jacobian, output_matrices
+from netquant.readers.files import Origin
+from netquant.readers.system_objects import NonlinearSystem
+from netquant.readers.values import Real
 
-_SMOOTH, _STIFF = 0.05, 30.0  # the fastest pole times the period
-_MOST_STEPS = 100_000  # between two events
-_ESCAPED = 1e3  # times the size of x0: where the integrator gives up beyond this, the state has diverged
-
-
-def integrator_for(poles: Array, period_ns: int) -> str:
-    reach = np.abs(poles).max() * period_ns / NS
-    return "RK45" if reach < _SMOOTH else "DOP853" if reach < _STIFF else "Radau"
-
-
-def returned_rates(value: object, size: int) -> Array:
-    rates = np.asarray(value, dtype=float).ravel()
-    if rates.size != size:
-        raise ValueError(f"derivative() must return {size} numbers, one for each state, but returned {value!r}")
-    return rates
+# The integrator is chosen by the fastest pole times the period.
+_SMOOTH = 0.05  # below this, a method of low order is cheapest
+_STIFF = 30.0  # from this on, an explicit method would need too many steps
+_ERROR_FLOOR = 1e-3  # times a typical |x|, so that a state near zero does not ask for endless accuracy
+_MAX_STEPS = 100_000  # between two events, so that a jump in the derivative cannot hang the run
+_ESCAPED = 1e3  # times |x0|: if the integrator gives up beyond this, the state has diverged
+_MAX_DRIFT = 1e-9  # a larger x' at the origin, relative to the Jacobian, is more than rounding
 
 
-class NonlinearPlant(Plant):
-    tag: ClassVar[str] = "nonlinear"
+class NonlinearPlantSpec(PlantSpec):
+    """A user's class, and how to integrate it."""
+
+    tag = "nonlinear"
 
     plugin: PluginSpec
-    integrator: str
-    accuracy: float  # of each step, against each state's size plus its `floor`
-    floor: Matrix
+    integrator: str  # the name of a solver in scipy.integrate
+    accuracy: float  # the error allowed in each step, relative to each state's size plus its `error_floor`
+    error_floor: Matrix = Field(serialization_alias="floor")
     forcing: Matrix | None  # takes w to its share of [x', w']
 
-    def _rates(self, arena: Arena, u: Array) -> Callable[[float, Array], Array]:
-        n, derivative = self.states, arena.create(self.plugin, None).derivative
-        forcing = self.forcing
+    def _joint_derivative(self, arena: Arena, u: Array) -> Callable[[float, Array], Array]:
+        """Return the derivative of [x, w] as a function of the time and [x, w]. `u` is a live view of the input."""
+        n, forcing, user = self.states, self.forcing, arena.create(self.plugin, None)
 
-        def rates(time: float, joint: Array) -> Array:
-            own = returned_rates(derivative(time, joint[:n].copy(), u.copy()), n)
+        def joint_derivative(time: float, joint: Array) -> Array:
+            x_dot = _derivative(user, time, joint[:n].copy(), u.copy())
             if forcing is None:
-                return own.copy()
-            forced: Array = forcing @ joint[n:]
-            forced[:n] += own
-            return forced
+                return x_dot
+            joint_dot: Array = forcing @ joint[n:]
+            joint_dot[:n] += x_dot
+            return joint_dot
 
-        return rates
+        return joint_derivative
 
     def build(self, arena: Arena, port: Record) -> Handler:
-        import scipy.integrate
+        import scipy.integrate  # slow to import, and most runs do not need it
 
-        n, channels = self.states, 0 if self.forcing is None else self.forcing.shape[1]
-        x, rates = port["x"][:n], self._rates(arena, port["u"][: self.inputs])
-        solver_kind, signal = getattr(scipy.integrate, self.integrator), np.zeros(channels)
-        errors = {"rtol": self.accuracy, "atol": self.accuracy * np.append(self.floor, np.ones(channels))}
+        n, solver_class = self.states, getattr(scipy.integrate, self.integrator)
+        x = port["x"][:n]
+        w = np.zeros(0 if self.forcing is None else self.forcing.shape[1])
+        derivative = self._joint_derivative(arena, port["u"][: self.inputs])
+        tolerances = {"rtol": self.accuracy, "atol": self.accuracy * np.append(self.error_floor, np.ones_like(w))}
         escaped = _ESCAPED * max(length(x), 1.0)
 
-        def flow(until_ns: int) -> int:
+        def integrate(until_ns: int) -> int:
             now_ns = int(port["now"])
             if now_ns % self.plugin.period_ns == 0:
-                signal[:] = port["signal"][:channels]
+                w[:] = port["signal"][: len(w)]
             if not np.isfinite(x).all():
                 return 0
             start, end = now_ns / NS, until_ns / NS
             with np.errstate(all="ignore"):
-                solver = solver_kind(rates, start, np.append(x, signal), end, first_step=end - start, **errors)
-                for _ in range(_MOST_STEPS):
+                solver = solver_class(derivative, start, np.append(x, w), end, first_step=end - start, **tolerances)
+                for _ in range(_MAX_STEPS):
                     if solver.status != "running":
                         break
                     solver.step()
             if solver.status == "finished" and np.isfinite(solver.y).all():
-                x[:], signal[:] = solver.y[:n], solver.y[n:]
+                x[:], w[:] = solver.y[:n], solver.y[n:]
             elif length(solver.y[:n]) > escaped:
                 x[:] = np.inf
             else:
@@ -84,4 +93,112 @@ class NonlinearPlant(Plant):
                 )
             return 0
 
-        return arena.callback(self.plugin, flow)
+        return arena.callback(self.plugin, integrate)
+
+
+class NonlinearPlant(PluginKind, Plant):
+    """A plant given by a Python class with a `derivative` method, or by python-control's `nlsys`."""
+
+    accuracy: Annotated[Real, Field(ge=1e-13, le=1e-2)] = 1e-9
+
+    specs = (NonlinearPlantSpec,)
+    selecting_key: ClassVar[str] = "class"
+
+    def derive_matrices(self, table: Mapping[str, Any], origin: Origin, period: float) -> dict[str, Any]:
+        """Return A and B by linearization, unless the table has both. An `nlsys` gives C and D too."""
+        for key in ("E", "num", "den", "dt"):
+            if np.any(table[key]):
+                raise ValueError(f"plant.{key}: plant.class gives x' itself, in continuous time; remove one of them")
+        path = str(self.class_path)
+        try:
+            user_class = origin.objects.get(path) or load_class(path, [origin.folder, Path.cwd()])
+        except InputError as error:
+            raise ValueError(f"plant.class: {error}") from None
+        try:
+            with np.errstate(all="ignore"):
+                user = construct(user_class, Context(np.random.default_rng(0), period), self.options)
+                is_nlsys = isinstance(user_class, NonlinearSystem)
+                n, m = _sizes(user, table, is_nlsys)
+                matrices = output_matrices(user.output, n, m) if is_nlsys and user.output else {}
+                if table["A"] is None or table["B"] is None:
+                    matrices |= _linearize(user, n, m, origin)
+                return matrices
+        except InputError:
+            raise
+        except Exception as error:
+            raise ValueError(f"plant.class: {describe_failure(path, error)}") from None
+
+    def spec(self, site: PlantSite) -> PlantSpec:
+        n, m = site.model.B.shape
+        stiffness = np.abs(site.model.poles()).max() * site.period_ns / NS
+        if stiffness < _SMOOTH:
+            integrator = "RK45"
+        elif stiffness < _STIFF:
+            integrator = "DOP853"
+        else:
+            integrator = "Radau"
+        forcing = site.forcing
+        return NonlinearPlantSpec(
+            states=n,
+            inputs=m,
+            plugin=self.plugin(site),
+            integrator=integrator,
+            accuracy=self.accuracy,
+            error_floor=np.full(n, _ERROR_FLOOR * site.state_size),
+            forcing=None if forcing is None else site.model.joint(forcing.entry, forcing.dynamics)[:, n:],
+        )
+
+
+def _derivative(user: Any, time: float, x: Array, u: Array) -> Array:
+    """Call the user's `derivative`, and return a copy of its result, since the class may reuse its array."""
+    returned = user.derivative(time, x, u)
+    x_dot = np.array(returned, dtype=float).ravel()
+    if x_dot.size != x.size:
+        raise ValueError(f"derivative() must return {x.size} numbers, one for each state, but returned {returned!r}")
+    return x_dot
+
+
+def _sizes(user: Any, table: Mapping[str, Any], is_nlsys: bool) -> tuple[int, int]:
+    """Return the numbers of states and inputs, from the scenario's keys or from the user's object."""
+    n = getattr(user, "states", None)
+    if not is_nlsys:
+        if table["A"] is not None:
+            n = len(np.atleast_1d(table["A"]))
+        elif table["x0"] is not None:
+            n = table["x0"].size
+        elif table["names"] is not None:
+            n = len(table["names"])
+    if not isinstance(n, int):
+        raise InputError("plant.x0: it is missing; add it, so that the number of states is known")
+    m = getattr(user, "inputs", None)
+    if not isinstance(m, int):
+        m = _count_inputs(user, n) if table["B"] is None else max(table["B"].size // n, 1)
+    if not (0 < n <= MAX_STATES and 0 < m <= MAX_STATES):
+        raise InputError(f"plant.class: it has {n} states and {m} inputs, and each must be from 1 to {MAX_STATES}")
+    return n, m
+
+
+def _count_inputs(user: Any, n: int) -> int:
+    """Return the fewest inputs that `derivative` accepts. If it accepts none, return 1: the next call shows why."""
+    for m in range(1, MAX_STATES + 1):
+        with suppress(IndexError, ValueError):
+            _derivative(user, 0.0, np.zeros(n), np.zeros(m))
+            return m
+    return 1
+
+
+def _linearize(user: Any, n: int, m: int, origin: Origin) -> dict[str, Array]:
+    """Return A and B at x = 0 and u = 0, with a warning if that is no equilibrium."""
+
+    def x_dot(xu: Array) -> Array:
+        return _derivative(user, 0.0, xu[:n], xu[n:])
+
+    AB, drift = jacobian(x_dot, n + m), x_dot(np.zeros(n + m))
+    if not np.isfinite(AB).all():
+        raise InputError("plant.class: derivative() is not finite around the origin; give plant.A and plant.B")
+    if length(drift) > _MAX_DRIFT * np.abs(AB).max():
+        origin.warnings.append(
+            f"The origin is not an equilibrium of plant.class: there x' = {drift.round(6).tolist()}. "
+            "The design leaves that out; measure x and u from the operating point."
+        )
+    return {"A": AB[:, :n], "B": AB[:, n:]}

@@ -1,4 +1,9 @@
-"""Moves [x, u, w] of a linear model on by any time up to a period, by tables for each hexadecimal digit of it."""
+"""Advance the joint vector [x, u, w] of a linear model by any time up to a period, without a matrix exponential.
+
+The time is written in hexadecimal, and there is a table with the transition matrix for each digit at each place.
+Advancing by 0x2A7 ns takes three products: with the matrices for 0x7, 0xA0 and 0x200 ns. Times are counted in the
+propagator's unit, which is a nanosecond, or the step of a discrete-time model.
+"""
 
 import numpy as np
 
@@ -10,60 +15,61 @@ from netquant.jit.sizes import SIZE
 
 _DIGIT_BITS = 4
 _RADIX = 1 << _DIGIT_BITS
-_LANES = 4  # rows of a table that are interleaved, so that the processor sums them side by side
+_LANES = 4  # so many rows of a table are interleaved in a block, so that the processor sums them side by side
+_FLOAT_BYTES = 8
 
 JOINT = ("f8", (3 * MAX_STATES,))
-# A table has `columns` for x, u and w, and `rows` for x, and for w unless that is held.
-PROPAGATOR = layout(n=SIZE, m=SIZE, rows=SIZE, columns=SIZE, unit_ns="i8", tables=ADDRESS, moved=JOINT)
+# A table has `columns` for x, u and w. It has `rows` for x, and for w unless that is held. `product` is scratch space.
+PROPAGATOR = layout(n=SIZE, m=SIZE, rows=SIZE, columns=SIZE, unit_ns="i8", tables=ADDRESS, product=JOINT)
 
 
 def digit_places(period: int) -> int:
-    """Here times are in the mover's unit: a nanosecond, or a discrete step."""
+    """Return the number of hexadecimal digits of the period."""
     return -(-period.bit_length() // _DIGIT_BITS)
 
 
 def digit_spans(place: int) -> Array:
-    """The times for which `pack_tables` needs a matrix at that place."""
+    """Return the time that each digit stands for at this place."""
     return float(_RADIX) ** place * np.arange(_RADIX)
 
 
-def pack_tables(moves: Array) -> Array:
-    padded = np.pad(moves, [(0, 0), (0, -moves.shape[1] % _LANES), (0, 0)])
-    return np.ascontiguousarray(padded.reshape(len(moves), -1, _LANES, moves.shape[2]).swapaxes(-1, -2))
+def pack_tables(transitions: Array) -> Array:
+    """Lay out matrices of the shape (digits, rows, columns) as `propagate` reads them: in blocks of `_LANES` rows."""
+    digits, rows, columns = transitions.shape
+    padded = np.pad(transitions, [(0, 0), (0, -rows % _LANES), (0, 0)])
+    return np.ascontiguousarray(padded.reshape(digits, -1, _LANES, columns).swapaxes(-1, -2))
 
 
 @kernel
 def next_instant(propagator: Record, time_ns: int) -> int:
-    """The first time from this one on at which the model can take a new input."""
+    """Return the first time from this one on at which the model can take a new input."""
     return time_ns if propagator.unit_ns == 1 else int(-(-time_ns // propagator.unit_ns) * propagator.unit_ns)
 
 
 @kernel
 def propagate(propagator: Record, joint: Array, span_ns: int, rows: int, columns: int) -> None:
-    """With fewer rows and columns than the tables have, w is left out."""
-    block = 8 * _LANES * propagator.columns
-    table_bytes, place = block * ((propagator.rows + _LANES - 1) // _LANES), 0
-    span = span_ns if propagator.unit_ns == 1 else span_ns // propagator.unit_ns
+    """Advance `joint` in place by `span_ns`. To leave w out, pass fewer rows and columns than the tables have."""
+    block_bytes = _FLOAT_BYTES * _LANES * propagator.columns
+    table_bytes = block_bytes * ((propagator.rows + _LANES - 1) // _LANES)
+    span = span_ns if propagator.unit_ns == 1 else span_ns // propagator.unit_ns  # a division is slow
+    product = propagator.product
+    first_table = 0  # of the current place
     while span:
         digit = span & (_RADIX - 1)
         if digit:
-            address, i = propagator.tables + (place + digit) * table_bytes, 0
+            address, i = propagator.tables + (first_table + digit) * table_bytes, 0
             while i < rows:
-                table = pointer(address, np.float64)
+                block = pointer(address, np.float64)
                 a = b = c = d = 0.0
                 for j in range(columns):
-                    a += table[4 * j] * joint[j]
-                    b += table[4 * j + 1] * joint[j]
-                    c += table[4 * j + 2] * joint[j]
-                    d += table[4 * j + 3] * joint[j]
-                propagator.moved[i], propagator.moved[i + 1], propagator.moved[i + 2], propagator.moved[i + 3] = (
-                    a,
-                    b,
-                    c,
-                    d,
-                )
-                address, i = address + block, i + _LANES
+                    a += block[_LANES * j] * joint[j]
+                    b += block[_LANES * j + 1] * joint[j]
+                    c += block[_LANES * j + 2] * joint[j]
+                    d += block[_LANES * j + 3] * joint[j]
+                product[i], product[i + 1], product[i + 2], product[i + 3] = a, b, c, d
+                address += block_bytes
+                i += _LANES
             for i in range(rows):
-                joint[i if i < propagator.n else propagator.m + i] = propagator.moved[i]
+                joint[i if i < propagator.n else propagator.m + i] = product[i]  # u has no rows, as it is held
         span >>= _DIGIT_BITS
-        place += _RADIX
+        first_table += _RADIX

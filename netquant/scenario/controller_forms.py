@@ -1,0 +1,57 @@
+"""Turn the ways of writing a controller, and its model of the plant, into matrices.
+
+Bad input raises ValueError("key: problem; fix").
+"""
+
+from dataclasses import replace
+
+from netquant.core.errors import InputError
+from netquant.parts.plants.state_space import Model
+from netquant.readers.system_objects import from_system
+from netquant.readers.values import numeric_array, shaped
+from netquant.scenario.plant_forms import ResolvedPlant, standard_form, transfer_matrices
+from netquant.scenario.schema import ControllerTable, ModelTable
+
+
+def resolve_controller(table: ControllerTable) -> None:
+    """Replace a transfer function or an object in the [controller] table by its A, B, C and D."""
+    given = {key: getattr(table, key) for key in table.given("system", "num", "den")}
+    if not given:
+        return
+    if table.given("A", "B", "C", "D") or ("system" in given and len(given) > 1):
+        raise ValueError(f"controller.{next(iter(given))}: the controller is given twice; keep this, or its other form")
+    if "system" in given:
+        try:
+            system = from_system(given["system"])
+        except InputError as error:
+            raise ValueError(f"controller.system: {error}") from None
+    elif len(given) == 1:
+        raise ValueError(f"controller.{'den' if 'num' in given else 'num'}: it is missing; give both num and den")
+    else:
+        system = transfer_matrices(given["num"], given["den"], "controller")
+    if "class" in system:
+        raise ValueError('controller.system: it must be linear; for any other, use kind = "plugin"')
+    if system.get("dt") is True and not table.given("dt"):
+        raise ValueError("controller.system: it is discrete and does not say its step; add controller.dt")
+    values = {key: numeric_array(system[key]) for key in "ABCD" if key in system}
+    if system.get("dt") and not table.given("dt"):
+        values["dt"] = system["dt"]
+    for key, value in values.items():
+        setattr(table, key, value)
+    for key in given:
+        setattr(table, key, None)
+        table.model_fields_set.remove(key)
+
+
+def resolve_model(table: ModelTable | None, plant: ResolvedPlant) -> Model:
+    """Return `controller.model`. It is written with the plant's E and step, and what it leaves out is the plant's."""
+    model, (n, m) = plant.model, plant.model.B.shape
+    if table is None:
+        return model
+    if table.A is not None:
+        table.A = shaped(table.A, "controller.model.A", n, n, "like plant.A")
+        model = replace(model, A=standard_form(table.A, model.B, plant.to_derivative, model.step_ns).A)
+    if table.B is not None:
+        table.B = shaped(table.B, "controller.model.B", n, m, "like plant.B")
+        model = replace(model, B=plant.to_derivative @ table.B)
+    return model

@@ -1,0 +1,40 @@
+"""Warnings about keys that have no effect. They are not errors, so that one scenario can be swept over kinds."""
+
+from collections.abc import Iterator
+
+from netquant.parts.plants import PLANTS
+from netquant.scenario.scenario import Scenario
+from netquant.scenario.schema import DOUBLE_BITS, Tables
+
+
+def unused_key_warnings(tables: Tables, scenario: Scenario) -> list[str]:
+    """Return a sentence for each key that was given but has no effect."""
+    return [f"{key} is not used {when}." for key, when in dict(_unused_keys(tables, scenario)).items()]
+
+
+def _unused_keys(tables: Tables, scenario: Scenario) -> Iterator[tuple[str, str]]:
+    """Yield each such key, with the words that say when it is not used."""
+    quantizer, law, disturbance = scenario.quantizer, scenario.designed_law, scenario.disturbance
+    for key in tables.quantizer.unused_keys(quantizer):
+        yield f"quantizer.{key}", f'with the "{quantizer.kind}" quantizer'
+    for key in tables.controller.unused_keys(scenario.law, law):
+        yield f"controller.{key}", f"by a {law.kind} controller"
+    for key, when in law.idle_keys(quantizer, scenario.estimator is not None).items():
+        if law.given(key):
+            yield f"controller.{key}", when
+    if disturbance is not None and tables.plant.disturbance is not None:
+        for key in tables.plant.disturbance.unused_keys(disturbance):
+            yield f"plant.disturbance.{key}", f'with the "{disturbance.kind}" disturbance'
+    if tables.encoder.given("refresh") and tables.encoder.send == "periodic":
+        yield "encoder.refresh", 'without send = "on-change"'
+    if tables.encoder.given("restart") and not tables.encoder.innovation:
+        yield "encoder.restart", "without innovation = true"
+    if tables.actuator.given("range") and tables.actuator.bits == DOUBLE_BITS:
+        yield "actuator.range", "without actuator.bits"
+    for kind in PLANTS.values():
+        for key in tables.plant.given(*kind.model_fields):
+            if key not in type(scenario.plant_kind).model_fields:
+                yield f"plant.{key}", f"without plant.{kind.selecting_key}"
+    if tables.reference is not None and tables.reference.kind == "step":
+        for key in tables.reference.given("period", "omega"):
+            yield f"reference.{key}", 'with a "step"'
