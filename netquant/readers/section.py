@@ -2,7 +2,8 @@
 
 import difflib
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -27,6 +28,15 @@ class KeyProblem(ValueError):
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)
         self.key = key
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Report an InputError as a problem of this key, such as the key that names a faulty file."""
+    try:
+        yield
+    except InputError as error:
+        raise KeyProblem(key, str(error)) from None
 
 
 class Section(BaseModel):

@@ -176,6 +176,7 @@ class Shape:
     fit: Callable[[Array, str, int, int], Array]
 
 
+Text = Annotated[str, BeforeValidator(str)]
 Real = Annotated[float, BeforeValidator(number)]
 Positive = Annotated[Real, Field(gt=0)]
 Whole = Annotated[int, BeforeValidator(_whole)]

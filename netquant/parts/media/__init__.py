@@ -1,4 +1,4 @@
-"""The media that links and other traffic share."""
+"""The media that links and other traffic share, by the `kind` that names each. `base.py` says how to write one."""
 
 from netquant.parts.media.base import Medium
 from netquant.parts.media.can_arbitration import CanBus

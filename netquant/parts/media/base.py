@@ -1,7 +1,31 @@
-"""What a shared medium is: a line, with its keys and its frame cost, and a rule for who sends when.
+"""The contract of a medium: something that several senders share, with a rule for who sends when.
 
-Each sender has a seat, with its queue. The medium gives every seat a `wake` method, which is called with the seat's
-address when a packet comes to an idle one. The medium then owes it `deliver` or `lose`, and `take_next`.
+Each sender has a station, which is a record with its queue, the packet that it is sending, its random stream and one
+timer. Queues, collisions, statistics and background traffic are the same on all media. So a kind of medium only
+supplies its rule. Write it as one file like `lora_aloha.py`, and list its class in `MEDIA`. The file has two things.
+
+1. A subclass of `Medium`, whose fields are its keys in a scenario. It defines `build_access_control`, and defines
+   `packet_cost` or inherits it from a stage. Its other methods, and the traits of a `Stage`, tell designs and checks
+   what a sender can expect. Override those that apply.
+2. Two methods, `(state, event_queue, station_address) -> 0`, which `build_access_control` gives to every station with
+   `transmission.set_handlers`. They use the kernels of `transmission.py`.
+
+   on_arrival  A packet has come to an idle station, at `arrival_ns(station)`. Do not send it yet, since others may
+               come at the same instant, but call `schedule_decision`.
+   on_timer    The station's timer has gone off, at `station.timer.time`. It was set by `schedule_decision`, or by
+               `schedule_end`, or by `send_frame` or `transmit` for the end of a transmission.
+
+The kind advances `station.frame` through the packet's frames. It ends each packet with one call of `deliver`, at least
+a nanosecond after the packet came, or of `lose`. It then calls `take_next`. If that finds a packet, the kind carries on
+with it, and `on_arrival` is not called.
+
+At one instant, all ends are handled first, then all packets that come, and then all decisions. So the order of the
+loops changes nothing. A timer cannot be cancelled, nor set again while it waits. A kind that interrupts a frame
+therefore transmits it in pieces, as `tdma.py` does. The event queue has room for one more timer for each sender, which
+a kind may keep in its own records. As in a stage, all that changes during a run must be in records.
+
+If only one station sends at a time and is never interrupted, `shared_bus.py` has both methods, and the kind only
+chooses the next station. `can_arbitration.py` is the example.
 """
 
 from abc import abstractmethod
@@ -14,14 +38,16 @@ from pydantic import BeforeValidator, Field
 from netquant.core.size_limits import MAX_PACKET_BITS, MAX_SECONDS, MAX_SENDERS
 from netquant.core.types import Json, Record, nanoseconds
 from netquant.jit.arena import Arena
-from netquant.parts.stages.queued_line import Line
+from netquant.parts.stages.queued_line import QueuedLine
 from netquant.readers.section import Section
-from netquant.readers.values import Identifier, Interval, Seconds, Whole, Word
+from netquant.readers.values import Identifier, Interval, Seconds, Text, Whole, Word
 
 
 class TrafficTable(Section):
+    """One entry of a medium's `traffic`: `count` senders that belong to no loop."""
+
     id: Identifier | None = None
-    name: Annotated[str, BeforeValidator(str), Field(max_length=200)] | None = None
+    name: Annotated[Text, Field(max_length=200)] | None = None
     size: Annotated[Whole, Field(ge=0, le=MAX_PACKET_BITS // 8, alias="bytes")]
     period: Interval
     offset: Seconds = 0.0
@@ -31,82 +57,100 @@ class TrafficTable(Section):
 
 
 class Frame(NamedTuple):
+    """The cost of one frame. Its sender stays silent for `gap_ns` after it."""
+
     air_bits: int
-    ns: int
+    duration_ns: int
     gap_ns: int = 0
 
 
 @dataclass(frozen=True)
 class Sender:
+    """A link or a source of background traffic on a medium. All its packets have the same size."""
+
     name: str
     id: int
-    frames: tuple[Frame, ...]  # of one packet
+    frames: tuple[Frame, ...]  # These make up one packet.
     period_ns: int
-    loop: str | None = None  # None for background traffic
+    loop: str | None = None  # Background traffic has None.
     offset_ns: int = 0
     poisson: bool = False
-    extended: bool = False
+    extended: bool = False  # Its CAN id has 29 bits.
 
     @property
     def packet_ns(self) -> int:
-        return sum(frame.ns for frame in self.frames)
+        """Return the time on the medium of one packet, without the gaps between its frames."""
+        return sum(frame.duration_ns for frame in self.frames)
 
     @property
     def load(self) -> float:
+        """Return the share of the medium's time that its packets take."""
         return self.packet_ns / self.period_ns
 
 
 def _as_list(value: Any) -> Any:
+    """Accept a single table in place of a list of tables."""
     return [value] if isinstance(value, dict) else value
 
 
-class Medium(Line):
-    """Where a method takes senders, they are in the order of `rank`."""
+class Medium(QueuedLine):
+    """The base of all media. The traits that it has as a stage hold for a sender that has it alone.
+
+    Where a method takes `senders`, they are sorted by `priority`, and `index` picks one of them.
+    """
 
     traffic: Annotated[list[TrafficTable], BeforeValidator(_as_list)] = Field(default_factory=list)
 
-    needs_ids: ClassVar[bool] = False
+    needs_ids: ClassVar[bool] = False  # Every sender must be given an id. Otherwise the missing ones are made up.
+
+    @abstractmethod
+    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
+        """Make the rule's records in the arena, and give each sender's station its two handlers."""
 
     def to_wire(self) -> Json:
-        """Its senders go with it, and include the traffic."""
+        """Leave out the traffic, because it is among the senders that go with the medium."""
         return super().to_wire() | {"traffic": []}
 
     def background(self) -> list[TrafficTable]:
+        """Return all the background traffic, including any that a file lists."""
         return self.traffic
 
     @property
     def is_random(self) -> bool:
-        return any(own.arrivals == "poisson" for own in self.traffic)
+        return any(table.arrivals == "poisson" for table in self.traffic)
 
     def frames(self, bits: int, extended: bool) -> tuple[Frame, ...]:
+        """Return the frames of a packet of this many bits. Each lasts at least a nanosecond."""
         sizes = self.frame_sizes(bits)
-        costs = [self.cost(bits)] if len(sizes) == 1 else [self.cost(8 * size) for size in sizes]
+        costs = [self.packet_cost(bits)] if len(sizes) == 1 else [self.packet_cost(8 * size) for size in sizes]
         return tuple(
             Frame(cost.air_bits, max(nanoseconds(min(cost.seconds, MAX_SECONDS)), 1), nanoseconds(cost.gap))
             for cost in costs
         )
 
     def priority(self, sender: Sender) -> tuple[int, ...]:
+        """Return the key by which senders are sorted. The lowest comes first."""
         return (sender.id,)
 
     def check_senders(self, senders: Sequence[Sender]) -> None:
-        """Raises KeyProblem if they cannot share it."""
+        """Raise KeyProblem if these senders cannot share the medium."""
 
-    def available_share(self, senders: Sequence[Sender], place: int) -> float:
-        """The share of its time that the background traffic leaves to this sender."""
+    def available_share(self, senders: Sequence[Sender], index: int) -> float:
+        """Return the share of the medium's time that the background traffic leaves to this sender."""
         return 1.0
 
-    def wait_ns(self, senders: Sequence[Sender], place: int) -> float:
-        """For the others, roughly at the worst. Designs allow for it; it bounds nothing."""
+    def wait_ns(self, senders: Sequence[Sender], index: int) -> float:
+        """Estimate this sender's longest wait for the others. Designs allow for it, but it is no bound."""
         return 0.0
 
     def response_bounds(self, senders: Sequence[Sender], jitters_ns: Sequence[float]) -> list[float] | None:
-        """No latency is longer, if each sender's packets come within its jitter. None if it has no such analysis."""
-        return None
+        """Return a bound on each sender's latency in nanoseconds, or None if the kind has no such analysis.
 
-    @abstractmethod
-    def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None: ...
+        The bounds hold if each sender's packets come within its jitter of their period.
+        """
+        return None
 
 
 def background_load(senders: Sequence[Sender]) -> float:
+    """Return the share of the medium's time that the background traffic among these senders takes."""
     return sum(sender.load for sender in senders if sender.loop is None)

@@ -1,46 +1,49 @@
 """IEEE 802.15.4 with unslotted CSMA/CA, as in ns-3. Everybody hears everybody, and frames that overlap are lost.
 
-A packet goes on when its last frame first arrives. The receiver discards what a lost acknowledgement brings again.
+For each frame, a station goes through these phases. Its timer marks the end of each.
+
+    BACKOFF         It waits for a random time, and then senses the channel. If that is busy, it backs off again.
+    TURNAROUND      Its radio switches from receiving to sending.
+    FRAME           The frame is on the air.
+    ACK_TURNAROUND  The receiver's radio switches to sending.
+    ACK             The acknowledgement is on the air.
+    ACK_TIMEOUT     The frame or its acknowledgement collided, and the station waits in vain. It then retries.
+    GAP             The station keeps the interframe space.
+
+A packet is delivered when its last frame first arrives. The receiver discards a frame that comes again because its
+acknowledgement was lost.
 """
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
 from netquant.core.types import NS, Record
-from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT_QUEUE
+from netquant.events.event_queue import EVENT_QUEUE
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import layout, record_at
 from netquant.numerics.random_streams import uniform
+from netquant.parts.media import transmission
 from netquant.parts.media.base import Medium, Sender
-from netquant.parts.media.transmission import (
-    AIR,
-    STATION,
-    arrival_ns,
-    count_bits,
-    deliver,
-    lose,
-    present_frame,
-    put_in_charge,
-    set_off,
-    take_next,
-    transmit,
-)
+from netquant.parts.media.transmission import AIR, STATION
 from netquant.parts.stages.ieee802154 import Ieee802154
 from netquant.readers.values import Whole
 
-_UNIT_NS, _SENSE_NS, _TURN_NS, _ACK_NS, _PATIENCE_NS = 320_000, 128_000, 192_000, 352_000, 864_000
-_ACK_BITS = 88
-_FIRST_EXPONENT, _LAST_EXPONENT, _SENSINGS = 3, 5, 5
-_MEAN_UNITS, _UNITS_DEVIATION, _MOST_UNITS = 3.5, 2.29, 115  # of the first back-off; of all five
+# These are the standard's values at 2.4 GHz. CCA is its clear channel assessment, and BE its back-off exponent.
+_BACKOFF_UNIT_NS, _CCA_NS, _TURNAROUND_NS = 320_000, 128_000, 192_000
+_ACK_BITS, _ACK_NS, _ACK_TIMEOUT_NS = 88, 352_000, 864_000
+_MIN_BE, _MAX_BE, _MAX_BACKOFFS = 3, 5, 5
+_MEAN_UNITS, _UNITS_DEVIATION = 3.5, 2.29  # The first back-off is uniform on 0 to 7 units.
+_MAX_TOTAL_UNITS = 115  # All five back-offs take at most 7 + 15 + 31 + 31 + 31 units.
 
-# What the seat's timer marks.
-_SENSED, _SEND, _SENT, _ANSWER, _ANSWERED, _UNANSWERED, _RESTED = range(7)
+_BACKOFF, _TURNAROUND, _FRAME, _ACK_TURNAROUND, _ACK, _ACK_TIMEOUT, _GAP = range(7)
 
-_STATE = layout(
-    acknowledge="?", retries="i8", phase="i8", sensings="i8", tries="i8", sent_ns="i8", arrived="?", spoilt="?"
+# Each station has one. `arrived` tells whether the receiver has the current frame, and `damaged` whether it missed
+# an earlier one of the same packet.
+_MAC = layout(
+    acknowledge="?", max_retries="i8", phase="i8", backoffs="i8", retries="i8", sent_ns="i8", arrived="?", damaged="?"
 )
 
 
@@ -50,118 +53,132 @@ class CsmaRadio(Medium, Ieee802154):
     acknowledge: bool = True
     retries: Annotated[Whole, Field(ge=0, le=7)] = 3
 
-    @property
-    def is_random(self) -> bool:
-        return True
+    is_random: ClassVar[bool] = True
+    is_steady: ClassVar[bool] = False
 
-    @property
-    def is_steady(self) -> bool:
-        return False
+    def _access_time(self, frames: int) -> float:
+        """Return the mean seconds that so many frames spend before they are sent on a free channel."""
+        return frames * (_MEAN_UNITS * _BACKOFF_UNIT_NS + _CCA_NS + _TURNAROUND_NS) / NS
 
-    def _access_time(self, bits: int) -> float:
-        """On a free channel, for all of a packet's frames."""
-        return len(self.frame_sizes(bits)) * (_MEAN_UNITS * _UNIT_NS + _SENSE_NS + _TURN_NS) / NS
-
-    def _answer_time(self, frames: int) -> float:
-        return self.acknowledge * frames * (_TURN_NS + _ACK_NS) / NS
+    def _ack_time(self, frames: int) -> float:
+        """Return the seconds that it takes to acknowledge so many frames."""
+        return frames * (_TURNAROUND_NS + _ACK_NS) / NS if self.acknowledge else 0.0
 
     def busy_time(self, bits: int) -> float:
-        return super().busy_time(bits) + self._access_time(bits) + self._answer_time(len(self.frame_sizes(bits)))
+        frames = len(self.frame_sizes(bits))
+        return super().busy_time(bits) + self._access_time(frames) + self._ack_time(frames)
 
     def delay_moments(self, bits: int) -> tuple[float, float]:
         frames = len(self.frame_sizes(bits))
-        mean = self.cost(bits).seconds + self._access_time(bits) + self._answer_time(frames - 1)
-        return mean, frames**0.5 * _UNITS_DEVIATION * _UNIT_NS / NS
+        mean = self.packet_cost(bits).seconds + self._access_time(frames) + self._ack_time(frames - 1)
+        return mean, frames**0.5 * _UNITS_DEVIATION * _BACKOFF_UNIT_NS / NS
 
-    def wait_ns(self, senders: Sequence[Sender], place: int) -> float:
-        others = sum(sender.load for sender in senders) - senders[place].load
-        return min(others, 1.0) * _MOST_UNITS * _UNIT_NS / 2
+    def wait_ns(self, senders: Sequence[Sender], index: int) -> float:
+        """Estimate the wait as the mean of all five back-offs, scaled by the load of the other senders."""
+        other_load = sum(sender.load for sender in senders) - senders[index].load
+        return min(other_load, 1.0) * _MAX_TOTAL_UNITS * _BACKOFF_UNIT_NS / 2
 
     def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         for station in stations:
-            state = arena.record(_STATE, acknowledge=self.acknowledge, retries=self.retries)
-            put_in_charge(station, arena.handler(_wake, state), arena.handler(_go_on, state))
+            mac = arena.record(_MAC, acknowledge=self.acknowledge, max_retries=self.retries)
+            transmission.set_handlers(arena, station, mac, _on_arrival, _on_timer)
 
 
 @kernel
-def _then(state: Record, event_queue: Record, station: Record, phase: int, time_ns: int) -> None:
-    state.phase = phase
-    set_off(
-        event_queue, station.timer, time_ns, DECIDING_RANK if phase in (_SEND, _ANSWER) else ENDING_RANK, station.place
-    )
-
-
-@kernel
-def _back_off(state: Record, event_queue: Record, station: Record, now_ns: int) -> None:
-    units = int(uniform(station.rng) * (1 << min(_FIRST_EXPONENT + state.sensings, _LAST_EXPONENT)))
-    state.sensings += 1
-    _then(state, event_queue, station, _SENSED, now_ns + units * _UNIT_NS + _SENSE_NS)
-
-
-@kernel
-def _begin_frame(state: Record, event_queue: Record, station: Record, now_ns: int) -> None:
-    state.sensings, state.tries, state.arrived, state.spoilt = 0, 0, False, state.spoilt and station.frame > 0
-    _back_off(state, event_queue, station, now_ns)
-
-
-@kernel
-def _rest(state: Record, event_queue: Record, station: Record, until_ns: int, given_up: bool) -> None:
-    station.frame = station.frame_count if given_up else station.frame + 1
-    state.spoilt |= not state.arrived
-    if station.frame == station.frame_count and station.packet:
-        lose(event_queue, station)
-    _then(state, event_queue, station, _RESTED, until_ns)
-
-
-@kernel
-def _end_frame(state: Record, event_queue: Record, station: Record, now_ns: int) -> None:
-    state.sent_ns, state.arrived = now_ns, state.arrived or not station.collided
-    if state.acknowledge and not station.collided:
-        count_bits(event_queue, station, _ACK_BITS)
-    if state.arrived and station.frame + 1 == station.frame_count and station.packet and not state.spoilt:
-        deliver(event_queue, station, now_ns)
-    if not state.acknowledge:
-        _rest(state, event_queue, station, now_ns + present_frame(station).gap_ns, False)
-    elif station.collided:
-        _then(state, event_queue, station, _UNANSWERED, now_ns + _PATIENCE_NS)
+def _enter(mac: Record, event_queue: Record, station: Record, phase: int, until_ns: int) -> None:
+    """Enter a phase in which nothing is on the air. A turnaround ends with a transmission, so that is a decision."""
+    mac.phase = phase
+    if phase in (_TURNAROUND, _ACK_TURNAROUND):
+        transmission.schedule_decision(event_queue, station, until_ns)
     else:
-        _then(state, event_queue, station, _ANSWER, now_ns + _TURN_NS)
+        transmission.schedule_end(event_queue, station, until_ns)
 
 
-@method(_STATE, EVENT_QUEUE)
-def _wake(state: Record, event_queue: Record, address: int) -> int:
+@kernel
+def _back_off(mac: Record, event_queue: Record, station: Record, now_ns: int) -> None:
+    """Wait for 0 to 2^BE - 1 units and sense the channel. BE grows each time that the channel was busy."""
+    units = int(uniform(station.rng) * (1 << min(_MIN_BE + mac.backoffs, _MAX_BE)))
+    mac.backoffs += 1
+    _enter(mac, event_queue, station, _BACKOFF, now_ns + units * _BACKOFF_UNIT_NS + _CCA_NS)
+
+
+@kernel
+def _begin_frame(mac: Record, event_queue: Record, station: Record, now_ns: int) -> None:
+    """Start the first attempt at the current frame."""
+    mac.backoffs, mac.retries, mac.arrived = 0, 0, False
+    if station.frame == 0:
+        mac.damaged = False
+    _back_off(mac, event_queue, station, now_ns)
+
+
+@kernel
+def _advance(mac: Record, event_queue: Record, station: Record, next_frame: int, start_ns: int) -> None:
+    """Go on to `next_frame` at `start_ns`. If the packet ends here and has not been delivered, it is lost."""
+    station.frame = next_frame
+    mac.damaged |= not mac.arrived
+    if station.frame == station.frame_count and station.packet:
+        transmission.lose(event_queue, station)
+    _enter(mac, event_queue, station, _GAP, start_ns)
+
+
+@kernel
+def _finish_frame(mac: Record, event_queue: Record, station: Record, now_ns: int) -> None:
+    """Go on to the next frame after the interframe space."""
+    _advance(mac, event_queue, station, station.frame + 1, now_ns + transmission.current_frame(station).gap_ns)
+
+
+@kernel
+def _receive_frame(mac: Record, event_queue: Record, station: Record, now_ns: int) -> None:
+    """Handle the end of a frame on the air: deliver the packet if it is now complete, and acknowledge the frame."""
+    mac.sent_ns = now_ns
+    mac.arrived |= not station.collided
+    if mac.acknowledge and not station.collided:
+        # They are counted ahead, because the station lets go of the packet when it is delivered.
+        transmission.count_bits(event_queue, station, _ACK_BITS)
+    if mac.arrived and station.frame + 1 == station.frame_count and station.packet and not mac.damaged:
+        transmission.deliver(event_queue, station, now_ns)
+    if not mac.acknowledge:
+        _finish_frame(mac, event_queue, station, now_ns)
+    elif station.collided:
+        _enter(mac, event_queue, station, _ACK_TIMEOUT, now_ns + _ACK_TIMEOUT_NS)
+    else:
+        _enter(mac, event_queue, station, _ACK_TURNAROUND, now_ns + _TURNAROUND_NS)
+
+
+@method(_MAC, EVENT_QUEUE)
+def _on_arrival(mac: Record, event_queue: Record, address: int) -> int:
     station = record_at(address, STATION)
-    _begin_frame(state, event_queue, station, arrival_ns(station))
+    _begin_frame(mac, event_queue, station, transmission.arrival_ns(station))
     return 0
 
 
-@method(_STATE, EVENT_QUEUE)
-def _go_on(state: Record, event_queue: Record, address: int) -> int:
-    station, phase = record_at(address, STATION), state.phase
+@method(_MAC, EVENT_QUEUE)
+def _on_timer(mac: Record, event_queue: Record, address: int) -> int:
+    """End the present phase, and enter the next."""
+    station, phase = record_at(address, STATION), mac.phase
     now_ns = station.timer.time
-    if phase == _SENSED and record_at(station.air, AIR).tally.busy_until <= now_ns - _SENSE_NS:
-        _then(state, event_queue, station, _SEND, now_ns + _TURN_NS)
-    elif phase == _SENSED and state.sensings < _SENSINGS:
-        _back_off(state, event_queue, station, now_ns)
-    elif phase == _SEND:
-        count_bits(event_queue, station, present_frame(station).air_bits)
-        transmit(station, now_ns, now_ns + present_frame(station).ns)
-        _then(state, event_queue, station, _SENT, now_ns + present_frame(station).ns)
-    elif phase == _SENT:
-        _end_frame(state, event_queue, station, now_ns)
-    elif phase == _ANSWER:
-        transmit(station, now_ns, now_ns + _ACK_NS)
-        _then(state, event_queue, station, _ANSWERED, now_ns + _ACK_NS)
-    elif phase == _ANSWERED and station.collided:
-        _then(state, event_queue, station, _UNANSWERED, state.sent_ns + _PATIENCE_NS)
-    elif phase == _ANSWERED:
-        _rest(state, event_queue, station, now_ns + present_frame(station).gap_ns, False)
-    elif phase == _UNANSWERED and state.tries < state.retries:
-        state.sensings, state.tries = 0, state.tries + 1
+    if phase == _BACKOFF and record_at(station.air, AIR).tally.busy_until <= now_ns - _CCA_NS:
+        _enter(mac, event_queue, station, _TURNAROUND, now_ns + _TURNAROUND_NS)
+    elif phase == _BACKOFF and mac.backoffs < _MAX_BACKOFFS:
+        _back_off(mac, event_queue, station, now_ns)
+    elif phase == _TURNAROUND:
+        mac.phase = _FRAME
+        transmission.send_frame(event_queue, station, now_ns)
+    elif phase == _FRAME:
+        _receive_frame(mac, event_queue, station, now_ns)
+    elif phase == _ACK_TURNAROUND:
+        mac.phase = _ACK
+        transmission.transmit(event_queue, station, now_ns, _ACK_NS)
+    elif phase == _ACK and station.collided:
+        _enter(mac, event_queue, station, _ACK_TIMEOUT, mac.sent_ns + _ACK_TIMEOUT_NS)
+    elif phase == _ACK:
+        _finish_frame(mac, event_queue, station, now_ns)
+    elif phase == _ACK_TIMEOUT and mac.retries < mac.max_retries:
+        mac.backoffs, mac.retries = 0, mac.retries + 1
         station.tally.retries += 1
-        _back_off(state, event_queue, station, now_ns)
-    elif phase != _RESTED:  # the channel stayed busy, or no answer came
-        _rest(state, event_queue, station, now_ns, True)
-    elif station.frame < station.frame_count or take_next(station):
-        _begin_frame(state, event_queue, station, now_ns)
+        _back_off(mac, event_queue, station, now_ns)
+    elif phase in (_BACKOFF, _ACK_TIMEOUT):  # No back-offs or retries are left, so it gives up the whole packet.
+        _advance(mac, event_queue, station, station.frame_count, now_ns)
+    elif station.frame < station.frame_count or transmission.take_next(station):  # The gap is over.
+        _begin_frame(mac, event_queue, station, now_ns)
     return 0

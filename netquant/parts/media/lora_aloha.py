@@ -1,4 +1,7 @@
-"""One LoRa channel: nobody listens first, frames that overlap are lost, and each sender keeps to a duty cycle."""
+"""One LoRa channel, with pure ALOHA: nobody listens first, and frames that overlap are lost.
+
+To keep to its duty cycle d, a sender is silent after each frame for the frame's time on air times (1/d - 1).
+"""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -7,27 +10,18 @@ from pydantic import Field
 
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import Record, nanoseconds
-from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT_QUEUE
+from netquant.events.event_queue import EVENT_QUEUE
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import layout, record_at
+from netquant.parts.media import transmission
 from netquant.parts.media.base import Frame, Medium, Sender
-from netquant.parts.media.transmission import (
-    STATION,
-    arrival_ns,
-    count_bits,
-    deliver,
-    lose,
-    present_frame,
-    put_in_charge,
-    set_off,
-    take_next,
-    transmit,
-)
+from netquant.parts.media.transmission import STATION
 from netquant.parts.stages.lora import Lora
 from netquant.readers.values import Probability
 
-_STATE = layout(free_ns="i8", sending="?", spoilt="?")
+# Each station has one. `damaged` is set once any frame of the current packet has collided.
+_STATE = layout(silent_until_ns="i8", sending="?", damaged="?")
 
 
 class LoraChannel(Medium, Lora):
@@ -36,52 +30,53 @@ class LoraChannel(Medium, Lora):
     duty_cycle: Annotated[Probability, Field(gt=0)] = 1.0
 
     def frames(self, bits: int, extended: bool) -> tuple[Frame, ...]:
-        pause, most_ns = 1 / self.duty_cycle - 1, nanoseconds(MAX_SECONDS)
+        gap_ratio, max_ns = 1 / self.duty_cycle - 1, nanoseconds(MAX_SECONDS)
         frames = super().frames(bits, extended)
-        return tuple(frame._replace(gap_ns=round(min(frame.ns * pause, most_ns))) for frame in frames)
+        return tuple(frame._replace(gap_ns=round(min(frame.duration_ns * gap_ratio, max_ns))) for frame in frames)
 
     def busy_time(self, bits: int) -> float:
         return min(super().busy_time(bits) / self.duty_cycle, MAX_SECONDS)
 
     def delay_moments(self, bits: int) -> tuple[float, float]:
-        *earlier, last = self.frames(bits, False)
-        return (sum(frame.ns + frame.gap_ns for frame in earlier) + last.ns) / 1e9, 0.0
+        *earlier, last = self.frames(bits, extended=False)
+        return (sum(frame.duration_ns + frame.gap_ns for frame in earlier) + last.duration_ns) / 1e9, 0.0
 
     def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         for station in stations:
-            state = arena.record(_STATE)
-            put_in_charge(station, arena.handler(_wake, state), arena.handler(_go_on, state))
+            transmission.set_handlers(arena, station, arena.record(_STATE), _on_arrival, _on_timer)
 
 
 @kernel
-def _await_turn(state: Record, event_queue: Record, station: Record) -> None:
-    set_off(event_queue, station.timer, max(arrival_ns(station), state.free_ns), DECIDING_RANK, station.place)
+def _wait_for_duty_cycle(state: Record, event_queue: Record, station: Record) -> None:
+    """Set the timer for the first instant at which the station may send its current frame."""
+    transmission.schedule_decision(event_queue, station, max(transmission.arrival_ns(station), state.silent_until_ns))
 
 
 @method(_STATE, EVENT_QUEUE)
-def _wake(state: Record, event_queue: Record, address: int) -> int:
-    _await_turn(state, event_queue, record_at(address, STATION))
+def _on_arrival(state: Record, event_queue: Record, address: int) -> int:
+    _wait_for_duty_cycle(state, event_queue, record_at(address, STATION))
     return 0
 
 
 @method(_STATE, EVENT_QUEUE)
-def _go_on(state: Record, event_queue: Record, address: int) -> int:
-    """A frame begins, or ends."""
+def _on_timer(state: Record, event_queue: Record, address: int) -> int:
+    """Begin a frame, or end one. After its last frame, a packet is delivered unless any of them collided."""
     station = record_at(address, STATION)
-    frame, now_ns, state.sending = present_frame(station), station.timer.time, not state.sending
+    now_ns = station.timer.time
+    state.sending = not state.sending
     if state.sending:
-        count_bits(event_queue, station, frame.air_bits)
-        transmit(station, now_ns, now_ns + frame.ns)
-        set_off(event_queue, station.timer, now_ns + frame.ns, ENDING_RANK, station.place)
+        transmission.send_frame(event_queue, station, now_ns)
         return 0
-    state.free_ns, state.spoilt = now_ns + frame.gap_ns, station.collided or (state.spoilt and station.frame > 0)
+    state.silent_until_ns = now_ns + transmission.current_frame(station).gap_ns
+    state.damaged |= station.collided
     station.frame += 1
     if station.frame == station.frame_count:
-        if state.spoilt:
-            lose(event_queue, station)
+        if state.damaged:
+            transmission.lose(event_queue, station)
         else:
-            deliver(event_queue, station, now_ns)
-        take_next(station)
+            transmission.deliver(event_queue, station, now_ns)
+        state.damaged = False
+        transmission.take_next(station)
     if station.busy:
-        _await_turn(state, event_queue, station)
+        _wait_for_duty_cycle(state, event_queue, station)
     return 0

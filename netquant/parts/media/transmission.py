@@ -1,106 +1,138 @@
-"""A sender's seat on a medium, and what every kind of medium does with one."""
+"""Stations, and the steps that all media share: queueing, transmitting, colliding, delivering and losing.
+
+`base.py` says in which order a kind of medium takes these steps.
+"""
 
 import numpy as np
 
 from netquant.core.logs import AIR_TALLY, FRAME_ROW, LOST, QUEUE_FULL, SENDER_TALLY
 from netquant.core.types import Record
-from netquant.events.event_queue import EVENT, EVENT_QUEUE, RANK, schedule
+from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT, EVENT_QUEUE, RANK, schedule
 from netquant.events.link_state import count_air_bits, drop
 from netquant.events.packet_queue import QUEUE, dequeue, enqueue
 from netquant.events.packets import PACKET, free_packet
-from netquant.jit.kernels import kernel, method
-from netquant.jit.records import ADDRESS, HANDLER, STREAM, Handler, address_of, call, fill, layout, pointer, record_at
+from netquant.jit.arena import Arena
+from netquant.jit.kernels import Method, kernel, method
+from netquant.jit.records import ADDRESS, HANDLER, STREAM, address_of, call, layout, pointer, record_at
 from netquant.parts.stages.base import HOLD
 
-FRAME = layout(air_bits="i8", ns="i8", gap_ns="i8")
-AIR = layout(tally=AIR_TALLY, lone=ADDRESS, log=ADDRESS, log_rows="i8", recorded="i8")
+FRAME = layout(air_bits="i8", duration_ns="i8", gap_ns="i8")
+# All stations of a medium share one AIR. `uncollided` is the station whose transmission is unharmed so far, or 0.
+AIR = layout(tally=AIR_TALLY, uncollided=ADDRESS, log=ADDRESS, log_rows="i8", recorded="i8")
 STATION = layout(
-    timer=EVENT,  # for the medium's own use
-    wake=HANDLER,
+    timer=EVENT,  # It comes first, so that its handler is given the station's address.
+    on_arrival=HANDLER,
     air=ADDRESS,
-    place="i8",
+    place="i8",  # This is its index among the medium's senders.
     queue=QUEUE,
     busy="?",
-    packet=ADDRESS,  # the one that is being sent, until its fate is known
+    packet=ADDRESS,  # This is the packet that is being sent, and 0 once it has been delivered or lost.
     frames=ADDRESS,
     frame_count="i8",
-    frame="i8",
-    collided="?",  # what it last put on the air
-    row=ADDRESS,  # of that in the log
+    frame="i8",  # This is the index of the frame that is being sent.
+    collided="?",  # Its last transmission overlapped another.
+    log_row=ADDRESS,  # This is where its last transmission is logged, or 0.
     rng=STREAM,
-    histogram=ADDRESS,  # of latencies: for each bin, their count and the longest
+    histogram=ADDRESS,  # Each bin has the number of latencies in it, and the longest of them.
     lowest_bin="i8",
     tally=SENDER_TALLY,
 )
 
-_BIN_SHIFT = 45  # keeps a double's exponent and seven bits: bins up to 0.8% wide
-_FIRST_BIN = 1023 << 7
-BINS = 64 << 7
+# A latency's bin is its exponent as a double with the first seven bits of its mantissa, so bins are up to 0.8% wide.
+_MANTISSA_BITS = 7
+_BIN_SHIFT = 52 - _MANTISSA_BITS
+_FIRST_BIN = 1023 << _MANTISSA_BITS  # This is the bin of 1 ns, since the exponent's bias is 1023.
+BINS = 64 << _MANTISSA_BITS
 _FRAME_BYTES, _ROW_BYTES = FRAME.itemsize, FRAME_ROW.itemsize
 
 
-def put_in_charge(station: Record, wake: Handler, on_timer: Handler) -> None:
-    fill(station, wake=wake)
-    fill(station["timer"], handler=on_timer)
+def set_handlers(arena: Arena, station: Record, state: Record, on_arrival: Method, on_timer: Method) -> None:
+    """Give a station the two methods of its medium's rule. Both are called with `state`, which stations may share."""
+    station["on_arrival"] = arena.handler(on_arrival, state)
+    station["timer"]["handler"] = arena.handler(on_timer, state)
 
 
 @kernel
-def set_off(event_queue: Record, timer: Record, time_ns: int, rank: int, place: int) -> None:
-    timer.time, timer.order = time_ns, rank * RANK + place
-    schedule(event_queue, address_of(timer))
+def schedule_decision(event_queue: Record, station: Record, time_ns: int) -> None:
+    """Set the station's timer, to go off after all packets of that instant have come."""
+    station.timer.time, station.timer.order = time_ns, DECIDING_RANK * RANK + station.place
+    schedule(event_queue, address_of(station))
+
+
+@kernel
+def schedule_end(event_queue: Record, station: Record, time_ns: int) -> None:
+    """Set the station's timer, to go off before any packet moves at that instant."""
+    station.timer.time, station.timer.order = time_ns, ENDING_RANK * RANK + station.place
+    schedule(event_queue, address_of(station))
 
 
 @kernel
 def arrival_ns(station: Record) -> int:
+    """Return the time at which the packet that is being sent came to the station."""
     return int(record_at(station.packet, PACKET).time)
 
 
 @kernel
-def present_frame(station: Record) -> Record:
+def current_frame(station: Record) -> Record:
+    """Return the FRAME that is being sent."""
     return record_at(station.frames + station.frame * _FRAME_BYTES, FRAME)
 
 
 @kernel
 def count_bits(event_queue: Record, station: Record, air_bits: int) -> None:
-    packet = record_at(station.packet, PACKET)
-    if station.packet and packet.link and not event_queue.over[packet.loop]:
-        count_air_bits(packet, air_bits)
+    """Count bits on the air against the link of the packet that is being sent, if its loop is still running."""
+    if station.packet:
+        packet = record_at(station.packet, PACKET)
+        if packet.link and not event_queue.over[packet.loop]:
+            count_air_bits(packet, air_bits)
 
 
 @kernel
-def _spoil(station: Record) -> None:
+def _mark_collided(station: Record) -> None:
     station.collided = True
     station.tally.collisions += 1
-    if station.row:
-        record_at(station.row, FRAME_ROW).collided = 1
+    if station.log_row:
+        record_at(station.log_row, FRAME_ROW).collided = 1
 
 
 @kernel
-def transmit(station: Record, now_ns: int, end_ns: int) -> None:
-    """Whatever overlaps on the air has collided. Of all that is there, at most one has not."""
-    air = record_at(station.air, AIR)
-    station.collided, station.row = False, 0
+def transmit(event_queue: Record, station: Record, now_ns: int, duration_ns: int) -> None:
+    """Occupy the medium, log that, and set the station's timer for the end. This counts no bits.
+
+    Transmissions that overlap all collide. At the end, `station.collided` tells whether this one did.
+    """
+    air, end_ns = record_at(station.air, AIR), now_ns + duration_ns
+    station.collided, station.log_row = False, 0
     if air.recorded < air.log_rows:
-        station.row = air.log + air.recorded * _ROW_BYTES
+        station.log_row = air.log + air.recorded * _ROW_BYTES
         air.recorded += 1
-        row = record_at(station.row, FRAME_ROW)
+        row = record_at(station.log_row, FRAME_ROW)
         row.start, row.end, row.sender = now_ns, end_ns, station.place
     if air.tally.busy_until > now_ns:
-        _spoil(station)
-        if air.lone:
-            _spoil(record_at(air.lone, STATION))
-        air.lone = 0
+        _mark_collided(station)
+        if air.uncollided:  # All others on the air have been marked before.
+            _mark_collided(record_at(air.uncollided, STATION))
+        air.uncollided = 0
     else:
-        air.lone = address_of(station)
+        air.uncollided = address_of(station)
     air.tally.busy += max(end_ns - max(now_ns, air.tally.busy_until), 0)
     air.tally.busy_until = max(end_ns, air.tally.busy_until)
+    schedule_end(event_queue, station, end_ns)
+
+
+@kernel
+def send_frame(event_queue: Record, station: Record, now_ns: int) -> None:
+    """Count the bits of the current frame, and transmit all of it."""
+    frame = current_frame(station)
+    count_bits(event_queue, station, frame.air_bits)
+    transmit(event_queue, station, now_ns, frame.duration_ns)
 
 
 @kernel
 def _discard(event_queue: Record, station: Record, address: int, fate: int) -> None:
+    """Count a packet as lost by the station, and by its link unless it is background traffic."""
     packet = record_at(address, PACKET)
     station.tally.lost += 1
-    station.tally.queue_drops += fate == QUEUE_FULL
     if not packet.link:
         free_packet(packet)
     elif not event_queue.over[packet.loop]:
@@ -109,24 +141,27 @@ def _discard(event_queue: Record, station: Record, address: int, fate: int) -> N
 
 @kernel
 def lose(event_queue: Record, station: Record) -> None:
+    """Give up the packet that is being sent."""
+    # The cast keeps Numba from compiling `_discard` anew for each constant.
     _discard(event_queue, station, station.packet, np.int64(LOST))  # type: ignore[arg-type]
     station.packet = 0
 
 
 @kernel
 def deliver(event_queue: Record, station: Record, now_ns: int) -> None:
+    """Record the latency of the packet that is being sent, and pass it on to the next stage of its link."""
     packet, tally, histogram = record_at(station.packet, PACKET), station.tally, pointer(station.histogram, np.int64)
-    latency = now_ns - packet.time
+    latency_ns = now_ns - packet.time
     tally.delivered += 1
-    tally.latency_sum += latency
-    tally.latency_max = max(tally.latency_max, latency)
-    place = (np.float64(latency).view(np.int64) >> _BIN_SHIFT) - _FIRST_BIN
-    station.lowest_bin = min(station.lowest_bin, place)
-    histogram[2 * place] += 1
-    histogram[2 * place + 1] = max(histogram[2 * place + 1], latency)
+    tally.latency_sum += latency_ns
+    tally.latency_max = max(tally.latency_max, latency_ns)
+    bin_index = (np.float64(latency_ns).view(np.int64) >> _BIN_SHIFT) - _FIRST_BIN
+    station.lowest_bin = min(station.lowest_bin, bin_index)
+    histogram[2 * bin_index] += 1
+    histogram[2 * bin_index + 1] = max(histogram[2 * bin_index + 1], latency_ns)
     if packet.link:
         packet.time = now_ns
-        schedule(event_queue, station.packet)  # it goes on along its link, in its own turn
+        schedule(event_queue, station.packet)  # It must wait for its link's turn among the events of this instant.
     else:
         free_packet(packet)
     station.packet = 0
@@ -134,7 +169,7 @@ def deliver(event_queue: Record, station: Record, now_ns: int) -> None:
 
 @kernel
 def take_next(station: Record) -> bool:
-    """False if the seat is now idle."""
+    """Start on the next packet in the queue. Return False if there is none, and the station is now idle."""
     station.busy, station.frame = station.queue.waiting > 0, 0
     if station.busy:
         station.packet = dequeue(station.queue)
@@ -144,14 +179,16 @@ def take_next(station: Record) -> bool:
 
 @method(STATION, EVENT_QUEUE)
 def admit(station: Record, event_queue: Record, address: int) -> int:
+    """Take a packet from the sender: hand it to the medium's rule if the station is idle, and queue it otherwise."""
     station.tally.sent += 1
     if not station.busy:
         station.busy, station.packet = True, address
         station.tally.waiting_since = arrival_ns(station)
-        call(station.wake, event_queue, address_of(station))
+        call(station.on_arrival, event_queue, address_of(station))
         return HOLD
-    surplus = enqueue(station.queue, address)
+    dropped = enqueue(station.queue, address)
     station.tally.most_queued = max(station.tally.most_queued, station.queue.waiting)
-    if surplus:
-        _discard(event_queue, station, surplus, np.int64(QUEUE_FULL))  # type: ignore[arg-type]
+    if dropped:
+        station.tally.queue_drops += 1
+        _discard(event_queue, station, dropped, np.int64(QUEUE_FULL))  # type: ignore[arg-type]
     return HOLD

@@ -1,4 +1,4 @@
-"""The stages of a link."""
+"""The stages of a link, by the `kind` that names each in a scenario. `base.py` says how to write one."""
 
 from netquant.parts.stages.base import Stage
 from netquant.parts.stages.bit_errors import BitErrors

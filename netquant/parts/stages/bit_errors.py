@@ -15,7 +15,8 @@ from netquant.numerics.random_streams import exponential
 from netquant.parts.stages.base import PASS, Stage, StageSite
 from netquant.readers.values import Probability
 
-_STATE = layout(probability="f8", rng=STREAM, started="?", clean_bits="f8")
+# `clean_bits` more bits pass unharmed before the next error.
+_ERRORS = layout(probability="f8", rng=STREAM, started="?", clean_bits="f8")
 
 
 class BitErrors(Stage):
@@ -30,25 +31,26 @@ class BitErrors(Stage):
         return self.probability > 0
 
     def build(self, arena: Arena, site: StageSite) -> Handler:
-        return arena.handler(_apply, arena.record(_STATE, probability=self.probability, rng=site.seed))
+        return arena.handler(_flip_bits, arena.record(_ERRORS, probability=self.probability, rng=site.seed))
 
 
 @kernel
-def _clean_run(state: Record) -> float:
-    """The geometric gap between errors, so that a clean packet costs no random draw."""
-    if state.probability == 0.0:
+def _draw_clean_bits(errors: Record) -> float:
+    """Draw the geometric number of bits between two errors. A packet without errors then costs no random draw."""
+    if errors.probability == 0.0:
         return np.inf
-    return float(np.floor(exponential(state.rng) / -math.log1p(-state.probability)))
+    return float(np.floor(exponential(errors.rng) / -math.log1p(-errors.probability)))
 
 
-@method(_STATE, EVENT_QUEUE)
-def _apply(state: Record, _event_queue: Record, address: int) -> int:
+@method(_ERRORS, EVENT_QUEUE)
+def _flip_bits(errors: Record, _event_queue: Record, address: int) -> int:
+    """Flip the bits that errors fall on, counting through the payload, the sequence number and then the checksum."""
     packet = record_at(address, PACKET)
     link = record_at(packet.link, LINK)
-    if not state.started:
-        state.started, state.clean_bits = True, _clean_run(state)
-    while state.clean_bits < packet.bits:
-        bit = int(state.clean_bits)
+    if not errors.started:
+        errors.started, errors.clean_bits = True, _draw_clean_bits(errors)
+    while errors.clean_bits < packet.bits:
+        bit = int(errors.clean_bits)
         if bit < link.bits:
             packet.payload[link.size - 1 - (bit >> 3)] ^= 1 << (bit & 7)
         elif bit < link.bits + link.sequence_bits:
@@ -56,6 +58,6 @@ def _apply(state: Record, _event_queue: Record, address: int) -> int:
         else:
             packet.checksum ^= 1 << (bit - link.bits - link.sequence_bits)
         packet.corrupt = True
-        state.clean_bits += 1.0 + _clean_run(state)
-    state.clean_bits -= packet.bits
+        errors.clean_bits += 1.0 + _draw_clean_bits(errors)
+    errors.clean_bits -= packet.bits
     return PASS

@@ -1,4 +1,8 @@
-"""A fixed delay with optional jitter, as in netem. A negative draw counts as no delay."""
+"""A fixed delay with optional jitter, as in netem.
+
+A packet is delayed by max(delay + jitter * draw, 0). The draw is uniform on [-1, 1], standard normal, or exponential
+with the mean 1.
+"""
 
 import math
 from typing import Annotated, Literal, get_args
@@ -17,11 +21,12 @@ from netquant.readers.values import Seconds, Word
 
 Distribution = Literal["uniform", "normal", "exponential"]
 _UNIFORM, _NORMAL, _EXPONENTIAL = range(3)
-# In jitters from the mean: the farthest draw, or one that about 1 in 10,000 exceed.
-_FARTHEST = {"uniform": 1.0, "normal": RARE_DEVIATIONS, "exponential": 8.0}
+# The farthest draw, or one that about 1 in 10,000 exceed, lies this many jitters from the mean.
+_FARTHEST_DRAW = {"uniform": 1.0, "normal": RARE_DEVIATIONS, "exponential": 8.0}
 
-EXIT = layout(reorder="?", last_ns="i8")
-_STATE = layout(delay_ns="i8", jitter_ns="i8", distribution="i8", rng=STREAM, way_out=EXIT)
+# Unless `reorder` is set, no packet leaves before `last_ns`, when the one ahead of it does.
+ORDERING = layout(reorder="?", last_ns="i8")
+_DELAY = layout(delay_ns="i8", jitter_ns="i8", distribution="i8", rng=STREAM, ordering=ORDERING)
 
 
 class Delay(Stage):
@@ -44,49 +49,46 @@ class Delay(Stage):
 
     @property
     def least_delay_ns(self) -> int:
-        if self.jitter and self.distribution == "normal":
-            return 0
-        return max(nanoseconds(self.delay) - nanoseconds(self.jitter) * (self.distribution == "uniform"), 0)
+        if self.distribution == "uniform":
+            return max(nanoseconds(self.delay) - nanoseconds(self.jitter), 0)
+        return 0 if self.jitter and self.distribution == "normal" else nanoseconds(self.delay)
 
     def delay_moments(self, bits: int) -> tuple[float, float]:
-        mean = self.delay + self.jitter * (self.distribution == "exponential")
-        return mean, self.jitter / (math.sqrt(3) if self.distribution == "uniform" else 1)
+        mean = self.delay + self.jitter if self.distribution == "exponential" else self.delay
+        deviation = self.jitter / math.sqrt(3) if self.distribution == "uniform" else self.jitter
+        return mean, deviation
 
     def delay_range(self, bits: int) -> float:
         return 2 * self.jitter if self.distribution == "uniform" else super().delay_range(bits)
 
     def delay_error(self, bits: int) -> float:
-        return _FARTHEST[self.distribution] * self.jitter
+        return _FARTHEST_DRAW[self.distribution] * self.jitter
 
     def build(self, arena: Arena, site: StageSite) -> Handler:
-        state = arena.record(
-            _STATE,
-            delay_ns=nanoseconds(self.delay),
-            jitter_ns=nanoseconds(self.jitter),
-            distribution=get_args(Distribution).index(self.distribution),
-            rng=site.seed,
-            way_out=(self.reorder, 0),
-        )
-        return arena.handler(_apply, state)
+        state = arena.record(_DELAY, distribution=get_args(Distribution).index(self.distribution), rng=site.seed)
+        state["delay_ns"], state["jitter_ns"] = nanoseconds(self.delay), nanoseconds(self.jitter)
+        state["ordering"]["reorder"] = self.reorder
+        return arena.handler(_delay_packet, state)
 
 
 @kernel
-def postpone(way_out: Record, packet: Record, delay_ns: int) -> None:
+def postpone(ordering: Record, packet: Record, delay_ns: int) -> None:
+    """Add a delay to the packet's time. A negative delay counts as none."""
     packet.time += max(delay_ns, 0)
-    if not way_out.reorder:
-        packet.time = max(packet.time, way_out.last_ns)
-        way_out.last_ns = packet.time
+    if not ordering.reorder:
+        packet.time = max(packet.time, ordering.last_ns)
+        ordering.last_ns = packet.time
 
 
-@method(_STATE, EVENT_QUEUE)
-def _apply(state: Record, _event_queue: Record, address: int) -> int:
-    draw = 0.0
-    if state.jitter_ns > 0:
-        if state.distribution == _UNIFORM:
-            draw = symmetric(state.rng)
-        elif state.distribution == _NORMAL:
-            draw = normal(state.rng)
-        else:
-            draw = exponential(state.rng)
-    postpone(state.way_out, record_at(address, PACKET), state.delay_ns + round(draw * state.jitter_ns))
+@method(_DELAY, EVENT_QUEUE)
+def _delay_packet(state: Record, _event_queue: Record, address: int) -> int:
+    if state.jitter_ns == 0:
+        draw = 0.0
+    elif state.distribution == _UNIFORM:
+        draw = symmetric(state.rng)
+    elif state.distribution == _NORMAL:
+        draw = normal(state.rng)
+    else:
+        draw = exponential(state.rng)
+    postpone(state.ordering, record_at(address, PACKET), state.delay_ns + round(draw * state.jitter_ns))
     return PASS

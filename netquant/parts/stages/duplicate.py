@@ -1,6 +1,7 @@
-"""Duplication. The copy enters the next stage at the same time, after the original, and fares on its own."""
+"""Duplication of packets.
 
-from typing import ClassVar
+The copy enters the next stage at the same time as the original but behind it, and later stages treat it separately.
+"""
 
 from netquant.core.types import Record
 from netquant.events.event_queue import EVENT_QUEUE, schedule
@@ -21,7 +22,7 @@ class Duplicate(Stage):
     probability: Probability
 
     impairment = "duplication"
-    most_copies: ClassVar[int] = 2
+    most_copies = 2
 
     @property
     def is_random(self) -> bool:
@@ -32,14 +33,14 @@ class Duplicate(Stage):
         return self.probability
 
     def build(self, arena: Arena, site: StageSite) -> Handler:
-        return arena.handler(_apply, arena.record(_STATE, probability=self.probability, rng=site.seed))
+        return arena.handler(_maybe_duplicate, arena.record(_STATE, probability=self.probability, rng=site.seed))
 
 
 @method(_STATE, EVENT_QUEUE)
-def _apply(state: Record, event_queue: Record, address: int) -> int:
+def _maybe_duplicate(state: Record, event_queue: Record, address: int) -> int:
     if uniform(state.rng) < state.probability:
-        twin = clone(event_queue, record_at(address, PACKET))
-        twin.copy = True
-        twin.order |= 1
-        schedule(event_queue, address_of(twin))
+        duplicate = clone(event_queue, record_at(address, PACKET))
+        duplicate.copy = True
+        duplicate.order |= 1  # Originals have even numbers, so this is next after its original.
+        schedule(event_queue, address_of(duplicate))
     return PASS

@@ -1,4 +1,10 @@
-"""netem's gemodel: start good, draw the loss from the present state, then step."""
+"""The Gilbert-Elliott model of bursty loss, as in netem's gemodel.
+
+A Markov chain goes from its good state to its bad state with the probability p, and back with the probability r.
+It starts in the good state, and takes one step for each packet.
+"""
+
+from typing import ClassVar
 
 from netquant.core.types import Record
 from netquant.events.event_queue import EVENT_QUEUE
@@ -9,7 +15,7 @@ from netquant.numerics.random_streams import uniform
 from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
 from netquant.readers.values import Probability
 
-_STATE = layout(p="f8", r="f8", loss_good="f8", loss_bad="f8", rng=STREAM, bad="?")
+_CHAIN = layout(p="f8", r="f8", loss_good="f8", loss_bad="f8", rng=STREAM, bad="?")
 
 
 class GilbertElliott(Stage):
@@ -21,26 +27,24 @@ class GilbertElliott(Stage):
     loss_bad: Probability = 1.0
 
     impairment = "loss"
-
-    @property
-    def is_random(self) -> bool:
-        return True
-
-    def build(self, arena: Arena, site: StageSite) -> Handler:
-        state = arena.record(
-            _STATE, p=self.p, r=self.r, loss_good=self.loss_good, loss_bad=self.loss_bad, rng=site.seed
-        )
-        return arena.handler(_apply, state)
+    is_random: ClassVar[bool] = True
 
     @property
     def loss_share(self) -> float:
-        bad = self.p / (self.p + self.r) if self.p else 0.0
-        return bad * self.loss_bad + (1 - bad) * self.loss_good
+        bad_share = self.p / (self.p + self.r) if self.p else 0.0
+        return bad_share * self.loss_bad + (1 - bad_share) * self.loss_good
+
+    def build(self, arena: Arena, site: StageSite) -> Handler:
+        chain = arena.record(
+            _CHAIN, p=self.p, r=self.r, loss_good=self.loss_good, loss_bad=self.loss_bad, rng=site.seed
+        )
+        return arena.handler(_step_chain, chain)
 
 
-@method(_STATE, EVENT_QUEUE)
-def _apply(state: Record, _event_queue: Record, _address: int) -> int:
-    lost = uniform(state.rng) < (state.loss_bad if state.bad else state.loss_good)
-    if uniform(state.rng) < (state.r if state.bad else state.p):
-        state.bad = not state.bad
+@method(_CHAIN, EVENT_QUEUE)
+def _step_chain(chain: Record, _event_queue: Record, _address: int) -> int:
+    """Draw the packet's fate from the present state, and then draw the next state."""
+    lost = uniform(chain.rng) < (chain.loss_bad if chain.bad else chain.loss_good)
+    if uniform(chain.rng) < (chain.r if chain.bad else chain.p):
+        chain.bad = not chain.bad
     return LOSE if lost else PASS

@@ -1,15 +1,19 @@
-"""LoRa's time on air. A symbol counts as `sf` bits."""
+"""The time on air of LoRa frames."""
 
 import math
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from netquant.parts.stages.queued_line import Cost, Line
+from netquant.parts.stages.queued_line import PacketCost, QueuedLine
 from netquant.readers.values import Count, Hertz, Whole
 
+_LOW_RATE_SYMBOL_SECONDS = 0.016  # With longer symbols, the radio must use its low data rate optimisation.
+_FIXED_SYMBOLS = 12.25  # Synchronisation takes 4.25 symbols after the preamble, and the first block takes 8.
+_CRC_BITS, _HEADER_BITS = 16, 20
 
-class Lora(Line):
+
+class Lora(QueuedLine):
     """A LoRa radio, with its time on air."""
 
     sf: Annotated[Whole, Field(ge=7, le=12)] = 7
@@ -19,14 +23,20 @@ class Lora(Line):
     crc: bool = True
     explicit_header: bool = True
 
-    frame_bytes = 255
+    max_frame_bytes = 255
 
-    def cost(self, bits: int) -> Cost:
+    def packet_cost(self, bits: int) -> PacketCost:
+        """Return the cost, where a symbol lasts 2^sf / bandwidth and counts as `sf` bits.
+
+        The first block holds 4 (sf - 2) bits. Each further one takes n symbols at the coding rate 4/n, and holds
+        4 sf bits, or 4 (sf - 2) with the low data rate optimisation.
+        """
         symbol_seconds = 2**self.sf / self.bandwidth
-        low_rate = symbol_seconds > 0.016  # the radio's low data rate optimisation is then required
+        first_block_bits = 4 * (self.sf - 2)
+        block_bits = first_block_bits if symbol_seconds > _LOW_RATE_SYMBOL_SECONDS else 4 * self.sf
+        framing_bits = (_CRC_BITS if self.crc else 0) + (_HEADER_BITS if self.explicit_header else 0)
         symbols = 0.0
         for size in self.frame_sizes(bits):
-            coded = max(8 * size + 16 * self.crc - 4 * self.sf + 8 + 20 * self.explicit_header, 0)
-            blocks = math.ceil(coded / (4 * (self.sf - 2 * low_rate)))
-            symbols += self.preamble + 12.25 + int(self.coding_rate[-1]) * blocks
-        return Cost(math.ceil(symbols * self.sf), symbols * symbol_seconds)
+            blocks = math.ceil(max(8 * size + framing_bits - first_block_bits, 0) / block_bits)
+            symbols += self.preamble + _FIXED_SYMBOLS + int(self.coding_rate[-1]) * blocks
+        return PacketCost(math.ceil(symbols * self.sf), symbols * symbol_seconds)

@@ -1,4 +1,4 @@
-"""Independent loss."""
+"""Bernoulli loss: each packet is lost with the same probability, whatever happened to the others."""
 
 from netquant.core.types import Record
 from netquant.events.event_queue import EVENT_QUEUE
@@ -28,14 +28,14 @@ class Loss(Stage):
     def is_steady(self) -> bool:
         return not self.probability
 
-    def build(self, arena: Arena, site: StageSite) -> Handler:
-        return arena.handler(_apply, arena.record(_STATE, probability=self.probability, rng=site.seed))
-
     @property
     def loss_share(self) -> float:
         return self.probability
 
+    def build(self, arena: Arena, site: StageSite) -> Handler:
+        return arena.handler(_maybe_lose, arena.record(_STATE, probability=self.probability, rng=site.seed))
+
 
 @method(_STATE, EVENT_QUEUE)
-def _apply(state: Record, _event_queue: Record, _address: int) -> int:
+def _maybe_lose(state: Record, _event_queue: Record, _address: int) -> int:
     return LOSE if uniform(state.rng) < state.probability else PASS

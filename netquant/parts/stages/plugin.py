@@ -1,7 +1,11 @@
-"""A user's stage: `forward(time, payload) -> (delay, payload)`, or None to lose the packet."""
+"""A stage that a user wrote as a Python class.
+
+Its `forward(time, payload)` returns `(delay, payload)`, or None to lose the packet. Times are in seconds.
+"""
 
 import ctypes
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,23 +21,22 @@ from netquant.parts.stages.base import LOSE, PASS, Stage, StageSite
 class PluginStage(PluginKind, Stage):
     """Your own Python class."""
 
-    @property
-    def is_random(self) -> bool:
-        return True
+    is_random: ClassVar[bool] = True
 
     def delay_error(self, bits: int) -> float:
         return math.inf
 
     def build(self, arena: Arena, site: StageSite) -> Handler:
         bits, plugin = site.payload_bits, self.plugin(site)
-        stage = arena.create(plugin, bits)
-        memory = ctypes.c_uint8 * (PACKET_HEAD.itemsize + byte_count(bits))
+        user_stage = arena.create(plugin, bits)
+        packet_bytes = ctypes.c_uint8 * (PACKET_HEAD.itemsize + byte_count(bits))
 
         def forward(address: int) -> int:
-            whole = np.ctypeslib.as_array(memory.from_address(address))
-            packet, payload = whole[: PACKET_HEAD.itemsize].view(PACKET_HEAD)[0], whole[PACKET_HEAD.itemsize :]
+            """Show the packet at this address to the user's object, and write its answer back."""
+            memory = np.ctypeslib.as_array(packet_bytes.from_address(address))
+            packet, payload = memory[: PACKET_HEAD.itemsize].view(PACKET_HEAD)[0], memory[PACKET_HEAD.itemsize :]
             before = payload.tobytes()
-            answer = stage.forward(int(packet["time"]) / NS, before)
+            answer = user_stage.forward(int(packet["time"]) / NS, before)
             if answer is None:
                 return LOSE
             delay, after = answer

@@ -1,14 +1,15 @@
-"""A plain serial line."""
+"""A plain serial line, on which a packet takes (bits + overhead_bits) / rate seconds."""
 
-from netquant.parts.stages.queued_line import Cost, Line
+from netquant.parts.stages.queued_line import PacketCost, QueuedLine
 from netquant.readers.values import BitRate, Count
 
 
-class Rate(Line):
+class Rate(QueuedLine):
     """Sends one packet at a time at a bit rate, with a queue."""
 
     rate: BitRate
     overhead_bits: Count = 0
 
-    def cost(self, bits: int) -> Cost:
-        return Cost(bits + self.overhead_bits, (bits + self.overhead_bits) / self.rate)
+    def packet_cost(self, bits: int) -> PacketCost:
+        air_bits = bits + self.overhead_bits
+        return PacketCost(air_bits, air_bits / self.rate)

@@ -1,10 +1,13 @@
-"""A link's place on a shared medium. The medium does the work; this stage knows what the link can expect of it."""
+"""The stage that hands a link's packets to a shared medium.
+
+The medium does the sending. This stage only knows what the link can expect of it.
+"""
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import Json
@@ -12,32 +15,37 @@ from netquant.jit.arena import Arena
 from netquant.jit.records import Handler
 from netquant.parts.stages.base import Impairment, Stage, StageSite
 from netquant.parts.stages.delay import Delay
-from netquant.readers.values import Identifier
+from netquant.readers.values import Identifier, Text
 
 
 class MediumShare(NamedTuple):
-    medium: Stage  # its traits are those for a sender that has it alone
-    room: float  # the share of its time that the background traffic leaves to this sender
-    wait: float  # for the other senders, roughly at the worst
-    alone: bool
-    spare: float  # the share of that room which it can take without crowding out that traffic
+    """What one sender can expect of a medium, given the other senders on it."""
+
+    medium: Stage  # Its traits hold for a sender that has it alone.
+    available: float  # The background traffic leaves this share of the medium's time to the sender.
+    wait: float  # A packet waits for the other senders for roughly this many seconds at the worst.
+    alone: bool  # There is no other sender.
+    spare: float  # The sender can take this share of `available` without crowding out the background traffic.
 
 
 class MediumStage(Stage):
     """Sends over a medium of [media], which it shares with other links and traffic."""
 
-    name: Annotated[str, BeforeValidator(str), Field(min_length=1)]
+    name: Annotated[Text, Field(min_length=1)]
     id: Identifier | None = None
     _share: MediumShare
 
     impairment = "delay"
+    counts_air_bits: ClassVar[bool] = True
 
-    def with_share(self, standing: MediumShare) -> Self:
-        with_share = self.model_copy()
-        with_share._share = standing
-        return with_share
+    def with_share(self, share: MediumShare) -> Self:
+        """Return a copy that knows its share of the medium. Most traits need that."""
+        stage = self.model_copy()
+        stage._share = share
+        return stage
 
     def to_wire(self) -> Json:
+        """Return the keys alone, since only the launcher needs the share."""
         return dict(self)
 
     @classmethod
@@ -50,11 +58,8 @@ class MediumStage(Stage):
 
     @property
     def spare(self) -> float:
+        """Return the share of its available time that it can take without crowding out the background traffic."""
         return self._share.spare
-
-    @property
-    def counts_air_bits(self) -> bool:
-        return True
 
     @property
     def is_random(self) -> bool:
@@ -69,15 +74,16 @@ class MediumStage(Stage):
         return self._share.medium.has_endless_queue
 
     def busy_time(self, bits: int) -> float:
-        medium, room = self._share.medium, self._share.room
-        return min(medium.busy_time(bits) / room, MAX_SECONDS) if room > 0 else MAX_SECONDS
+        if self._share.available <= 0:
+            return MAX_SECONDS
+        return min(self._share.medium.busy_time(bits) / self._share.available, MAX_SECONDS)
 
     def delay_moments(self, bits: int) -> tuple[float, float]:
         mean, deviation = self._share.medium.delay_moments(bits)
         return mean + self._share.wait / 2, deviation + self._share.wait / 2
 
     def delay_error(self, bits: int) -> float:
-        if self.is_random and self._share.wait:  # back-offs and retries go far beyond the usual wait
+        if self.is_random and self._share.wait:  # Back-offs and retries go far beyond the usual wait.
             return math.inf
         return self._share.medium.delay_error(bits) + self._share.wait / 2
 
