@@ -1,4 +1,4 @@
-"""The actuator: it saturates the inputs that arrive, plays them by their age, and then holds or times out."""
+"""The actuator saturates the inputs that arrive, plays each when it is due, and then holds the last or times out."""
 
 import numpy as np
 from pydantic import Field
@@ -12,31 +12,33 @@ from netquant.jit.records import ADDRESS, VECTOR, address_of, fill, layout, poin
 from netquant.sim.input_format import INPUTS, InputFormat, read_inputs
 from netquant.sim.timestamping import TIMESTAMPING, Timestamping, estimate_send_step
 
-# An alarm's timer is never taken back. If its time has been put off, it is set again when it goes off.
-_ALARM = layout(timer=EVENT, is_set="?", due_ns="i8")
+# An event cannot leave the queue early. So a deadline's timer goes off at its old time, and is then set to the new one.
+_DEADLINE = layout(timer=EVENT, is_scheduled="?", due_ns="i8")
 
 ACTUATOR = layout(
-    expiry=_ALARM,
-    playback=_ALARM,
+    timeout=_DEADLINE,
+    playback=_DEADLINE,  # when the plan's next input is due
     timeout_ns="i8",
     timestamping=TIMESTAMPING,
-    start_ns="i8",  # when the plan's first input was to act
-    plan=ADDRESS,
+    start_ns="i8",  # when the plan's first input was meant to act
+    plan=ADDRESS,  # the inputs of the last valid packet
     inputs=INPUTS,
     limit=VECTOR,
-    wanted=VECTOR,
+    u=VECTOR,  # the input to apply now
 )
 
 
 class ActuatorSpec(Spec):
-    limit: Matrix
-    timeout_ns: int  # 0 holds the input for ever
+    """The actuator's limits, its timeout, and the format of its packets."""
+
+    limit: Matrix  # on the size of each input
+    timeout_ns: int  # with 0, it holds the last input for ever
     downlink: InputFormat = InputFormat.model_construct()
-    timestamping: Timestamping | None = Field(
-        default=None, serialization_alias="dating"
-    )  # without it, a packet counts as on time
+    # Without this, every packet counts as on time.
+    timestamping: Timestamping | None = Field(default=None, serialization_alias="dating")
 
     def configure(self, arena: Arena, record: Record) -> None:
+        """Fill an ACTUATOR record, apart from the handlers of its timers."""
         m = len(self.limit)
         fill(record, limit=self.limit, timeout_ns=self.timeout_ns, plan=arena.keep(np.zeros(self.downlink.count * m)))
         self.downlink.configure(arena, record["inputs"], m)
@@ -45,54 +47,47 @@ class ActuatorSpec(Spec):
 
 
 @kernel
-def _set(alarm: Record, event_queue: Record, due_ns: int) -> None:
-    alarm.due_ns = due_ns
-    if not alarm.is_set:
-        alarm.timer.time, alarm.is_set = due_ns, True
-        schedule(event_queue, address_of(alarm.timer))
-
-
-@kernel
-def is_due(alarm: Record, event_queue: Record) -> bool:
-    """Call it when the alarm's timer goes off."""
-    alarm.is_set = False
-    if alarm.due_ns > alarm.timer.time:
-        _set(alarm, event_queue, alarm.due_ns)
-    return not alarm.is_set
-
-
-@kernel
-def play(actuator: Record, event_queue: Record, now_ns: int) -> None:
-    """Put the plan's input for this time in `wanted`."""
-    inputs, plan, place = actuator.inputs, pointer(actuator.plan, np.float64), 0
-    if inputs.count > 1:
-        place = max(0, min((now_ns - actuator.start_ns) // inputs.spacing_ns, inputs.count - 1))
-        if place + 1 < inputs.count:
-            _set(actuator.playback, event_queue, actuator.start_ns + (place + 1) * inputs.spacing_ns)
-    for j in range(inputs.m):
-        actuator.wanted[j] = max(-actuator.limit[j], min(actuator.limit[j], plan[place * inputs.m + j]))
-
-
-@kernel
-def accept(actuator: Record, event_queue: Record, frame: Array, now_ns: int) -> bool:
-    """Make a frame's inputs the plan, and play it. Return False if they are not valid."""
+def accept_plan(actuator: Record, event_queue: Record, frame: Array, now_ns: int) -> bool:
+    """Make a frame's inputs the plan, and start to play it. Return False, and keep the old plan, if any is invalid."""
     inputs, timestamping = actuator.inputs, actuator.timestamping
     if not read_inputs(inputs, frame):
         return False
-    inputs.values, actuator.plan, actuator.start_ns = actuator.plan, inputs.values, now_ns
+    inputs.values, actuator.plan = actuator.plan, inputs.values
+    actuator.start_ns = now_ns
     if timestamping.sequence_bits:
-        size = (inputs.count * inputs.m * inputs.bits + 7) >> 3
-        actuator.start_ns = (
-            estimate_send_step(timestamping, now_ns, frame, size) * timestamping.period_ns + timestamping.delay_ns
-        )
-    play(actuator, event_queue, now_ns)
+        step = estimate_send_step(timestamping, now_ns, frame, (inputs.count * inputs.m * inputs.bits + 7) >> 3)
+        actuator.start_ns = step * timestamping.period_ns + timestamping.delay_ns
+    play_plan(actuator, event_queue, now_ns)
     if actuator.timeout_ns:
-        last_ns = max(now_ns, actuator.start_ns + (inputs.count - 1) * inputs.spacing_ns)
-        _set(actuator.expiry, event_queue, last_ns + actuator.timeout_ns)
+        last_input_ns = max(now_ns, actuator.start_ns + (inputs.count - 1) * inputs.spacing_ns)
+        _set_deadline(actuator.timeout, event_queue, last_input_ns + actuator.timeout_ns)
     return True
 
 
 @kernel
-def release(actuator: Record) -> None:
-    for j in range(actuator.inputs.m):
-        actuator.wanted[j] = 0.0
+def play_plan(actuator: Record, event_queue: Record, now_ns: int) -> None:
+    """Set `u` to the plan's input for this time, saturated, and set the deadline for the plan's next input."""
+    inputs, plan, k = actuator.inputs, pointer(actuator.plan, np.float64), 0
+    if inputs.count > 1:
+        k = max(0, min((now_ns - actuator.start_ns) // inputs.spacing_ns, inputs.count - 1))
+        if k + 1 < inputs.count:
+            _set_deadline(actuator.playback, event_queue, actuator.start_ns + (k + 1) * inputs.spacing_ns)
+    for j in range(inputs.m):
+        actuator.u[j] = max(-actuator.limit[j], min(actuator.limit[j], plan[k * inputs.m + j]))
+
+
+@kernel
+def has_expired(deadline: Record, event_queue: Record) -> bool:
+    """Return whether a deadline whose timer has just gone off is due. If it was postponed, schedule the timer again."""
+    deadline.is_scheduled = False
+    if deadline.due_ns > deadline.timer.time:
+        _set_deadline(deadline, event_queue, deadline.due_ns)
+    return not deadline.is_scheduled
+
+
+@kernel
+def _set_deadline(deadline: Record, event_queue: Record, due_ns: int) -> None:
+    deadline.due_ns = due_ns
+    if not deadline.is_scheduled:
+        deadline.timer.time, deadline.is_scheduled = due_ns, True
+        schedule(event_queue, address_of(deadline.timer))

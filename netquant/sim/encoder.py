@@ -1,4 +1,6 @@
-"""The encoder: quantizes each reading, and sends the index if it changed or a refresh is due."""
+"""The encoder's node quantizes each reading, and sends the index if it has changed or a refresh is due."""
+
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,33 +17,37 @@ from netquant.numerics.bit_packing import clear, compare, read_floats
 from netquant.numerics.vectors import multiply
 from netquant.parts.quantizers.base import CODER
 from netquant.parts.quantizers.schedule import AnyCode
-from netquant.sim.innovation import SHARED, InnovationSpec
+from netquant.sim.innovation import SHARED_ESTIMATOR, InnovationSpec
 from netquant.sim.node import Component, NodeSpec
 from netquant.sim.recording import ROWS, Recording, claim_row
 
 _ENCODER = layout(
     coder=ADDRESS,
-    shared=ADDRESS,
     outlet=ADDRESS,
     period_ns="i8",
     refresh_steps="i8",
-    last_sent="i8",
-    clipped="i8",  # samples so far at which the value lay beyond the quantizer's range
+    last_sent_step="i8",
+    clipped="i8",  # the samples so far at which the value lay beyond the quantizer's range
     rows=ROWS,
+    shared=SHARED_ESTIMATOR,
     last_index=PAYLOAD,
-    viewed=SIZE,  # the entries of a reading, if `modes` is in use
+    view_columns=SIZE,  # 0 if the reading is quantized as it is
     reading=VECTOR,
-    modes=MATRIX,
+    view=MATRIX,
 )
 
 
 class EncoderSpec(NodeSpec):
+    """The encoder's node."""
+
+    max_arrivals: ClassVar[int] = 1
+
     quantizer: AnyCode
     period_ns: int
-    refresh_steps: int  # 1 sends every sample
+    refresh_steps: int  # an unchanged index is sent again after so many samples, so 1 sends every sample
     recording: Recording
     innovation: InnovationSpec | None = None
-    view: Matrix | None = None  # takes a reading to the modes that are quantized, if that is not all of them
+    view: Matrix | None = None  # maps a reading to the modes that are quantized, if those are not all of them
 
     @property
     def bits_in(self) -> int:
@@ -51,23 +57,14 @@ class EncoderSpec(NodeSpec):
     def bits_out(self) -> int:
         return self.quantizer.bits
 
-    @property
-    def most_arrivals(self) -> int:
-        return 1
-
     def build(self, arena: Arena, outlet: Outlet, rank: int) -> Component:
         coder = self.quantizer.build(arena, describing=self.innovation is not None)
-        encoder = arena.record(
-            _ENCODER,
-            coder=locate(coder),
-            shared=0 if self.innovation is None else self.innovation.build(arena, coder),
-            outlet=outlet.address,
-            period_ns=self.period_ns,
-            refresh_steps=self.refresh_steps,
-            last_sent=-self.refresh_steps,
-        )
+        encoder = arena.record(_ENCODER, coder=locate(coder), outlet=outlet.address, period_ns=self.period_ns)
+        fill(encoder, refresh_steps=self.refresh_steps, last_sent_step=-self.refresh_steps)
+        if self.innovation is not None:
+            self.innovation.configure(arena, encoder["shared"], coder)
         if self.view is not None:
-            fill(encoder, viewed=self.view.shape[1], modes=self.view)
+            fill(encoder, view_columns=self.view.shape[1], view=self.view)
         rows = self.recording.configure(arena, encoder["rows"], 1 + self.quantizer.width)
 
         def drain(_final: bool) -> Drained:
@@ -76,51 +73,51 @@ class EncoderSpec(NodeSpec):
         return Component(arena.handler(_encode, encoder), drain)
 
 
-@kernel
-def _record(encoder: Record, coder: Record, step: int) -> None:
-    """Take in what the index stands for. A row is the step, then that."""
-    address, shared = claim_row(encoder.rows, step), record_at(encoder.shared, SHARED)
-    if address or encoder.shared:
-        call(coder.decode, coder, step)
-    if encoder.shared:
-        call(shared.learn, shared, step)
-    if address:
-        row = pointer(address, np.float64)
-        row[0] = step
-        for i in range(coder.width):
-            row[1 + i] = coder.value[i] + (shared.offset[i] if encoder.shared else 0.0)
-
-
 @method(_ENCODER, EVENT_QUEUE)
 def _encode(encoder: Record, event_queue: Record, address: int) -> int:
-    reading, coder = record_at(address, PACKET), record_at(encoder.coder, CODER)
+    """Handle a reading from the sensor."""
+    reading, coder, shared = record_at(address, PACKET), record_at(encoder.coder, CODER), encoder.shared
     step, now_ns = reading.step, reading.time
-    if encoder.viewed:
-        read_floats(reading.payload, encoder.viewed, encoder.reading)
-        multiply(encoder.modes, encoder.reading, coder.n, encoder.viewed, coder.value)
+    if encoder.view_columns:
+        read_floats(reading.payload, encoder.view_columns, encoder.reading)
+        multiply(encoder.view, encoder.reading, coder.n, encoder.view_columns, coder.value)
     else:
         read_floats(reading.payload, coder.n, coder.value)
     free_packet(reading)
-    if encoder.shared:
-        shared = record_at(encoder.shared, SHARED)
-        call(shared.foresee, shared, step)
+    if shared.enabled:
+        call(shared.predict, shared, step)
         for i in range(coder.n):
-            coder.value[i] -= shared.offset[i]
+            coder.value[i] -= shared.prediction[i]
     clear(coder.index, coder.size)
     if not call(coder.encode, coder, step):
         return 0
     if coder.clipped:
         encoder.clipped += 1
-    due = step - encoder.last_sent >= encoder.refresh_steps
-    sending = due or compare(coder.index, coder.size, encoder.last_index) != 0
+    refresh_due = step - encoder.last_sent_step >= encoder.refresh_steps
+    sending = refresh_due or compare(coder.index, coder.size, encoder.last_index) != 0
     if sending:
-        encoder.last_sent = step
+        encoder.last_sent_step = step
         packet = new_packet(event_queue, encoder.outlet, step, now_ns)
-        packet.sent = step * encoder.period_ns  # under the real clock, the reading comes later than it was taken
+        packet.sent = step * encoder.period_ns  # Under the real clock, the reading arrives later than it was taken.
         for i in range(coder.size):
             packet.payload[i] = encoder.last_index[i] = coder.index[i]
         send(event_queue, packet)
-    _record(encoder, coder, step)
+    _decode_locally(encoder.rows, shared, coder, step)
     if sending and coder.adapt.function:
         call(coder.adapt, coder, 0)
     return 0
+
+
+@kernel
+def _decode_locally(rows: Record, shared: Record, coder: Record, step: int) -> None:
+    """Decode the index as the controller will, if the shared estimator or a recorded row [step, value] needs it."""
+    address = claim_row(rows, step)
+    if address or shared.enabled:
+        call(coder.decode, coder, step)
+    if shared.enabled:
+        call(shared.update, shared, step)
+    if address:
+        row = pointer(address, np.float64)
+        row[0] = step
+        for i in range(coder.width):
+            row[1 + i] = coder.value[i] + shared.prediction[i]

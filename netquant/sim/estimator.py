@@ -1,13 +1,14 @@
-"""A law that acts on a model's estimate of the state, at the time when its input will act.
+"""A predictive controller: a Kalman filter, and a law that acts on its estimate for the time when the input will act.
 
-It knows the evidence that it is given, the inputs that it has issued, and what the scenario declares. Its
-caller holds a port, and calls the port's methods with a sample's number, or with the time for `plan`.
+The estimator knows only the decoded indices, the inputs that it has issued, and the delays that the scenario declares.
+Its caller holds an ESTIMATOR record, and calls the methods in it. For each index it calls `predict` and then `update`,
+and for each input `plan`.
 """
 
 import numpy as np
 
 from netquant.core.specs import Matrix, Spec
-from netquant.core.types import Record
+from netquant.core.types import Array, Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import ADDRESS, HANDLER, VECTOR, call, copy, fill, layout, locate, pointer, record_at
@@ -16,43 +17,33 @@ from netquant.parts.laws.base import LAW, Rule
 from netquant.parts.plants.propagator import JOINT, next_instant, propagate
 from netquant.parts.quantizers.base import CODER
 from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL
-from netquant.sim.input_format import INPUTS, InputFormat, as_sent
-from netquant.sim.kalman_filter import (
-    KALMAN,
-    KalmanSpec,
-    expect_measurement,
-    fuse,
-    go_back,
-    is_open,
-    keep_evidence,
-    measurement_spread,
-    predict,
-    remember,
-    restart,
-    roll,
+from netquant.sim import kalman_filter
+from netquant.sim.input_format import INPUTS, quantize_input
+from netquant.sim.kalman_filter import KALMAN, KalmanSpec
+
+ESTIMATOR = layout(
+    enabled="?",  # false if the loop has no estimator
+    reset=HANDLER,
+    predict=HANDLER,
+    update=HANDLER,
+    plan=HANDLER,
+    prediction=VECTOR,  # the expected reading C x, which `predict` sets
+    offset=VECTOR,  # what the encoder subtracted from the reading before it quantized it
 )
 
-ESTIMATE = layout(
-    forget=HANDLER,  # start again from zero
-    expect=HANDLER,  # leave the expected measurement in `prior`; answers 0 if the sample is too old, or heard
-    hear=HANDLER,  # after `expect`: fuse the coder's value, which is that of the measurement less `offset`
-    plan=HANDLER,  # fill `inputs`; answers 0 if the law sends nothing
-    inputs=INPUTS,
-    prior=VECTOR,
-    offset=VECTOR,
-)
+_STALE = -1  # This stands in `ahead_ns` once the filter has changed.
 
 _STATE = layout(
     coder=ADDRESS,
-    control=HANDLER,
+    control=HANDLER,  # the law
     uplink_delay_ns="i8",
     downlink_delay_ns="i8",
-    newest="i8",  # the sample to return to after a late one
-    ahead_ns="i8",  # the time of `ahead`, or -1 if there is new evidence since
-    largest="f8",
+    newest_step="i8",  # the sample to return to after a late measurement
+    ahead_ns="i8",  # the time that `x_ahead` refers to
+    max_norm="f8",
     limit=VECTOR,
-    ahead=JOINT,
-    future=JOINT,
+    x_ahead=JOINT,  # the estimate, propagated to when the last plan began to act; the next plan goes on from it
+    x_planned=JOINT,  # the same, propagated further through the inputs of a plan
     law=LAW,
     measurement=MEASUREMENT_MODEL,
     kalman=KALMAN,
@@ -60,108 +51,118 @@ _STATE = layout(
 
 
 class EstimatorSpec(Spec):
+    """The filter, the declared delays that it predicts across, and the limits on the input."""
+
     kalman: KalmanSpec
     uplink_delay_ns: int
     downlink_delay_ns: int
-    limit: Matrix  # on each input
-    largest: float  # on |u|
+    limit: Matrix  # the actuator's limit on each input
+    largest: float  # the limit on the norm |u|
 
-    def build(self, arena: Arena, rule: Rule, coder: Record, downlink: InputFormat) -> int:
-        """Returns the address of its port."""
-        n, m = self.kalman.model.states, self.kalman.model.inputs
-        state = arena.record(_STATE, coder=locate(coder), limit=self.limit, largest=self.largest)
+    def configure(self, arena: Arena, estimator: Record, rule: Rule, coder: Record) -> None:
+        """Fill an ESTIMATOR record, so that it takes its measurements from `coder` and its inputs from `rule`."""
+        state = arena.record(_STATE, coder=locate(coder), limit=self.limit, max_norm=self.largest)
         fill(state, uplink_delay_ns=self.uplink_delay_ns, downlink_delay_ns=self.downlink_delay_ns)
-        fill(state["law"], width=n, m=m)
+        fill(state["law"], width=self.kalman.model.states, m=self.kalman.model.inputs)
         fill(state["measurement"], n=coder["n"])
         state["control"] = rule.build(arena, state["law"])
         self.kalman.configure(arena, state["kalman"])
-        methods = {"forget": _forget, "expect": _expect, "hear": _hear, "plan": _plan}
-        port = arena.record(ESTIMATE, **{name: arena.handler(own, state) for name, own in methods.items()})
-        downlink.configure(arena, port["inputs"], m)
-        arena.call(arena.handler(_forget, state), port, 0)
-        return locate(port)
+        reset = arena.handler(_reset, state)
+        fill(estimator, enabled=True, reset=reset, predict=arena.handler(_predict, state))
+        fill(estimator, update=arena.handler(_update, state), plan=arena.handler(_plan, state))
+        arena.call(reset, arena.record(ESTIMATOR), 0)
 
 
-@method(_STATE, ESTIMATE)
-def _forget(state: Record, _port: Record, step: int) -> int:
-    restart(state.kalman, step)
-    state.ahead_ns = -1
+@method(_STATE, ESTIMATOR)
+def _reset(state: Record, _estimator: Record, step: int) -> int:
+    """Start afresh at this sample, from the estimate zero."""
+    kalman_filter.reset(state.kalman, step)
+    state.ahead_ns = _STALE
     return 0
 
 
-@method(_STATE, ESTIMATE)
-def _expect(state: Record, port: Record, step: int) -> int:
+@method(_STATE, ESTIMATOR)
+def _predict(state: Record, estimator: Record, step: int) -> int:
+    """Bring the filter to this sample's prior, and set `prediction`.
+
+    Return 0 if the sample is too old, or already has its measurement. Otherwise `update` must follow.
+    """
     kalman = state.kalman
     while kalman.step < step:
-        predict(kalman)
-    if not is_open(kalman, step):
+        kalman_filter.predict(kalman)
+    if not kalman_filter.awaits_measurement(kalman, step):
         return 0
-    state.newest = kalman.step
+    state.newest_step = kalman.step
     if step < kalman.step:
-        go_back(kalman, step)
-    expect_measurement(kalman, port.prior)
+        kalman_filter.rewind(kalman, step)
+    kalman_filter.predict_output(kalman, estimator.prediction)
     return 1
 
 
-@method(_STATE, ESTIMATE)
-def _hear(state: Record, port: Record, _step: int) -> int:
+@method(_STATE, ESTIMATOR)
+def _update(state: Record, estimator: Record, _step: int) -> int:
+    """Correct the filter with the coder's decoded value. If that came late, filter the later samples again."""
     kalman, measurement, coder = state.kalman, state.measurement, record_at(state.coder, CODER)
     copy(coder.value, coder.width, measurement.value)
     for i in range(measurement.n):
-        measurement.prior[i], measurement.spread[i] = port.prior[i] - port.offset[i], measurement_spread(kalman, i)
+        measurement.prior[i] = estimator.prediction[i] - estimator.offset[i]
+        measurement.spread[i] = kalman_filter.output_deviation(kalman, i)
     call(coder.describe, measurement, 0)
-    keep_evidence(kalman, measurement, port.offset)
+    kalman_filter.store_measurement(kalman, measurement, estimator.offset)
+    state.ahead_ns = _STALE
     while True:
-        fuse(kalman)
-        if kalman.step == state.newest:
-            break
-        predict(kalman)
-    state.ahead_ns = -1
-    return 0
+        kalman_filter.update(kalman)
+        if kalman.step == state.newest_step:
+            return 0
+        kalman_filter.predict(kalman)
+
+
+@method(_STATE, INPUTS)
+def _plan(state: Record, inputs: Record, now_ns: int) -> int:
+    """Fill `inputs` for a packet that is sent now. Return 0 if the law sends nothing.
+
+    The first input is for the state that is expected when the packet arrives. Each later one is for the state that the
+    inputs before it lead to. Only the first enters the filter's history, since the next packet should replace the rest.
+    """
+    kalman, propagator, x, u = state.kalman, state.kalman.propagator, state.x_planned, state.law.u
+    # The filter keeps up through a silence, so that it never needs an input that has left the history.
+    overdue_step = (now_ns - state.uplink_delay_ns) // kalman.period_ns - 1
+    while kalman.step < overdue_step:
+        kalman_filter.predict(kalman)
+    if state.ahead_ns == _STALE:
+        copy(kalman.x, propagator.columns, state.x_ahead)
+        state.ahead_ns = kalman.step * kalman.period_ns
+    arrival_ns = next_instant(propagator, now_ns + state.downlink_delay_ns)
+    kalman_filter.propagate(kalman, state.x_ahead, state.ahead_ns, arrival_ns)
+    state.ahead_ns = arrival_ns
+    copy(state.x_ahead, propagator.columns, x)
+    for k in range(inputs.count):
+        if not _compute_input(state, inputs, x, now_ns + k * inputs.spacing_ns):
+            return 0
+        if k == 0:
+            kalman_filter.record_input(kalman, arrival_ns, u)
+        for j in range(kalman.m):
+            pointer(inputs.values, np.float64)[k * kalman.m + j] = x[kalman.n + j] = u[j]
+        span_ns = inputs.spacing_ns if k + 1 < inputs.count else 0
+        while span_ns > 0:
+            propagate(propagator, x, min(span_ns, kalman.period_ns), propagator.rows, propagator.columns)
+            span_ns -= kalman.period_ns
+    return 1
 
 
 @kernel
-def _input_for(state: Record, inputs: Record, joint: Record, time_ns: int) -> bool:
-    """Leave it in `law.u`: the law's, less the disturbance, as the actuator will apply it."""
-    law, n, m = state.law, state.kalman.n, state.kalman.m
-    copy(joint, n, law.value)
+def _compute_input(state: Record, inputs: Record, x: Array, time_ns: int) -> bool:
+    """Set `law.u` to law(state) − d for x = [state, u, d, d'], or return False if the law sends nothing.
+
+    The input is limited, quantized and saturated as it will be on its way, so that the filter knows what really acts.
+    """
+    law, u, n, m = state.law, state.law.u, state.kalman.n, state.kalman.m
+    copy(x, n, law.value)
     if not call(state.control, law, time_ns):
         return False
     for j in range(m):
-        law.u[j] -= joint[n + m + j]
-    share = min(1.0, state.largest / magnitude(law.u, m))
+        u[j] -= x[n + m + j]
+    scale = min(1.0, state.max_norm / magnitude(u, m))
     for j in range(m):
-        law.u[j] = max(-state.limit[j], min(state.limit[j], as_sent(inputs, j, share * law.u[j])))
+        u[j] = max(-state.limit[j], min(state.limit[j], quantize_input(inputs, j, scale * u[j])))
     return True
-
-
-@method(_STATE, ESTIMATE)
-def _plan(state: Record, port: Record, now_ns: int) -> int:
-    kalman, inputs, acts_ns = (
-        state.kalman,
-        port.inputs,
-        next_instant(state.kalman.propagator, now_ns + state.downlink_delay_ns),
-    )
-    n, m, propagator = kalman.n, kalman.m, kalman.propagator
-    # The filter keeps up through a silence, so that it never needs an input that it has forgotten.
-    overdue = (now_ns - state.uplink_delay_ns) // kalman.period_ns - 1
-    if kalman.step < overdue:
-        call(port.expect, port, overdue)
-    if state.ahead_ns < 0:
-        copy(kalman.mean, propagator.columns, state.ahead)
-        state.ahead_ns = kalman.step * kalman.period_ns
-    roll(kalman, state.ahead, state.ahead_ns, acts_ns)
-    state.ahead_ns = acts_ns
-    copy(state.ahead, propagator.columns, state.future)
-    for place in range(inputs.count):
-        if not _input_for(state, inputs, state.future, now_ns + place * inputs.spacing_ns):
-            return 0
-        if place == 0:
-            remember(kalman, acts_ns, state.law.u)
-        for j in range(m):
-            pointer(inputs.values, np.float64)[place * m + j] = state.future[n + j] = state.law.u[j]
-        span_ns = inputs.spacing_ns if place + 1 < inputs.count else 0
-        while span_ns > 0:
-            propagate(propagator, state.future, min(span_ns, kalman.period_ns), propagator.rows, propagator.columns)
-            span_ns -= kalman.period_ns
-    return 1

@@ -1,67 +1,81 @@
-"""The estimate that both ends share, so that the encoder can send only what it did not foresee.
+"""Innovation coding: both ends predict the reading, and the encoder quantizes only the innovation y − C x.
 
-It is a copy of the loop over an ideal link, and depends on the indices alone: not on when they arrive, nor on
-what the real controller does. A missing index parts the two copies, so both start again from zero at fixed
-samples, and the controller leaves out what comes between a gap and the next such restart.
+The two predictions must be equal, so each end runs a copy of the same estimator and law, as if the links were ideal.
+That shared estimator depends on the indices alone: not on when they arrive, nor on what the real controller does.
+A missing index puts the copies out of step. So both are reset at fixed samples, and the controller ignores the
+indices between a gap and the next reset.
+
+For each sample an end calls `predict`, then encodes or decodes, and then calls `update`.
 """
 
 from netquant.core.specs import Spec
 from netquant.core.types import Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
-from netquant.jit.records import ADDRESS, HANDLER, VECTOR, call, copy, layout, locate, record_at
+from netquant.jit.records import HANDLER, VECTOR, call, copy, fill, layout
 from netquant.jit.sizes import SIZE
 from netquant.parts.laws.tracking import AnyRule
-from netquant.sim.estimator import ESTIMATE, EstimatorSpec
-from netquant.sim.input_format import InputFormat
+from netquant.sim.estimator import ESTIMATOR, EstimatorSpec
+from netquant.sim.input_format import INPUTS, InputFormat
 
-SHARED = layout(
-    foresee=HANDLER,  # leave the estimate of that sample in `offset`; answers 0 if this end is out of step
-    learn=HANDLER,  # after `foresee`: take in the coder's decoded value
-    offset=VECTOR,
+SHARED_ESTIMATOR = layout(
+    enabled="?",  # false if the loop does not code innovations
+    predict=HANDLER,
+    update=HANDLER,
+    prediction=VECTOR,  # the expected reading C x, which `predict` sets; zero if not enabled
 )
 
-_STATE = layout(estimate=ADDRESS, n=SIZE, period_ns="i8", tick_ns="i8", restart_steps="i8", next_step="i8")
+_STATE = layout(
+    n=SIZE,  # the entries of a reading
+    period_ns="i8",
+    tick_ns="i8",
+    restart_steps="i8",
+    next_step="i8",  # the sample whose index keeps this end in step
+    estimator=ESTIMATOR,
+    inputs=INPUTS,  # what the copy of the law plans, which is never sent
+)
 
 
 class InnovationSpec(Spec):
+    """The estimator and the law of which both ends run a copy."""
+
     estimator: EstimatorSpec
     law: AnyRule
-    tick_ns: int  # 0 acts once a sample
-    restart_steps: int
+    tick_ns: int  # the law's period; with 0 it acts once a sample
+    restart_steps: int  # the samples from one reset to the next
 
-    def build(self, arena: Arena, coder: Record) -> int:
-        """Returns the address of its port."""
+    def configure(self, arena: Arena, shared: Record, coder: Record) -> None:
+        """Fill a SHARED_ESTIMATOR record, so that it takes the decoded innovations from `coder`."""
         model = self.estimator.kalman.model
-        state = arena.record(
-            _STATE,
-            estimate=self.estimator.build(arena, self.law, coder, InputFormat()),
-            n=coder["n"],
-            period_ns=model.period_ns,
-            tick_ns=self.tick_ns or model.period_ns,
-            restart_steps=self.restart_steps,
-        )
-        return locate(arena.record(SHARED, foresee=arena.handler(_foresee, state), learn=arena.handler(_learn, state)))
+        state = arena.record(_STATE, n=coder["n"], period_ns=model.period_ns, restart_steps=self.restart_steps)
+        state["tick_ns"] = self.tick_ns or model.period_ns
+        self.estimator.configure(arena, state["estimator"], self.law, coder)
+        InputFormat().configure(arena, state["inputs"], model.inputs)
+        fill(shared, enabled=True, predict=arena.handler(_predict, state), update=arena.handler(_update, state))
 
 
-@method(_STATE, SHARED)
-def _foresee(state: Record, shared: Record, step: int) -> int:
-    estimate = record_at(state.estimate, ESTIMATE)
+@method(_STATE, SHARED_ESTIMATOR)
+def _predict(state: Record, shared: Record, step: int) -> int:
+    """Set `prediction` for this sample, after a reset if one is due. Return 0 if this end is out of step."""
+    estimator = state.estimator
     if step >= state.next_step and step % state.restart_steps == 0:
-        call(estimate.forget, estimate, step)
+        call(estimator.reset, estimator, step)
     elif step != state.next_step:
         return 0
-    call(estimate.expect, estimate, step)
-    copy(estimate.prior, state.n, estimate.offset)
-    copy(estimate.prior, state.n, shared.offset)
+    call(estimator.predict, estimator, step)
+    copy(estimator.prediction, state.n, estimator.offset)
+    copy(estimator.prediction, state.n, shared.prediction)
     return 1
 
 
-@method(_STATE, SHARED)
-def _learn(state: Record, _shared: Record, step: int) -> int:
-    estimate, start_ns = record_at(state.estimate, ESTIMATE), step * state.period_ns
-    call(estimate.hear, estimate, step)
-    for tick in range(-(-start_ns // state.tick_ns), -(-(start_ns + state.period_ns) // state.tick_ns)):
-        call(estimate.plan, estimate, tick * state.tick_ns)
+@method(_STATE, SHARED_ESTIMATOR)
+def _update(state: Record, _shared: Record, step: int) -> int:
+    """Correct the estimate with the decoded innovation, and run the law at each of its ticks until the next sample."""
+    call(state.estimator.update, state.estimator, step)
+    sampled_ns = step * state.period_ns
+    time_ns = sampled_ns + -sampled_ns % state.tick_ns  # This rounds up to a tick.
+    while time_ns < sampled_ns + state.period_ns:
+        call(state.estimator.plan, state.inputs, time_ns)
+        time_ns += state.tick_ns
     state.next_step = step + 1
     return 0

@@ -1,6 +1,6 @@
-"""A downlink payload: `count` inputs for successive times, each entry a double or a level of `bits` bits.
+"""A downlink payload holds `count` inputs for successive times. Each entry is a double, or a level of `bits` bits.
 
-The levels are range * s * |s| for equal steps of s from -1 to 1, so they are finest near zero.
+The levels are range · s · |s| for equal steps of s from −1 to 1, so they are finest near zero.
 """
 
 import math
@@ -15,74 +15,85 @@ from netquant.jit.records import ADDRESS, VECTOR, fill, layout, pointer
 from netquant.jit.sizes import SIZE
 from netquant.numerics.bit_packing import read_floats, widen, write_floats
 
-DOUBLE = 64
+DOUBLE = 64  # With so many bits, an entry is sent unquantized.
 
-# `values` holds one input after another.
-INPUTS = layout(m=SIZE, count=SIZE, bits=SIZE, steps="i8", spacing_ns="i8", values=ADDRESS, extent=VECTOR)
+# `values` points to a (count, m) array. The levels have the codes 0 to `max_code`.
+INPUTS = layout(m=SIZE, count=SIZE, bits=SIZE, max_code="i8", spacing_ns="i8", values=ADDRESS, range=VECTOR)
 
 
 class InputFormat(Spec):
+    """How inputs are written in a downlink payload."""
+
     count: int = 1
-    spacing_ns: int = 0
-    bits: int = DOUBLE
-    range: Matrix | None = None
+    spacing_ns: int = 0  # the time from one input of a payload to the next
+    bits: int = DOUBLE  # for each entry of an input
+    range: Matrix | None = None  # the largest level of each entry
 
     def payload_bits(self, m: int) -> int:
+        """Return the size of a payload for a plant with m inputs."""
         return self.count * m * self.bits
 
     def configure(self, arena: Arena, record: Record, m: int) -> None:
-        """From two bits on, a level is given up so that zero is one."""
-        fill(record, m=m, count=self.count, bits=self.bits, spacing_ns=self.spacing_ns)
-        fill(record, values=arena.keep(np.zeros(self.count * m)))
+        """Fill an INPUTS record. From two bits on, the highest code is left unused, so that zero is a level."""
+        values = arena.keep(np.zeros(self.count * m))
+        fill(record, m=m, count=self.count, bits=self.bits, spacing_ns=self.spacing_ns, values=values)
         if self.bits != DOUBLE:
-            fill(record, steps=max(2**self.bits - 2, 1), extent=self.range)
+            fill(record, max_code=max(2**self.bits - 2, 1), range=self.range)
 
 
 @kernel
-def _nearest(inputs: Record, j: int, value: float) -> int:
-    position = math.copysign(math.sqrt(min(abs(value) / inputs.extent[j], 1.0)), value)
-    return int(max(0.0, (position + 1.0) * 0.5 * inputs.steps + 0.5))
+def _code_of(inputs: Record, j: int, value: float) -> int:
+    """Return the code of the level of entry j whose s is nearest to that of `value`."""
+    s = math.copysign(math.sqrt(min(abs(value) / inputs.range[j], 1.0)), value)
+    return int(max(0.0, (s + 1.0) * 0.5 * inputs.max_code + 0.5))
 
 
 @kernel
-def _level(inputs: Record, j: int, code: int) -> float:
-    position = (2.0 * code - inputs.steps) / inputs.steps
-    return float(inputs.extent[j] * position * abs(position))
+def _level_of(inputs: Record, j: int, code: int) -> float:
+    s = (2.0 * code - inputs.max_code) / inputs.max_code
+    return float(inputs.range[j] * s * abs(s))
 
 
 @kernel
-def as_sent(inputs: Record, j: int, value: float) -> float:
-    return value if inputs.bits == DOUBLE else _level(inputs, j, _nearest(inputs, j, value))
+def quantize_input(inputs: Record, j: int, value: float) -> float:
+    """Return what the actuator reads when `value` is sent as entry j."""
+    return value if inputs.bits == DOUBLE else _level_of(inputs, j, _code_of(inputs, j, value))
 
 
 @kernel
 def write_inputs(inputs: Record, payload: Array) -> None:
-    """As one big-endian number, whose first digit is the first input's first entry."""
-    values, total = pointer(inputs.values, np.float64), inputs.count * inputs.m
-    if inputs.bits == DOUBLE:
-        write_floats(values, total, payload)
+    """Write `values` as one big-endian number, whose first digit is the first input's first entry."""
+    values, entries, bits = pointer(inputs.values, np.float64), inputs.count * inputs.m, inputs.bits
+    if bits == DOUBLE:
+        write_floats(values, entries, payload)
         return
-    place, pending, filled = (total * inputs.bits + 7) >> 3, 0, 0
-    for k in range(total - 1, -1, -1):
-        pending |= _nearest(inputs, k % inputs.m, values[k]) << filled
-        filled += inputs.bits
-        while filled >= 8 or (k == 0 and filled > 0):
-            place -= 1
-            payload[place], pending, filled = pending & 255, pending >> 8, filled - 8
+    byte, buffer, buffered_bits = (entries * bits + 7) >> 3, 0, 0
+    for k in range(entries - 1, -1, -1):
+        buffer |= _code_of(inputs, k % inputs.m, values[k]) << buffered_bits
+        buffered_bits += bits
+        while buffered_bits >= 8 or (k == 0 and buffered_bits > 0):
+            byte -= 1
+            payload[byte] = buffer & 255
+            buffer >>= 8
+            buffered_bits -= 8
 
 
 @kernel
 def read_inputs(inputs: Record, payload: Array) -> bool:
-    """False if any is not finite, or names no level."""
-    values, total = pointer(inputs.values, np.float64), inputs.count * inputs.m
-    if inputs.bits == DOUBLE:
-        return read_floats(payload, total, values)
-    place, pending, filled, valid = (total * inputs.bits + 7) >> 3, 0, 0, True
-    for k in range(total - 1, -1, -1):
-        while filled < inputs.bits:
-            place -= 1
-            pending, filled = pending | (widen(payload[place]) << filled), filled + 8
-        code = pending & ((1 << inputs.bits) - 1)
-        values[k], valid = _level(inputs, k % inputs.m, code), valid and code <= inputs.steps
-        pending, filled = pending >> inputs.bits, filled - inputs.bits
-    return valid
+    """Read a payload into `values`. Return False if any entry is not finite, or names no level."""
+    values, entries, bits = pointer(inputs.values, np.float64), inputs.count * inputs.m, inputs.bits
+    if bits == DOUBLE:
+        return read_floats(payload, entries, values)
+    byte, buffer, buffered_bits = (entries * bits + 7) >> 3, 0, 0
+    for k in range(entries - 1, -1, -1):
+        while buffered_bits < bits:
+            byte -= 1
+            buffer |= widen(payload[byte]) << buffered_bits
+            buffered_bits += 8
+        code = buffer & ((1 << bits) - 1)
+        if code > inputs.max_code:
+            return False
+        values[k] = _level_of(inputs, k % inputs.m, code)
+        buffer >>= bits
+        buffered_bits -= bits
+    return True

@@ -1,78 +1,108 @@
-"""A Kalman filter on the samples' grid, for x with a matched disturbance d and d's rate.
+"""A Kalman filter for the plant's state, a matched disturbance d, and d's rate.
 
-It keeps its prior and the evidence for each of the last few samples, so that a late one is fused in its place
-and all that followed is done again. Its mean is laid out as [x, u, d, d'], and its covariance without u.
+    predict:  x ← Φ x + (the response to the inputs),   P ← Φ P Φᵀ + Q
+    update:   ν = y − H x,   S = H P Hᵀ + R,   K = P Hᵀ / S,   x ← x + K ν,   P ← P − K S Kᵀ
+
+The filter steps from sample to sample. It differs from the textbook's in four ways:
+
+- A quantizer turns an index into scalar measurements with independent errors. They are applied one at a time, so
+  H is a row and S is a number. A measurement may be a bound, such as H x ≥ y, instead of a value.
+- An innovation ν that is too large for S inflates the covariance before the update.
+- The prior and the measurements of the last few samples are stored. When a measurement comes late, the caller
+  rewinds to its sample, and repeats the updates and predictions from there.
+- The input may change between samples, so x is propagated through a history of the inputs.
+
+The vector `x` is [state, u, d, d'], because the propagator needs the held input u in that place. The input is known,
+so P, Φ and Q cover only [state, d, d'], and H only the state.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from netquant.core.size_limits import MAX_STATES
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel
-from netquant.jit.records import ADDRESS, MATRIX, VECTOR, fill, layout, pointer
+from netquant.jit.records import ADDRESS, MATRIX, VECTOR, address_of, copy, fill, layout, pointer, record_at
 from netquant.jit.sizes import SIZE
+from netquant.numerics.vectors import multiply
 from netquant.parts.plants.linear import LinearPlantSpec
-from netquant.parts.plants.propagator import JOINT, PROPAGATOR, propagate
+from netquant.parts.plants.propagator import JOINT, PROPAGATOR
+from netquant.parts.plants.propagator import propagate as propagate_held
 from netquant.parts.quantizers.measurement_model import ABOUT
 
-_GATE = 3.0  # an error of more deviations than this shows that the filter is too sure of itself
-_MOST_DOUBT = 2.0  # the whole covariance then grows by up to this, and the rest falls on the state alone
-_SLOT_HEAD = 2  # the sample's number, and its count of rows
+# An innovation of more standard deviations than this is rare, so it shows that P is too small.
+_INFLATION_GATE = 3.0
+# Inflation multiplies P by at most this. The rest is added along H, so that one outlier does not erase d's estimate.
+_MAX_INFLATION_FACTOR = 2.0
 
 KALMAN = layout(
-    n=SIZE,
-    m=SIZE,
-    size=SIZE,  # of the covariance
+    n=SIZE,  # states
+    m=SIZE,  # inputs
+    size=SIZE,  # the order of P, which is n + 2m
     outputs=SIZE,  # the rows of C, or 0 if the state is measured
     period_ns="i8",
-    step="i8",  # the sample at which it stands
-    slots=ADDRESS,
+    step="i8",  # the sample that x and P refer to
+    slots=ADDRESS,  # a ring of _SLOT, indexed by the sample
     slot_count="i8",
     slot_bytes="i8",
-    issued="i8",  # inputs so far, of which the last `memory` are kept
+    input_count="i8",  # the inputs issued so far, of which the two rings below hold the last `memory`
     memory="i8",
-    times=ADDRESS,  # from which each acts
-    inputs=ADDRESS,
+    input_times=ADDRESS,  # when each starts to act, in nanoseconds
+    input_values=ADDRESS,
     model_variance="f8",
     timing_variance="f8",
     propagator=PROPAGATOR,
-    mean=JOINT,
-    pace=VECTOR,  # how fast each state may be moving
-    pull=VECTOR,
-    start=VECTOR,
-    noise=VECTOR,
-    coupling=("f8", (MATRIX[1][0], 2 * MATRIX[1][1])),
+    x=JOINT,
+    rates=VECTOR,  # a bound on the size of each state's derivative
+    PHt=VECTOR,
+    K=VECTOR,
+    P0=VECTOR,
+    sensor_variances=VECTOR,
+    coupling=("f8", (MAX_STATES, 2 * MAX_STATES)),
     Phi=MATRIX,
     Q=MATRIX,
     P=MATRIX,
-    product=MATRIX,
+    PhiP=MATRIX,
     C=MATRIX,
 )
 
+# A slot stores one sample. This head is followed by the prior x, the prior P and the rows, with no gaps.
+_SLOT = layout(step="i8", row_count="i8")
+# A row is the scalar measurement y = H x + v, where v has the variance R. If `side` is not ABOUT, y is only a bound.
+# Only the first n entries of H are allocated.
+_ROW = layout(y="f8", R="f8", side="f8", H=VECTOR)
+_SLOT_HEAD_WORDS, _ROW_HEAD_WORDS = 2, 3
+
 
 class KalmanSpec(Spec):
-    model: LinearPlantSpec  # whose signal w is d and its rate
-    Phi: Matrix
-    Q: Matrix
-    start: Matrix  # the variances about zero at first
-    C: Matrix | None = None  # what is measured, if not the state
-    noise: Matrix  # the sensor's variances
-    coupling: Matrix  # |[A, B]|
-    model_variance: float  # what a sample adds to a state's variance, for each square of its pace
-    timing_variance: float  # of a sample's time, if its age is only guessed
-    late_samples: int
-    memory: int
+    """The filter's model and noise covariances."""
+
+    model: LinearPlantSpec  # its signal w is [d, d']
+    Phi: Matrix  # the transition of [state, d, d'] over one period
+    Q: Matrix  # the covariance of the process noise over one period
+    start: Matrix  # the diagonal of P after a reset
+    C: Matrix | None = None  # the sensor measures C times the state; None stands for the identity
+    noise: Matrix  # the variance of the sensor's noise, for each measured value
+    coupling: Matrix  # |[A, B]|, entry by entry
+    model_variance: float  # each period adds this, times the square of a state's rate, to that state's variance
+    timing_variance: float  # the variance of a sample's time in s², if its age is only estimated
+    late_samples: int  # how many samples back a late measurement can be applied
+    memory: int  # how many past inputs are kept
 
     def configure(self, arena: Arena, record: Record) -> None:
+        """Fill a KALMAN record, which must be `reset` before its first use."""
         n, m, size = self.model.states, self.model.inputs, len(self.Phi)
-        slots = np.zeros((self.late_samples + 1, _SLOT_HEAD + size + m + size**2 + len(self.noise) * (n + 3)))
-        fill(record, n=n, m=m, size=size, period_ns=self.model.period_ns, memory=self.memory)
-        fill(record, slots=arena.keep(slots), slot_count=len(slots), slot_bytes=slots[0].nbytes)
-        fill(record, times=arena.keep(np.zeros(self.memory, np.int64)), inputs=arena.keep(np.zeros((self.memory, m))))
-        fill(record, Phi=self.Phi, Q=self.Q, start=self.start, noise=self.noise, coupling=self.coupling)
+        words = _SLOT_HEAD_WORDS + size + m + size**2 + len(self.noise) * (_ROW_HEAD_WORDS + n)
+        slots = np.zeros((self.late_samples + 1, words))
+        times, values = np.zeros(self.memory, np.int64), np.zeros((self.memory, m))
+        fill(record, n=n, m=m, size=size, period_ns=self.model.period_ns)
+        fill(record, slots=arena.keep(slots), slot_count=len(slots), slot_bytes=8 * words)
+        fill(record, memory=self.memory, input_times=arena.keep(times), input_values=arena.keep(values))
+        fill(record, Phi=self.Phi, Q=self.Q, P0=self.start, sensor_variances=self.noise, coupling=self.coupling)
         fill(record, model_variance=self.model_variance, timing_variance=self.timing_variance)
         if self.C is not None:
             fill(record, outputs=len(self.C), C=self.C)
@@ -80,211 +110,241 @@ class KalmanSpec(Spec):
 
 
 @kernel
-def remember(kalman: Record, time_ns: int, u: Array) -> None:
-    place = kalman.issued % kalman.memory
-    pointer(kalman.times, np.int64)[place] = time_ns
-    for j in range(kalman.m):
-        pointer(kalman.inputs, np.float64)[place * kalman.m + j] = u[j]
-    kalman.issued += 1
-
-
-@kernel
-def roll(kalman: Record, joint: Array, now_ns: int, until_ns: int) -> None:
-    """Move a mean on, under the inputs that were issued for that time."""
-    times, inputs, propagator = pointer(kalman.times, np.int64), pointer(kalman.inputs, np.float64), kalman.propagator
-    following, oldest = kalman.issued, max(kalman.issued - kalman.memory + 1, 0)
-    while following > oldest and times[(following - 1) % kalman.memory] > now_ns:
-        following -= 1
-    while now_ns < until_ns:
-        for j in range(kalman.m):
-            joint[kalman.n + j] = inputs[(following - 1) % kalman.memory * kalman.m + j] if following else 0.0
-        stop_ns = min(until_ns, now_ns + kalman.period_ns)
-        if following < kalman.issued and times[following % kalman.memory] <= stop_ns:
-            stop_ns = times[following % kalman.memory]
-            following += 1
-        propagate(propagator, joint, stop_ns - now_ns, propagator.rows, propagator.columns)
-        now_ns = stop_ns
-
-
-@kernel
-def _slot(kalman: Record, step: int) -> Array:
-    slot: Array = pointer(kalman.slots + step % kalman.slot_count * kalman.slot_bytes, np.float64)
-    return slot
-
-
-@kernel
-def _rows_start(kalman: Record) -> int:
-    return int(_SLOT_HEAD + kalman.size + kalman.m + kalman.size**2)
-
-
-@kernel
-def _keep_prior(kalman: Record) -> None:
-    slot, size, length = _slot(kalman, kalman.step), kalman.size, kalman.size + kalman.m
-    if slot[0] != kalman.step:
-        slot[0], slot[1] = kalman.step, 0
-    for i in range(length):
-        slot[_SLOT_HEAD + i] = kalman.mean[i]
-    for i in range(size):
-        for j in range(size):
-            slot[_SLOT_HEAD + length + i * size + j] = kalman.P[i, j]
-
-
-@kernel
-def restart(kalman: Record, step: int) -> None:
-    """Know nothing, at that sample."""
-    kalman.step, kalman.issued = step, 0
-    for place in range(kalman.slot_count):
-        _slot(kalman, place)[0] = -1
+def reset(kalman: Record, step: int) -> None:
+    """Start afresh at this sample with x = 0 and P = diag(P0), and discard all stored samples and inputs."""
+    kalman.step, kalman.input_count = step, 0
+    for i in range(kalman.slot_count):
+        _slot(kalman, i).step = -1
     for i in range(kalman.size + kalman.m):
-        kalman.mean[i] = 0.0
+        kalman.x[i] = 0.0
     for i in range(kalman.size):
         for j in range(kalman.size):
-            kalman.P[i, j] = kalman.start[i] * (i == j)
-    _keep_prior(kalman)
-
-
-@kernel
-def measure_pace(kalman: Record) -> None:
-    for i in range(kalman.n):
-        kalman.pace[i] = 0.0
-        for j in range(kalman.n + kalman.m):
-            kalman.pace[i] += kalman.coupling[i, j] * abs(kalman.mean[j])
+            kalman.P[i, j] = kalman.P0[i] if i == j else 0.0
+    _store_prior(kalman)
 
 
 @kernel
 def predict(kalman: Record) -> None:
-    """Go on to the next sample."""
-    size, P, Phi = kalman.size, kalman.P, kalman.Phi
-    roll(kalman, kalman.mean, kalman.step * kalman.period_ns, (kalman.step + 1) * kalman.period_ns)
+    """Advance to the next sample: propagate x, and set P ← Φ P Φᵀ + Q + model_variance · diag(rates²).
+
+    The last term allows for errors in A and B, whose effect grows with how fast the state moves.
+    """
+    size, P, Phi, now_ns = kalman.size, kalman.P, kalman.Phi, kalman.step * kalman.period_ns
+    propagate(kalman, kalman.x, now_ns, now_ns + kalman.period_ns)
     for i in range(size):
         for j in range(size):
             total = 0.0
             for k in range(size):
                 total += Phi[i, k] * P[j, k]
-            kalman.product[i, j] = total
+            kalman.PhiP[i, j] = total
     for i in range(size):
         for j in range(i + 1):
             total = kalman.Q[i, j]
             for k in range(size):
-                total += kalman.product[i, k] * Phi[j, k]
+                total += kalman.PhiP[i, k] * Phi[j, k]
             P[i, j] = P[j, i] = total
-    measure_pace(kalman)
+    _bound_rates(kalman)
     for i in range(kalman.n):
-        P[i, i] += kalman.model_variance * kalman.pace[i] ** 2
+        P[i, i] += kalman.model_variance * kalman.rates[i] ** 2
     kalman.step += 1
-    _keep_prior(kalman)
+    _store_prior(kalman)
 
 
 @kernel
-def is_open(kalman: Record, step: int) -> bool:
-    """Whether that sample is still kept, and has no evidence yet."""
-    return bool(step >= 0 and _slot(kalman, step)[0] == step and _slot(kalman, step)[1] == 0)
+def update(kalman: Record) -> None:
+    """Correct x and P with the measurements that are stored for the present sample, if there are any."""
+    slot = _slot(kalman, kalman.step)
+    for i in range(slot.row_count):
+        _update_scalar(kalman, _row(kalman, slot, i))
 
 
 @kernel
-def go_back(kalman: Record, step: int) -> None:
-    """To the prior of a sample that is kept."""
-    slot, size, length = _slot(kalman, step), kalman.size, kalman.size + kalman.m
-    kalman.step = step
-    for i in range(length):
-        kalman.mean[i] = slot[_SLOT_HEAD + i]
-    for i in range(size):
-        for j in range(size):
-            kalman.P[i, j] = slot[_SLOT_HEAD + length + i * size + j]
+def _update_scalar(kalman: Record, row: Record) -> None:
+    """Apply one measurement: ν = y − H x, S = H P Hᵀ + R, K = P Hᵀ / S, x ← x + K ν, and P ← P − K S Kᵀ.
+
+    The code measures ν in its standard deviations. So its K is P Hᵀ / √S, and the last two equations become
+    x ← x + K ν / √S and P ← P − K Kᵀ.
+
+    A bound says only that the normalized innovation lies beyond c = side · ν / √S. The mean λ = pdf(c) / (1 − cdf(c))
+    of that truncated normal distribution then replaces ν / √S, and P loses only the share λ (λ − c) of K Kᵀ.
+    """
+    n, x, P, K, H, R = kalman.n, kalman.x, kalman.P, kalman.K, row.H, row.R
+    innovation = row.y
+    for j in range(n):
+        innovation -= H[j] * x[j]
+    HPHt, least_HPHt = _project_covariance(kalman, H), (innovation / _INFLATION_GATE) ** 2 - R
+    if HPHt < least_HPHt and innovation * row.side >= 0.0:  # A bound that x already meets is no surprise.
+        _inflate_covariance(kalman, H, HPHt, least_HPHt)
+        HPHt = _project_covariance(kalman, H)
+    if not 0.0 < HPHt < np.inf:
+        return
+    S = HPHt + R
+    deviation = math.sqrt(S)
+    normalized_innovation, share = innovation / deviation, 1.0
+    if row.side != ABOUT:
+        c = row.side * normalized_innovation
+        tail_mean = math.sqrt(2.0 / math.pi) * math.exp(-0.5 * c * c) / math.erfc(c / math.sqrt(2.0))
+        normalized_innovation, share = row.side * tail_mean, tail_mean * (tail_mean - c)
+    for i in range(kalman.size):
+        K[i] = kalman.PHt[i] / deviation
+        x[i if i < n else kalman.m + i] += K[i] * normalized_innovation  # The index skips u.
+        for j in range(i + 1):
+            P[i, j] = P[j, i] = P[i, j] - share * K[i] * K[j]
 
 
 @kernel
-def expect_measurement(kalman: Record, prior: Array) -> None:
-    for i in range(kalman.outputs or kalman.n):
-        prior[i] = 0.0 if kalman.outputs else kalman.mean[i]
-        for j in range(kalman.n if kalman.outputs else 0):
-            prior[i] += kalman.C[i, j] * kalman.mean[j]
+def _project_covariance(kalman: Record, H: Array) -> float:
+    """Return H P Hᵀ, and leave P Hᵀ in `kalman.PHt`."""
+    multiply(kalman.P, H, kalman.size, kalman.n, kalman.PHt)
+    HPHt = 0.0
+    for i in range(kalman.n):
+        HPHt += kalman.PHt[i] * H[i]
+    return HPHt
 
 
 @kernel
-def measurement_spread(kalman: Record, i: int) -> float:
-    variance = 0.0 if kalman.outputs else kalman.P[i, i]
-    for j in range(kalman.n if kalman.outputs else 0):
+def _inflate_covariance(kalman: Record, H: Array, HPHt: float, target: float) -> None:
+    """Raise H P Hᵀ to `target`, by P ← factor · P + addition · Hᵀ H with the largest factor that is allowed."""
+    n, P, HHt = kalman.n, kalman.P, 0.0
+    for j in range(n):
+        HHt += H[j] ** 2
+    factor = min(target / HPHt, _MAX_INFLATION_FACTOR) if HPHt > 0.0 else 1.0
+    addition = (target - factor * HPHt) / HHt / HHt if HHt > 0.0 else 0.0
+    for i in range(kalman.size):
+        for j in range(kalman.size):
+            P[i, j] *= factor
+            if i < n and j < n:
+                P[i, j] += addition * H[i] * H[j]
+
+
+@kernel
+def record_input(kalman: Record, time_ns: int, u: Array) -> None:
+    """Add an input to the history. It acts from `time_ns` until the next one does."""
+    newest = kalman.input_count % kalman.memory
+    pointer(kalman.input_times, np.int64)[newest] = time_ns
+    copy(u, kalman.m, pointer(kalman.input_values + 8 * newest * kalman.m, np.float64))
+    kalman.input_count += 1
+
+
+@kernel
+def propagate(kalman: Record, x: Array, now_ns: int, until_ns: int) -> None:
+    """Solve the model for x = [state, u, d, d'] from `now_ns` to `until_ns`, in place, under the recorded inputs."""
+    times, values = pointer(kalman.input_times, np.int64), pointer(kalman.input_values, np.float64)
+    m, memory, propagator = kalman.m, kalman.memory, kalman.propagator
+    upcoming, oldest = kalman.input_count, max(kalman.input_count - memory + 1, 0)
+    while upcoming > oldest and times[(upcoming - 1) % memory] > now_ns:
+        upcoming -= 1
+    while now_ns < until_ns:
+        for j in range(m):
+            x[kalman.n + j] = values[(upcoming - 1) % memory * m + j] if upcoming else 0.0
+        stop_ns = min(until_ns, now_ns + kalman.period_ns)  # The propagator's tables reach one period.
+        if upcoming < kalman.input_count and times[upcoming % memory] <= stop_ns:
+            stop_ns = times[upcoming % memory]
+            upcoming += 1
+        propagate_held(propagator, x, stop_ns - now_ns, propagator.rows, propagator.columns)
+        now_ns = stop_ns
+
+
+@kernel
+def _bound_rates(kalman: Record) -> None:
+    """Set rates = |A| |state| + |B| |u|."""
+    for i in range(kalman.n):
+        rate = 0.0
+        for j in range(kalman.n + kalman.m):
+            rate += kalman.coupling[i, j] * abs(kalman.x[j])
+        kalman.rates[i] = rate
+
+
+@kernel
+def predict_output(kalman: Record, output: Array) -> None:
+    """Write C x, the expected reading of the sensor, to `output`."""
+    if kalman.outputs:
+        multiply(kalman.C, kalman.x, kalman.outputs, kalman.n, output)
+    else:
+        copy(kalman.x, kalman.n, output)
+
+
+@kernel
+def output_deviation(kalman: Record, i: int) -> float:
+    """Return the standard deviation of the expected reading's entry i, which is √(C P Cᵀ)ᵢᵢ."""
+    if not kalman.outputs:
+        return math.sqrt(abs(kalman.P[i, i]))
+    variance = 0.0
+    for j in range(kalman.n):
         for k in range(kalman.n):
             variance += kalman.C[i, j] * kalman.P[j, k] * kalman.C[i, k]
     return math.sqrt(abs(variance))
 
 
 @kernel
-def keep_evidence(kalman: Record, measurement: Record, offset: Array) -> None:
-    """For the present sample, as rows on x. The evidence is about the measurement less the offset."""
-    slot, n = _slot(kalman, kalman.step), kalman.n
-    slot[1] = measurement.count
-    measure_pace(kalman)
+def store_measurement(kalman: Record, measurement: Record, offset: Array) -> None:
+    """Turn a quantizer's measurement model into rows (y, H, R), and store them for the present sample.
+
+    Each row of the model has weights w on the sensor's reading less `offset`. So H = w C, and y gains w · offset.
+    R is the sum of the quantizer's error, the sensor's noise, and the effect of not knowing the sample's exact time.
+    """
+    slot, n, C = _slot(kalman, kalman.step), kalman.n, kalman.C
+    slot.row_count = measurement.count
+    _bound_rates(kalman)
     for i in range(measurement.count):
-        row, level, variance = _rows_start(kalman) + i * (n + 3), measurement.level[i], measurement.variance[i]
+        row, y, R = _row(kalman, slot, i), measurement.level[i], measurement.variance[i]
         for k in range(n):
-            slot[row + k] = 0.0 if kalman.outputs else measurement.weights[i, k]
+            row.H[k] = 0.0 if kalman.outputs else measurement.weights[i, k]
         for j in range(measurement.n):
-            weight, pace = measurement.weights[i, j], 0.0 if kalman.outputs else kalman.pace[j]
-            for k in range(n if kalman.outputs else 0):
-                slot[row + k] += weight * kalman.C[j, k]
-                pace += abs(kalman.C[j, k]) * kalman.pace[k]
-            level += weight * offset[j]
-            variance += weight**2 * (kalman.noise[j] + kalman.timing_variance * pace**2)
-        slot[row + n], slot[row + n + 1], slot[row + n + 2] = level, variance, measurement.side[i]
+            weight, rate = measurement.weights[i, j], 0.0
+            if kalman.outputs:
+                for k in range(n):
+                    row.H[k] += weight * C[j, k]
+                    rate += abs(C[j, k]) * kalman.rates[k]
+            else:
+                rate = kalman.rates[j]
+            y += weight * offset[j]
+            R += weight**2 * (kalman.sensor_variances[j] + kalman.timing_variance * rate**2)
+        row.y, row.R, row.side = y, R, measurement.side[i]
 
 
 @kernel
-def _doubt(kalman: Record, weights: Array, row: int, known: float, needed: float) -> None:
-    """Raise the variance along a row from `known` to `needed`."""
-    factor, square = min(needed / known, _MOST_DOUBT) if known > 0.0 else 1.0, 0.0
-    for j in range(kalman.n):
-        square += weights[row + j] ** 2
-    rest = (needed - factor * known) / square / square if square > 0.0 else 0.0
-    for i in range(kalman.size):
-        for j in range(kalman.size):
-            kalman.P[i, j] *= factor
-            if i < kalman.n and j < kalman.n:
-                kalman.P[i, j] += rest * weights[row + i] * weights[row + j]
+def awaits_measurement(kalman: Record, step: int) -> bool:
+    """Return whether this sample is still stored, and has no measurement yet."""
+    slot = _slot(kalman, step)
+    return bool(step >= 0 and slot.step == step and slot.row_count == 0)
 
 
 @kernel
-def _variance_along(kalman: Record, weights: Array, row: int) -> float:
-    """Also leaves P times the weights in `pull`."""
-    variance = 0.0
-    for i in range(kalman.size):
-        total = 0.0
-        for j in range(kalman.n):
-            total += kalman.P[i, j] * weights[row + j]
-        kalman.pull[i] = total
-        variance += total * weights[row + i] if i < kalman.n else 0.0
-    return variance
+def rewind(kalman: Record, step: int) -> None:
+    """Return x and P to the prior of a sample that is still stored."""
+    prior, size, length = _prior(_slot(kalman, step)), kalman.size, kalman.size + kalman.m
+    kalman.step = step
+    copy(prior, length, kalman.x)
+    for i in range(size):
+        for j in range(size):
+            kalman.P[i, j] = prior[length + i * size + j]
 
 
 @kernel
-def _fuse_row(kalman: Record, slot: Array, row: int) -> None:
-    n = kalman.n
-    error, noise, side = slot[row + n], slot[row + n + 1], slot[row + n + 2]
-    for j in range(n):
-        error -= slot[row + j] * kalman.mean[j]
-    known, needed = _variance_along(kalman, slot, row), (error / _GATE) ** 2 - noise
-    if needed > known and error * side >= 0.0:
-        _doubt(kalman, slot, row, known, needed)
-        known = _variance_along(kalman, slot, row)
-    if not 0.0 < known < np.inf:
-        return
-    spread = math.sqrt(known + noise)
-    shift, certainty = error / spread, 1.0
-    if side != ABOUT:  # the mean and the variance of a normal distribution that is cut off there
-        cut = side * shift
-        beyond = math.sqrt(2.0 / math.pi) * math.exp(-0.5 * cut * cut) / math.erfc(cut / math.sqrt(2.0))
-        shift, certainty = side * beyond, beyond * (beyond - cut)
-    for i in range(kalman.size):
-        kalman.pull[i] /= spread
-        kalman.mean[i if i < n else kalman.m + i] += kalman.pull[i] * shift
-        for j in range(i + 1):
-            kalman.P[i, j] = kalman.P[j, i] = kalman.P[i, j] - certainty * kalman.pull[i] * kalman.pull[j]
+def _store_prior(kalman: Record) -> None:
+    """Store x and P for the present sample. After a rewind, the sample keeps the measurements that it had."""
+    slot, size, length = _slot(kalman, kalman.step), kalman.size, kalman.size + kalman.m
+    if slot.step != kalman.step:
+        slot.step, slot.row_count = kalman.step, 0
+    prior = _prior(slot)
+    copy(kalman.x, length, prior)
+    for i in range(size):
+        for j in range(size):
+            prior[length + i * size + j] = kalman.P[i, j]
 
 
 @kernel
-def fuse(kalman: Record) -> None:
-    """The present sample's evidence, if it has any."""
-    slot = _slot(kalman, kalman.step)
-    for i in range(int(slot[1])):
-        _fuse_row(kalman, slot, _rows_start(kalman) + i * (kalman.n + 3))
+def _slot(kalman: Record, step: int) -> Record:
+    return record_at(kalman.slots + step % kalman.slot_count * kalman.slot_bytes, _SLOT)
+
+
+@kernel
+def _prior(slot: Record) -> Any:
+    return pointer(address_of(slot) + 8 * _SLOT_HEAD_WORDS, np.float64)
+
+
+@kernel
+def _row(kalman: Record, slot: Record, i: int) -> Record:
+    words = _SLOT_HEAD_WORDS + kalman.size + kalman.m + kalman.size**2 + i * (_ROW_HEAD_WORDS + kalman.n)
+    return record_at(address_of(slot) + 8 * words, _ROW)

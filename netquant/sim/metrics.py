@@ -1,7 +1,7 @@
-"""The meter: it watches the true state and input, and keeps the trajectory and the figures of merit.
+"""The metrics watch the true state and input. They record the trajectory, and tally what the results are made from.
 
-Between samples it looks at each change of input and on a grid, but only in a period in which the state could
-reach far enough to change a figure.
+The peak of |x| may fall between samples. So x is also checked at each change of input and on a grid, but only in a
+period in which a bound on |x| shows that a tally could change. results/settling.py judges settling from the tallies.
 """
 
 from typing import Literal
@@ -14,32 +14,32 @@ from netquant.core.specs import Spec
 from netquant.core.types import NS, Array, Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel
-from netquant.jit.records import HANDLER, VECTOR, call, fill, layout, pointer
+from netquant.jit.records import HANDLER, call, copy, fill, layout, pointer
 from netquant.numerics.vectors import magnitude
 from netquant.sim.recording import ROWS, Recording, claim_row
 
 METRICS = layout(
     tally=METRICS_TALLY,
     rows=ROWS,
-    tracking=HANDLER,  # if there is one, it judges the run in place of |x|
+    tracking=HANDLER,  # if there is one, it tallies its own error in place of |x|
     row_ns="i8",
     next_row="i8",
     next_row_ns="i8",
-    look_ns="i8",
-    spread=("f8", (3,)),
-    free_reach="f8",  # how far x may get in this period without input
-    notable="f8",  # a larger |x| would change a figure
-    curious="?",
+    grid_ns="i8",
+    state_gain="f8",  # this and the next two are a, b and c of `MetricsSpec.spread`
+    input_gain="f8",
+    disturbance_bound="f8",
+    unforced_bound="f8",  # the bound on |x| in this period if u = 0
+    threshold="f8",  # a larger |x| would change a tally
+    watching="?",  # x is checked between samples for the rest of this period
     period="f8",
     tolerance="f8",
     divergence="f8",
     quarter_step="i8",
     residual_step="i8",
     span_step="i8",
-    input_size="f8",
-    change=VECTOR,
+    input_norm="f8",  # the present |u|
 )
-
 
 Waveform = Literal["sine", "offset sine", "other"]
 
@@ -49,131 +49,135 @@ class Recurrence(Spec):
 
     span_ns: int
     waveform: Waveform
-    name: str  # of one span, as in "half a cycle of the disturbance"
+    name: str  # describes one span, as in "half a cycle of the disturbance"
 
 
 class MetricsSpec(Spec):
-    tolerance: float
-    divergence: float
-    quarter_step: int  # the first of the last quarter
-    row_ns: int
-    look_ns: int  # 0 if the state moves straight enough to need no grid
-    spread: tuple[float, float, float]  # within a period, |x| <= a |x at its start| + b max |u| + c
+    """The thresholds and the windows of the tallies, and which rows of the trajectory to record."""
+
+    tolerance: float  # on the error, for settling
+    divergence: float  # a larger |x| ends the run
+    quarter_step: int  # the first step of the run's last quarter
+    row_ns: int  # the time between rows of the trajectory
+    look_ns: int  # the spacing of the grid between samples; 0 if x moves straight enough to need none
+    spread: tuple[float, float, float]  # (a, b, c): within a period, |x| ≤ a |x at its start| + b max |u| + c
     recording: Recording
-    # What results/settling.py needs. With a gauge, the steps count from the start of its window.
+    # The rest is for results/settling.py. With tracking metrics, the steps count from the start of their window.
     recurrences: list[Recurrence] = Field(default_factory=list)
     residual_step: int | None = None  # the residual counts from here on, if that is before the last quarter
-    span_step: int = 0  # the first of the last span; `earlier_outside` is `last_outside` as it stood then
+    span_step: int = 0  # the first step of the last span; `earlier_outside` is `last_outside` as it stood then
 
     def configure(self, arena: Arena, record: Record, width: int, period_ns: int) -> Array:
-        """Returns the rows: x, then u."""
-        fill(record, tolerance=self.tolerance, divergence=self.divergence, quarter_step=self.quarter_step)
-        fill(record, row_ns=self.row_ns, look_ns=self.look_ns, spread=list(self.spread), period=period_ns / NS)
+        """Fill a METRICS record, and return the array that the trajectory's rows [x, u] are written to."""
+        a, b, c = self.spread
         residual_step = self.quarter_step if self.residual_step is None else self.residual_step
-        fill(record, residual_step=residual_step, span_step=self.span_step)
+        fill(record, tolerance=self.tolerance, divergence=self.divergence, period=period_ns / NS)
+        fill(record, quarter_step=self.quarter_step, residual_step=residual_step, span_step=self.span_step)
+        fill(record, row_ns=self.row_ns, grid_ns=self.look_ns, state_gain=a, input_gain=b, disturbance_bound=c)
         fill(record["tally"], last_outside=-1, earlier_outside=-1)
         return self.recording.configure(arena, record["rows"], width)
 
 
 @kernel
-def _judge(metrics: Record, size: float) -> None:
+def tally_error(metrics: Record, error: float, step: int, in_last_quarter: bool, at_sample: bool) -> bool:
+    """Tally the size of the error at some instant of this step. Return whether it counts towards the residual."""
     tally = metrics.tally
-    tally.peak_state = max(tally.peak_state, size)
-    if size > metrics.tolerance:
-        tally.last_outside = tally.steps
-        if tally.steps < metrics.span_step:
-            tally.earlier_outside = tally.steps
-    if tally.steps >= min(metrics.residual_step, metrics.quarter_step):
-        tally.residual = max(tally.residual, size)
-    if tally.steps >= metrics.quarter_step:
-        tally.quarter_peak = max(tally.quarter_peak, size)
-
-
-@kernel
-def note_sample(metrics: Record, plant: Record) -> bool:
-    """False if the state has diverged."""
-    tally, size = metrics.tally, magnitude(plant.x, plant.n)
-    if not size <= metrics.divergence:
-        tally.diverged = 1
+    if error > metrics.tolerance:
+        tally.last_outside = max(tally.last_outside, step)
+        if step < metrics.span_step:
+            tally.earlier_outside = max(tally.earlier_outside, step)
+    if in_last_quarter:
+        tally.quarter_peak = max(tally.quarter_peak, error)
+    elif step < metrics.residual_step:
         return False
-    tally.cost += size * size * metrics.period
-    if metrics.tracking.function:
-        tally.peak_state, metrics.curious = max(tally.peak_state, size), True
-        call(metrics.tracking, metrics, 1)
-        return True
-    _judge(metrics, size)
-    metrics.notable = tally.peak_state if size > metrics.tolerance else min(tally.peak_state, metrics.tolerance)
-    if tally.steps >= min(metrics.residual_step, metrics.quarter_step):
-        tally.sampled_residual = max(tally.sampled_residual, size)
-        metrics.notable = min(
-            metrics.notable, tally.quarter_peak if tally.steps >= metrics.quarter_step else tally.residual
-        )
-    metrics.free_reach, metrics.curious = metrics.spread[0] * size + metrics.spread[2], False
+    tally.residual = max(tally.residual, error)
+    if at_sample:
+        tally.sampled_residual = max(tally.sampled_residual, error)
     return True
 
 
 @kernel
-def next_pause_ns(metrics: Record, now_ns: int) -> int:
-    """Where the plant must next pause for the meter. Call it before each flow."""
-    metrics.curious |= not metrics.free_reach + metrics.spread[1] * metrics.input_size <= metrics.notable
-    if metrics.curious and metrics.look_ns:
-        return int(min(metrics.next_row_ns, (now_ns // metrics.look_ns + 1) * metrics.look_ns))
-    return int(metrics.next_row_ns)
+def note_sample(metrics: Record, plant: Record) -> bool:
+    """Tally the state at a sample, and set the bounds for the period that follows. Return False if it has diverged."""
+    tally, norm = metrics.tally, magnitude(plant.x, plant.n)
+    if not norm <= metrics.divergence:  # This also catches NaN.
+        tally.diverged = 1
+        return False
+    tally.cost += norm * norm * metrics.period
+    tally.peak_state = max(tally.peak_state, norm)
+    if metrics.tracking.function:
+        metrics.watching = True  # The bound on |x| says nothing about a tracking error.
+        call(metrics.tracking, metrics, 1)
+        return True
+    threshold = tally.peak_state if norm > metrics.tolerance else min(tally.peak_state, metrics.tolerance)
+    in_last_quarter = tally.steps >= metrics.quarter_step
+    if tally_error(metrics, norm, tally.steps, in_last_quarter, True):
+        threshold = min(threshold, tally.quarter_peak if in_last_quarter else tally.residual)
+    metrics.threshold, metrics.watching = threshold, False
+    metrics.unforced_bound = metrics.state_gain * norm + metrics.disturbance_bound
+    return True
 
 
 @kernel
-def note_between_samples(metrics: Record, plant: Record) -> None:
-    size = min(magnitude(plant.x, plant.n), metrics.divergence)
+def note_between(metrics: Record, plant: Record) -> None:
+    """Tally the state at an instant between two samples. Only a sample can end the run as diverged."""
+    tally, norm = metrics.tally, min(magnitude(plant.x, plant.n), metrics.divergence)
     if not metrics.tracking.function:
-        _judge(metrics, size)
-    elif size < metrics.divergence:
-        metrics.tally.peak_state = max(metrics.tally.peak_state, size)
+        tally.peak_state = max(tally.peak_state, norm)
+        tally_error(metrics, norm, tally.steps, tally.steps >= metrics.quarter_step, False)
+    elif norm < metrics.divergence:
+        tally.peak_state = max(tally.peak_state, norm)
         call(metrics.tracking, metrics, 0)
 
 
 @kernel
-def note_row(metrics: Record, plant: Record) -> None:
-    """The plant is at `next_row_ns`, under the input that is in force just after it."""
+def start_flow(metrics: Record, plant: Record, end_ns: int) -> int:
+    """Return how far the plant may flow towards `end_ns` before the metrics need its state, and tally the input's cost.
+
+    A row that is due now is recorded here, so that it has the input that is in force just after its time.
+    """
+    if plant.now == metrics.next_row_ns:
+        _record_row(metrics, plant)
+    metrics.watching |= not metrics.unforced_bound + metrics.input_gain * metrics.input_norm <= metrics.threshold
+    end_ns = min(end_ns, metrics.next_row_ns)
+    if metrics.watching and metrics.grid_ns:
+        end_ns = min(end_ns, (plant.now // metrics.grid_ns + 1) * metrics.grid_ns)
+    plant.watched = metrics.watching or end_ns == metrics.next_row_ns
+    metrics.tally.cost += metrics.input_norm * metrics.input_norm * ((end_ns - plant.now) * 1e-9)
+    return end_ns
+
+
+@kernel
+def _record_row(metrics: Record, plant: Record) -> None:
     address = claim_row(metrics.rows, metrics.next_row)
     if address:
-        row = pointer(address, np.float64)
-        for i in range(plant.n):
-            row[i] = plant.x[i]
-        for j in range(plant.m):
-            row[plant.n + j] = plant.u[j]
+        copy(plant.x, plant.n, pointer(address, np.float64))
+        copy(plant.u, plant.m, pointer(address + 8 * plant.n, np.float64))
     metrics.next_row += 1
     metrics.next_row_ns += metrics.row_ns
 
 
 @kernel
-def note_flow(metrics: Record, span_ns: int) -> None:
-    metrics.tally.cost += metrics.input_size * metrics.input_size * (span_ns * 1e-9)
-
-
-@kernel
-def change_of_input(metrics: Record, plant: Record, wanted: Array) -> float:
-    for j in range(plant.m):
-        metrics.change[j] = wanted[j] - plant.u[j]
-    return magnitude(metrics.change, plant.m)
-
-
-@kernel
-def note_switch(metrics: Record, plant: Record, change: float) -> None:
+def note_switch(metrics: Record, plant: Record, jump: float) -> None:
+    """Tally the plant's new input, which differs from the one before by `jump` in norm."""
     tally = metrics.tally
-    metrics.input_size = magnitude(plant.u, plant.m)
-    tally.peak_input = max(tally.peak_input, metrics.input_size)
+    metrics.input_norm = magnitude(plant.u, plant.m)
+    tally.peak_input = max(tally.peak_input, metrics.input_norm)
     if tally.steps >= metrics.quarter_step:
-        tally.variation += change
-        tally.input_swing = max(tally.input_swing, change / 2)
+        tally.variation += jump
+        tally.input_swing = max(tally.input_swing, jump / 2)
 
 
 @kernel
-def note_input(metrics: Record, now_ns: int, sampled_ns: int) -> None:
-    """An input from that sample replaces the one in force, which counts as from time zero at first."""
-    tally = metrics.tally
+def note_arrival(tally: Record, now_ns: int, sampled_ns: int) -> None:
+    """Tally the latency of an input that comes from the sample at `sampled_ns`, and the age of the one it replaces.
+
+    The input that is in force before the first arrival counts as from time zero.
+    """
     if tally.inputs == 0:
         tally.first_input = now_ns
     tally.inputs += 1
     tally.loop_latency_sum += now_ns - sampled_ns
     tally.loop_latency_max = max(tally.loop_latency_max, now_ns - sampled_ns)
-    tally.age_max, tally.input_sampled = max(tally.age_max, now_ns - tally.input_sampled), sampled_ns
+    tally.age_max = max(tally.age_max, now_ns - tally.input_sampled)
+    tally.input_sampled = sampled_ns

@@ -1,28 +1,33 @@
-"""What a node is: it takes packets from one edge, sends packets along another, and may keep timers."""
+"""A node takes packets from one edge of the loop, sends packets along another, and may keep timers."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 from netquant.core.logs import Drained
 from netquant.core.size_limits import MAX_IN_FLIGHT
 from netquant.core.specs import Spec
-from netquant.core.types import Json
+from netquant.core.types import Json, byte_count
 from netquant.events.packets import Outlet
 from netquant.jit.arena import Arena
 from netquant.jit.records import Handler
+from netquant.sim.timestamping import Timestamping
 
 
 class Component(NamedTuple):
-    """A node or a link, built."""
+    """A node or a link that has been built."""
 
-    inlet: Handler  # called with the agenda, and the address of a packet that is now its own
-    drain: Callable[[bool], Drained]  # what it has recorded since the last call; the argument marks the last
-    timers: tuple[int, ...] = ()  # the events that start it
+    inlet: Handler  # is called with the event queue and the address of a packet, which it must pass on or free
+    drain: Callable[[bool], Drained]  # returns what was recorded since the last call; the argument marks the final call
+    timers: Sequence[int] = ()  # the addresses of the events that start it
     counter: int = 0  # the address of its count of ignored packets, if it keeps one
 
 
 class NodeSpec(Spec):
+    """The base of the specs of the plant's node, the encoder and the controller."""
+
+    max_arrivals: ClassVar[int] = MAX_IN_FLIGHT  # the most packets that can reach it in one step
+
     @classmethod
     def from_setup(cls, setup: Json) -> Self:
         """Return the spec in a launcher's `setup` message."""
@@ -30,26 +35,29 @@ class NodeSpec(Spec):
 
     @property
     @abstractmethod
-    def bits_in(self) -> int: ...
+    def bits_in(self) -> int:
+        """Return the size of the payloads that it receives."""
 
     @property
     @abstractmethod
-    def bits_out(self) -> int: ...
+    def bits_out(self) -> int:
+        """Return the size of the payloads that it sends."""
+
+    @property
+    def incoming_timestamping(self) -> Timestamping | None:
+        """Return how it works out when a packet was sent, or None if it does not."""
+        return None
 
     @property
     def trailer_bytes(self) -> int:
-        """Of the sequence number, if it is to follow each payload that comes in."""
-        return 0
-
-    @property
-    def most_arrivals(self) -> int:
-        """In one step."""
-        return MAX_IN_FLIGHT
+        """Return the size of the sequence number that the link must put after each payload for this node."""
+        return 0 if self.incoming_timestamping is None else byte_count(self.incoming_timestamping.sequence_bits)
 
     @property
     def abilities(self) -> Sequence[str]:
-        """What a program must know beyond protocol version 1 to play this node."""
+        """Return what a program must know beyond protocol version 1 to act as this node."""
         return []
 
     @abstractmethod
-    def build(self, arena: Arena, outlet: Outlet, rank: int) -> Component: ...
+    def build(self, arena: Arena, outlet: Outlet, rank: int) -> Component:
+        """Build the node. It sends through `outlet`, and a timer on which it sends has this `rank`."""

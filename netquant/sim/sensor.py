@@ -1,4 +1,4 @@
-"""The sensor: the state or the outputs, with noise, as big-endian doubles."""
+"""The sensor reads y = C x + noise, and writes it as big-endian doubles."""
 
 from netquant.core.specs import Matrix, Spec
 from netquant.core.types import Array, Record
@@ -9,28 +9,33 @@ from netquant.numerics.bit_packing import write_floats
 from netquant.numerics.random_streams import normal, symmetric
 from netquant.numerics.vectors import multiply
 
-SENSOR = layout(count=SIZE, mixes=SIZE, noisy=SIZE, normal="?", rng=STREAM, noise=VECTOR, reading=VECTOR, C=MATRIX)
+# `has_C` and `noisy` are sizes, so that a long run gets code without their branches.
+SENSOR = layout(count=SIZE, has_C=SIZE, noisy=SIZE, normal="?", rng=STREAM, noise=VECTOR, y=VECTOR, C=MATRIX)
 
 
 class SensorSpec(Spec):
-    C: Matrix | None = None  # None measures the state
-    noise: Matrix
+    """What the sensor measures, and its noise."""
+
+    C: Matrix | None = None  # with None, it measures the state
+    noise: Matrix  # for each entry of y: the standard deviation of normal noise, or the bound on uniform noise
     normal: bool
     seed: int
 
     def configure(self, record: Record) -> None:
+        """Fill a SENSOR record."""
         fill(record, noisy=self.noise.any(), normal=self.normal, rng=self.seed, noise=self.noise, count=len(self.noise))
         if self.C is not None:
-            fill(record, mixes=True, C=self.C)
+            fill(record, has_C=True, C=self.C)
 
 
 @kernel
-def read(sensor: Record, plant: Record, payload: Array) -> None:
-    if sensor.mixes:
-        multiply(sensor.C, plant.x, sensor.count, plant.n, sensor.reading)
+def measure(sensor: Record, plant: Record, payload: Array) -> None:
+    """Write a reading of the plant's present state to `payload`."""
+    if sensor.has_C:
+        multiply(sensor.C, plant.x, sensor.count, plant.n, sensor.y)
     for i in range(sensor.count):
-        value = sensor.reading[i] if sensor.mixes else plant.x[i]
+        value = sensor.y[i] if sensor.has_C else plant.x[i]
         if sensor.noisy:
             value += sensor.noise[i] * (normal(sensor.rng) if sensor.normal else symmetric(sensor.rng))
-        sensor.reading[i] = value
-    write_floats(sensor.reading, sensor.count, payload)
+        sensor.y[i] = value
+    write_floats(sensor.y, sensor.count, payload)

@@ -70,7 +70,7 @@ def _outlet(arena: Arena, share: LoopPart, edge: Edge, loop: int) -> Outlet | No
     if (source := share.nodes.get(edge.source)) is not None:
         return Outlet(arena, source.bits_out, 1, 0, loop)
     if (target := share.nodes.get(edge.target)) is not None:
-        return Outlet(arena, target.bits_in, target.most_arrivals, target.trailer_bytes, loop)
+        return Outlet(arena, target.bits_in, target.max_arrivals, target.trailer_bytes, loop)
     return None
 
 

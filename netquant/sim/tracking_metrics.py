@@ -1,6 +1,6 @@
-"""Judges a run by something other than |x|: by y - r, or by each entry against a tolerance of its own.
+"""Tracking metrics tally the error e = C x − r in place of |x|, by its norm or by a tolerance for each entry.
 
-It judges from the reference's start. A square wave begins a new window at each edge, and the worst one counts.
+They begin at the reference's start. A square wave begins a new window at each edge, and the worst window counts.
 """
 
 from netquant.core.specs import Matrix, Spec
@@ -12,75 +12,71 @@ from netquant.jit.sizes import SIZE
 from netquant.numerics.vectors import magnitude, multiply
 from netquant.parts.plants.base import PLANT
 from netquant.parts.reference import REFERENCE, Reference, signals
-from netquant.sim.metrics import METRICS
+from netquant.sim.metrics import METRICS, tally_error
 
 _STATE = layout(
     plant=ADDRESS,
-    count=SIZE,
+    outputs=SIZE,
     period_ns="i8",
     window_ns="i8",
     quarter_ns="i8",
-    boxed="?",
+    has_tolerances="?",
     reference=REFERENCE,
-    window="i8",  # the number of the present one
+    last_window="i8",  # this and the next two are from the last call; the window is -1 before the first
     last_ns="i8",
-    last_error="f8",
-    value=VECTOR,
+    last_norm="f8",
+    amplitude=VECTOR,  # r is this times the reference's waveform
     tolerances=VECTOR,
     error=VECTOR,
-    jump=VECTOR,  # how far each output had to go in this window
+    jump=VECTOR,  # how far each output had to go in this window, which is the unit of its overshoot
     C=MATRIX,
 )
 
 
 class TrackingMetricsSpec(Spec):
+    """The outputs whose error is tallied, and the windows in which it is."""
+
     C: Matrix
-    reference: Reference | None
-    tolerances: Matrix | None  # with them, the size of an error is its largest entry in tolerances
+    reference: Reference | None  # with None, r = 0
+    tolerances: Matrix | None  # with them, the size of the error is max |eᵢ| / toleranceᵢ
     window_ns: int
-    quarter_ns: int  # from here on in each window, the error counts towards the residual
+    quarter_ns: int  # when each window's last quarter begins, from which the error counts towards the residual
 
     def build(self, arena: Arena, plant: int, period_ns: int) -> Handler:
-        state = arena.record(_STATE, plant=plant, count=len(self.C), C=self.C, period_ns=period_ns, window=-1)
+        """Return the handler for `METRICS.tracking`, which watches the PLANT record at the address `plant`."""
+        state = arena.record(_STATE, plant=plant, outputs=len(self.C), C=self.C, period_ns=period_ns, last_window=-1)
         fill(state, window_ns=self.window_ns, quarter_ns=self.quarter_ns)
         if self.tolerances is not None:
-            fill(state, boxed=True, tolerances=self.tolerances)
+            fill(state, has_tolerances=True, tolerances=self.tolerances)
         if self.reference is not None:
-            fill(state, value=self.reference.value)
+            fill(state, amplitude=self.reference.value)
             self.reference.configure(state["reference"])
-        return arena.handler(_judge, state)
+        return arena.handler(_tally_tracking, state)
 
 
 @method(_STATE, METRICS)
-def _judge(state: Record, metrics: Record, at_a_sample: int) -> int:
-    plant, tally, error = record_at(state.plant, PLANT), metrics.tally, state.error
+def _tally_tracking(state: Record, metrics: Record, at_sample: int) -> int:
+    """Tally the present error, its overshoot, and the integral of |e| by the trapezoidal rule."""
+    plant, tally, error, jump = record_at(state.plant, PLANT), metrics.tally, state.error, state.jump
     if plant.now < state.reference.start_ns:
         return 0
-    window, since_ns = divmod(plant.now - state.reference.start_ns, state.window_ns)
-    level, worst = signals(state.reference, plant.now)[0], 0.0
-    multiply(state.C, plant.x, state.count, plant.n, error)
-    for i in range(state.count):
-        error[i] -= level * state.value[i]
-        if window != state.window:
-            state.jump[i] = -error[i] if window == 0 else 2.0 * level * state.value[i]
-        if state.value[i] != 0.0 and state.jump[i] != 0.0:
-            tally.overshoot = max(tally.overshoot, error[i] / state.jump[i])
-        if state.boxed:
-            worst = max(worst, abs(error[i]) / state.tolerances[i])
-    distance = magnitude(error, state.count)
-    if state.window >= 0:
-        mean = 0.5 * (state.last_error + distance) if window == state.window else state.last_error
+    window, elapsed_ns = divmod(plant.now - state.reference.start_ns, state.window_ns)
+    level, worst_ratio = signals(state.reference, plant.now)[0], 0.0
+    multiply(state.C, plant.x, state.outputs, plant.n, error)
+    for i in range(state.outputs):
+        error[i] -= level * state.amplitude[i]
+        if window != state.last_window:
+            jump[i] = -error[i] if window == 0 else 2.0 * level * state.amplitude[i]
+        if state.amplitude[i] != 0.0 and jump[i] != 0.0:
+            tally.overshoot = max(tally.overshoot, error[i] / jump[i])
+        if state.has_tolerances:
+            worst_ratio = max(worst_ratio, abs(error[i]) / state.tolerances[i])
+    norm = magnitude(error, state.outputs)
+    if state.last_window >= 0:
+        # The error jumps at a window's edge, so the value after the edge must not count before it.
+        mean = 0.5 * (state.last_norm + norm) if window == state.last_window else state.last_norm
         tally.integrated_error += mean * (plant.now - state.last_ns) * 1e-9
-    state.window, state.last_ns, state.last_error = window, plant.now, distance
-    size = worst if state.boxed else distance
-    step = since_ns // state.period_ns
-    if size > metrics.tolerance:
-        tally.last_outside = max(tally.last_outside, step)
-        if step < metrics.span_step:
-            tally.earlier_outside = max(tally.earlier_outside, step)
-    if since_ns >= state.quarter_ns:
-        tally.quarter_peak = max(tally.quarter_peak, size)
-    if since_ns >= state.quarter_ns or step >= metrics.residual_step:
-        tally.residual = max(tally.residual, size)
-        tally.sampled_residual = max(tally.sampled_residual, size * at_a_sample)
+    state.last_window, state.last_ns, state.last_norm = window, plant.now, norm
+    size = worst_ratio if state.has_tolerances else norm
+    tally_error(metrics, size, elapsed_ns // state.period_ns, elapsed_ns >= state.quarter_ns, at_sample != 0)
     return 0
