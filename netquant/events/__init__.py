@@ -1,1 +1,1 @@
-"""The order of events, the packets that some of them carry, and the edges that packets follow."""
+"""The event queue, the packets that some events carry, and the edges of the loop that packets follow."""

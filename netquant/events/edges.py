@@ -1,29 +1,33 @@
-"""Who sends to whom in a loop. Both engines are wired from this list."""
+"""The edges of a loop say who sends to whom. Both engines are wired from this list."""
 
 from typing import NamedTuple
 
-MEDIUM = "medium"  # the process that simulates every link, if there are shared media
+MEDIUM = "medium"  # This process simulates every link if there are shared media.
 
 
 class Edge(NamedTuple):
+    """A one-way connection from the node with the role `source` to the one with the role `target`."""
+
     name: str
     source: str
     target: str
-    host: str | None = None  # the role whose process otherwise simulates the link on it; None if it has no link
+    host: str | None = None  # the role whose process simulates its link, without shared media; None if it has no link
 
 
-# A link is simulated where it keeps the controller from seeing a packet that did not arrive.
+# A link is simulated outside the controller's process, so the controller never sees a packet that did not arrive.
 EDGES = (
     Edge("sensor", "plant", "encoder"),
     Edge("uplink", "encoder", "controller", host="encoder"),
     Edge("downlink", "controller", "plant", host="plant"),
 )
-ROLES = tuple(edge.source for edge in EDGES)  # the first keeps the time
+ROLES = tuple(edge.source for edge in EDGES)  # The first one keeps the time.
 
 
 def edge_from(role: str) -> Edge:
+    """Return the edge on which this role sends."""
     return next(edge for edge in EDGES if edge.source == role)
 
 
 def edge_into(role: str) -> Edge:
+    """Return the edge on which this role receives."""
     return next(edge for edge in EDGES if edge.target == role)

@@ -1,4 +1,4 @@
-"""What a link keeps for one sender, and what a stage may do with a packet that is on it."""
+"""A link's record, and what a stage may do with a packet on it: drop it, resume it, or count its bits on the air."""
 
 import numpy as np
 
@@ -14,72 +14,70 @@ from netquant.numerics.bit_packing import read_integer
 
 LINK = layout(
     bits="i8",  # in a payload
-    size=SIZE,
+    size=SIZE,  # the bytes in a payload
     period_ns="i8",
     sequence_bits=SIZE,
     checksum_bits=SIZE,
     trailer_bytes=SIZE,
     rejects_stale="?",
-    polynomial="i8",
-    bare_air_bits="i8",  # the cost of a packet when no stage models the medium
-    rank="i8",
+    polynomial="i8",  # of the checksum
+    air_bits="i8",  # what each packet costs on the air; 0 if a stage counts that itself
+    rank="i8",  # of its packets' events
     stage_count=SIZE,
-    stages=ADDRESS,  # of their handlers
-    far=ADDRESS,  # if the link is split: the agenda for what has passed the stage before `far_hop`
+    stages=ADDRESS,  # an array of their handlers
+    far_queue=ADDRESS,  # if the link is split, the event queue for the packets that have passed `far_hop` stages
     far_hop="i8",
-    travel=HANDLER,
-    target=HANDLER,
-    newest_number="i8",
-    last_sequence="i8",
-    log=ADDRESS,  # 0 if it keeps none
+    forward=HANDLER,  # takes a packet on from its next stage
+    target=HANDLER,  # takes the packets that are delivered
+    newest_number="i8",  # the highest number of a packet that has arrived
+    last_sequence="i8",  # the sequence number that was last accepted, or -1
+    log=ADDRESS,  # an array of PACKET_ROW, or 0 if it keeps no log
     log_rows="i8",
     recorded="i8",
     taken="i8",
     tally=LINK_TALLY,
 )
 
-SPARE_LOG_ROWS = MAX_STAGES + 2  # for the event that fills the log
+SPARE_LOG_ROWS = MAX_STAGES + 2  # The event that fills the log still runs to its end, and may write so many rows.
 _ROW_BYTES = PACKET_ROW.itemsize
 
 
 @kernel
-def _write_row(event_queue: Record, link: Record, packet: Record, fate: int, late: bool) -> None:
-    row = record_at(link.log + link.recorded * _ROW_BYTES, PACKET_ROW)
-    link.recorded += 1
-    if link.recorded > link.log_rows:
-        event_queue.status = OVERFLOWED
-    row.step, row.sent = packet.step, packet.sent
-    row.arrived = packet.time if fate < LOST else -1
-    row.index = read_integer(packet.payload, 0, link.size) if link.size < 8 else -1
-    row.fate, row.late, row.corrupt, row.copy = fate, late, packet.corrupt, packet.copy
-
-
-@kernel
 def log_fate(event_queue: Record, packet: Record, fate: int, late: bool) -> None:
+    """Log and count the end of a packet's way along its link. It is `late` if a newer one arrived before it."""
     link = record_at(packet.link, LINK)
     if link.log:
-        _write_row(event_queue, link, packet, fate, late)
+        row = record_at(link.log + link.recorded * _ROW_BYTES, PACKET_ROW)
+        link.recorded += 1
+        if link.recorded > link.log_rows:
+            event_queue.status = OVERFLOWED
+        row.step, row.sent = packet.step, packet.sent
+        row.arrived = packet.time if fate < LOST else -1
+        row.index = read_integer(packet.payload, 0, link.size) if link.size < 8 else -1
+        row.fate, row.late, row.corrupt, row.copy = fate, late, packet.corrupt, packet.copy
     if not packet.copy:
         link.tally.in_flight -= 1
         link.tally.lost += fate >= LOST
         link.tally.queue_drops += fate == QUEUE_FULL
-    packet.under_way = False
+    packet.in_flight = False
 
 
 @kernel
 def drop(event_queue: Record, packet: Record, fate: int) -> None:
+    """Log a packet as LOST or QUEUE_FULL, and free it."""
+    # A literal False would make Numba compile `log_fate` once more.
     log_fate(event_queue, packet, fate, np.bool_(False))  # type: ignore[arg-type]
     free_packet(packet)
 
 
 @kernel
 def count_air_bits(packet: Record, air_bits: int) -> None:
-    """Count bits on the air against the packet's sender."""
+    """Count bits on the air against the packet's link."""
     record_at(packet.link, LINK).tally.on_air_bits += air_bits
 
 
 @kernel
 def resume(event_queue: Record, packet: Record) -> None:
-    """A stage lets go of a packet that it held, at the packet's time."""
-    assign(packet.handler, record_at(packet.link, LINK).travel)
+    """Pass a packet that a stage has held on to the next stage, at the packet's time."""
+    assign(packet.handler, record_at(packet.link, LINK).forward)
     call(packet.handler, event_queue, address_of(packet))

@@ -1,16 +1,18 @@
-"""A queue of packets that wait to be sent."""
+"""A first-in, first-out queue of packets that wait to be sent, linked through their `next` fields."""
 
 from netquant.core.types import Record
 from netquant.events.packets import PACKET
 from netquant.jit.kernels import kernel
 from netquant.jit.records import ADDRESS, layout, record_at
 
+# At most `room` packets can wait. A full queue drops the newest packet, or the oldest if `drop_oldest` is set.
 QUEUE = layout(room="i8", drop_oldest="?", waiting="i8", first=ADDRESS, last=ADDRESS)
-ENDLESS = 2**62
+ENDLESS = 2**62  # This is the `room` of a queue without a limit.
 
 
 @kernel
 def dequeue(queue: Record) -> int:
+    """Remove the oldest packet, and return its address. The queue must not be empty."""
     address: int = queue.first
     queue.first = record_at(address, PACKET).next
     queue.waiting -= 1
@@ -19,7 +21,7 @@ def dequeue(queue: Record) -> int:
 
 @kernel
 def enqueue(queue: Record, address: int) -> int:
-    """The address of the packet for which there is no room, or 0."""
+    """Add the packet at this address. Return the address of a packet that the caller must drop, or 0 if all fit."""
     if queue.waiting >= queue.room and not queue.drop_oldest:
         return address
     if queue.waiting == 0:

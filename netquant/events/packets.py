@@ -1,4 +1,6 @@
-"""Packets, and the outlets that senders take them from. Whoever ends a packet's journey gives it back."""
+"""A packet is an event with a payload. It comes from its sender's outlet, and whoever consumes it must free it."""
+
+import math
 
 import numpy as np
 
@@ -7,103 +9,108 @@ from netquant.core.types import Array, Record, byte_count
 from netquant.events.event_queue import EVENT_FIELDS, OVERFLOWED
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel
-from netquant.jit.records import ADDRESS, HANDLER, Handler, address_of, call, layout, locate, pointer, record_at
+from netquant.jit.records import ADDRESS, HANDLER, Handler, address_of, call, copy, layout, locate, pointer, record_at
 
 _HEAD = EVENT_FIELDS | {
-    "sender": ADDRESS,  # its outlet
-    "bits": "i8",  # payload and headers
-    "step": "i8",  # the sample that it came from, for the instruments alone
-    "sent": "i8",
-    "link": ADDRESS,
-    "hop": "i8",  # the next stage of that link
-    "number": "i8",
-    "sequence": "i8",
+    "outlet": ADDRESS,
+    "bits": "i8",  # in the payload and the header together
+    "step": "i8",  # the sample that it came from, for the metrics alone
+    "sent": "i8",  # in nanoseconds
+    "link": ADDRESS,  # 0 for a medium's background traffic
+    "hop": "i8",  # the link's next stage
+    "number": "i8",  # counts the link's packets from 0
+    "sequence": "i8",  # this and the checksum are the header, which bit errors may change
     "checksum": "i8",
-    "next": ADDRESS,  # in a stage's queue, or among the free packets
-    "copy": "?",
+    "next": ADDRESS,  # in a stage's queue, or in the outlet's free list
+    "copy": "?",  # a stage made it by duplicating another
     "corrupt": "?",
-    "under_way": "?",
-    "spare": ("u1", (5,)),  # so that the payload starts on a whole word
+    "in_flight": "?",
+    "padding": ("u1", (5,)),  # so that the payload starts on a whole word
 }
-PACKET_PAYLOAD = ("u1", (MAX_PACKET_BITS // 8,))
-# Only as much of the payload as the sender uses is really there.
-PACKET = layout(**_HEAD, payload=PACKET_PAYLOAD)
 PACKET_HEAD = layout(**_HEAD)
+PACKET_PAYLOAD = ("u1", (MAX_PACKET_BITS // 8,))
+# Only as much of the payload as the sender uses is allocated.
+PACKET = layout(**_HEAD, payload=PACKET_PAYLOAD)
 
 OUTLET = layout(
-    target=HANDLER,  # called with the agenda, and the packet's address
+    target=HANDLER,  # is called with the event queue and the packet's address
     loop="i8",
-    bits="i8",
-    size="i8",  # bytes in a payload and its trailer
+    bits="i8",  # in a payload
     pool=ADDRESS,
-    stride="i8",
+    stride="i8",  # the bytes from one packet of the pool to the next
     capacity="i8",
-    touched="i8",
+    allocated="i8",  # the packets of the pool that have ever been used
     first_free=ADDRESS,
 )
 
-# An overflow stops the run only after the present event, which may still take this many packets.
-_SPARE = MAX_STAGES + 2
+# An overflow stops the run only after the present event, which may still take so many packets.
+_SPARE_PACKETS = MAX_STAGES + 2
 
 
 class Outlet:
+    """One sender's pool of packets, and the target that they are sent to.
+
+    A frame is a payload of `bits` bits followed by a trailer, which has the sequence number if the receiver uses it.
+    """
+
     def __init__(self, arena: Arena, bits: int, capacity: int, trailer_bytes: int = 0, loop: int = 0) -> None:
-        """A trailer follows the payload, and has the sequence number for a receiver that uses it."""
-        self.bits, self.size, self.frame_size = bits, byte_count(bits), byte_count(bits) + trailer_bytes
-        stride = PACKET_HEAD.itemsize + 8 * byte_count(self.frame_size)
+        self.loop, self.size, self.frame_size = loop, byte_count(bits), byte_count(bits) + trailer_bytes
+        stride = PACKET_HEAD.itemsize + 8 * math.ceil(self.frame_size / 8)
         capacity = min(capacity, MAX_POOL_BYTES // stride)
-        self.most_events = capacity + _SPARE
+        self.max_events = capacity + _SPARE_PACKETS
         # Memory that no packet touches is never committed, so a large pool costs nothing.
-        self._pool = np.empty((self.most_events, stride), np.uint8)
+        self._pool = np.empty((self.max_events, stride), np.uint8)
         self._record = arena.record(
-            OUTLET, bits=bits, size=self.frame_size, pool=arena.reserve(self._pool), stride=stride, capacity=capacity
+            OUTLET, loop=loop, bits=bits, pool=arena.reserve(self._pool), stride=stride, capacity=capacity
         )
-        self._record["loop"] = self.loop = loop
         self.address = locate(self._record)
 
     def connect(self, target: Handler) -> None:
+        """Send all packets to `target`."""
         self._record["target"] = target
 
-    def under_way(self) -> Array:
-        """The heads of its packets that are on a link, in the order in which they were sent."""
-        heads = self._pool[: self._record["touched"], : PACKET_HEAD.itemsize].view(PACKET_HEAD)[:, 0]
-        heads = heads[heads["under_way"]]
+    def in_flight(self) -> Array:
+        """Return the heads of its packets that are on a link, in the order in which they were sent."""
+        heads = self._pool[: self._record["allocated"], : PACKET_HEAD.itemsize].view(PACKET_HEAD)[:, 0]
+        heads = heads[heads["in_flight"]]
         return np.asarray(heads[np.lexsort((heads["corrupt"], heads["order"]))])
 
 
 @kernel
-def new_packet(event_queue: Record, sender: int, step: int, time_ns: int) -> Record:
-    """`sender` is the address of an outlet."""
-    outlet = record_at(sender, OUTLET)
+def new_packet(event_queue: Record, outlet_address: int, step: int, time_ns: int) -> Record:
+    """Return a packet from an outlet's pool, with its payload unset. An exhausted pool stops the run."""
+    outlet = record_at(outlet_address, OUTLET)
     address = outlet.first_free
     if address:
         outlet.first_free = record_at(address, PACKET).next
     else:
-        address = outlet.pool + outlet.touched * outlet.stride
-        outlet.touched += 1
-        if outlet.touched > outlet.capacity:
+        address = outlet.pool + outlet.allocated * outlet.stride
+        outlet.allocated += 1
+        if outlet.allocated > outlet.capacity:
             event_queue.status = OVERFLOWED
     packet = record_at(address, PACKET)
-    packet.sender, packet.loop, packet.bits, packet.under_way = sender, outlet.loop, outlet.bits, False
+    packet.outlet, packet.loop, packet.bits, packet.in_flight = outlet_address, outlet.loop, outlet.bits, False
     packet.step, packet.time, packet.sent = step, time_ns, time_ns
     return packet
 
 
 @kernel
 def clone(event_queue: Record, packet: Record) -> Record:
-    twin = new_packet(event_queue, packet.sender, packet.step, packet.time)
-    source, target = pointer(address_of(packet), np.int64), pointer(address_of(twin), np.int64)
-    for i in range(record_at(packet.sender, OUTLET).stride >> 3):
-        target[i] = source[i]
-    return twin
+    """Return a new packet from the same outlet, equal to this one in every field."""
+    duplicate = new_packet(event_queue, packet.outlet, packet.step, packet.time)
+    words = record_at(packet.outlet, OUTLET).stride >> 3
+    copy(pointer(address_of(packet), np.int64), words, pointer(address_of(duplicate), np.int64))
+    return duplicate
 
 
 @kernel
 def send(event_queue: Record, packet: Record) -> None:
-    call(record_at(packet.sender, OUTLET).target, event_queue, address_of(packet))
+    """Hand a packet to its outlet's target at once."""
+    call(record_at(packet.outlet, OUTLET).target, event_queue, address_of(packet))
 
 
 @kernel
 def free_packet(packet: Record) -> None:
-    outlet = record_at(packet.sender, OUTLET)
+    """Return a packet to its outlet's pool."""
+    outlet = record_at(packet.outlet, OUTLET)
     packet.next, outlet.first_free = outlet.first_free, address_of(packet)

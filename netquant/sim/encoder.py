@@ -31,9 +31,9 @@ _ENCODER = layout(
     rows=ROWS,
     shared=SHARED_ESTIMATOR,
     last_index=PAYLOAD,
-    view_columns=SIZE,  # 0 if the reading is quantized as it is
+    reading_size=SIZE,  # the columns of `modes`, or 0 if the reading is quantized as it is
     reading=VECTOR,
-    view=MATRIX,
+    modes=MATRIX,  # `EncoderSpec.view`
 )
 
 
@@ -64,7 +64,7 @@ class EncoderSpec(NodeSpec):
         if self.innovation is not None:
             self.innovation.configure(arena, encoder["shared"], coder)
         if self.view is not None:
-            fill(encoder, view_columns=self.view.shape[1], view=self.view)
+            fill(encoder, reading_size=self.view.shape[1], modes=self.view)
         rows = self.recording.configure(arena, encoder["rows"], 1 + self.quantizer.width)
 
         def drain(_final: bool) -> Drained:
@@ -78,9 +78,9 @@ def _encode(encoder: Record, event_queue: Record, address: int) -> int:
     """Handle a reading from the sensor."""
     reading, coder, shared = record_at(address, PACKET), record_at(encoder.coder, CODER), encoder.shared
     step, now_ns = reading.step, reading.time
-    if encoder.view_columns:
-        read_floats(reading.payload, encoder.view_columns, encoder.reading)
-        multiply(encoder.view, encoder.reading, coder.n, encoder.view_columns, coder.value)
+    if encoder.reading_size:
+        read_floats(reading.payload, encoder.reading_size, encoder.reading)
+        multiply(encoder.modes, encoder.reading, coder.n, encoder.reading_size, coder.value)
     else:
         read_floats(reading.payload, coder.n, coder.value)
     free_packet(reading)

@@ -1,8 +1,8 @@
-"""A shared medium with its senders, built: their seats, the background traffic, and what it all records."""
+"""A shared medium is built with a station for each sender, a source for each background flow, and a log."""
 
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -21,87 +21,96 @@ from netquant.parts.media import MEDIA
 from netquant.parts.media.base import Frame, Medium, Sender
 from netquant.parts.media.transmission import AIR, BINS, FRAME, STATION, admit
 
-_SOURCE = layout(
-    timer=EVENT, outlet=ADDRESS, station=HANDLER, period_ns="i8", offset_ns="i8", poisson="?", begun="?", rng=STREAM
-)
 _TRAFFIC_RANK = ENDING_RANK + 1
-_OTHER_STREAM = 0x5DEECE66D  # a sender's arrivals must not change with its back-offs
-_TIMERS_PER_SENDER = 3
-_LONGEST_PAUSE = 2.0**61
+_TRAFFIC_SEED_MASK = 0x5DEECE66D  # This gives a sender's arrivals their own stream, so back-offs cannot change them.
+_EVENTS_PER_SENDER = 3  # At most a station's timer, its source's timer and the medium's own timer are pending.
+_MAX_INTERVAL_NS = 2.0**61  # A time plus an interval must fit a 64-bit integer.
+
+_SOURCE = layout(
+    timer=EVENT, outlet=ADDRESS, station=HANDLER, period_ns="i8", offset_ns="i8", poisson="?", started="?", rng=STREAM
+)
 
 
 class BuiltMedium(NamedTuple):
-    stations: dict[str, Handler]  # for the stages of links, by name
-    timers: list[int]
-    most_events: int
+    """What a simulation needs of a medium that has been built."""
+
+    stations: dict[str, Handler]  # take the packets of the links' stages, by the stages' names
+    timers: list[int]  # the addresses of the events that start the background traffic
+    max_events: int  # the most events that it can have pending
     drain: Callable[[bool], Drained]
 
 
-def _sender(table: Any) -> Sender:
+def _read_sender(table: Json) -> Sender:
     return Sender(**table | {"frames": tuple(Frame(*frame) for frame in table["frames"])})
 
 
 class MediumSpec(Spec):
+    """A shared medium and all who send on it: the loops' links, and the background traffic."""
+
     settings: Annotated[Medium, reader(lambda table: MEDIA[table["kind"]].from_wire(table))]
-    senders: list[Annotated[Sender, reader(_sender)]]
-    seeds: list[int]
+    senders: list[Annotated[Sender, reader(_read_sender)]]
+    seeds: list[int]  # one for each sender
     logged_frames: int
 
     def to_wire(self) -> Json:
         return super().to_wire() | {"senders": [asdict(sender) for sender in self.senders]}
 
     def build(self, arena: Arena) -> BuiltMedium:
+        """Build the stations and the traffic's sources, and put the medium's access control in charge of them."""
         log, histograms = np.zeros(self.logged_frames, FRAME_ROW), np.zeros((len(self.senders), BINS, 2), np.int64)
-        air, outlet = (
-            arena.record(AIR, log=arena.keep(log), log_rows=len(log)),
-            Outlet(arena, 0, MAX_IN_FLIGHT, 0, NO_LOOP),
-        )
-        stations, handlers, timers = [], {}, []
+        air = arena.record(AIR, log=arena.keep(log), log_rows=len(log))
+        outlet = Outlet(arena, 0, MAX_IN_FLIGHT, loop=NO_LOOP)
+        stations, inlets, timers = [], {}, []
         for place, (sender, seed) in enumerate(zip(self.senders, self.seeds, strict=True)):
-            stations.append(station := arena.record(STATION, air=locate(air), place=place, rng=seed, lowest_bin=BINS))
+            station = arena.record(STATION, air=locate(air), place=place, rng=seed, lowest_bin=BINS)
             fill(station, frames=arena.keep(np.array(list(sender.frames), FRAME)), frame_count=len(sender.frames))
             station["histogram"], station["timer"]["loop"] = arena.keep(histograms[place]), NO_LOOP
             self.settings.configure_queue(station["queue"])
+            stations.append(station)
+            inlet = arena.handler(admit, station)
             if sender.loop is not None:
-                handlers[sender.name] = arena.handler(admit, station)
+                inlets[sender.name] = inlet
                 continue
-            source = arena.record(_SOURCE, outlet=outlet.address, station=arena.handler(admit, station))
-            fill(source, period_ns=sender.period_ns, offset_ns=sender.offset_ns)
-            fill(source, poisson=sender.poisson, rng=seed ^ _OTHER_STREAM)
-            set_timer(source["timer"], _TRAFFIC_RANK, arena.handler(_release, source), NO_LOOP)
+            source = arena.record(_SOURCE, outlet=outlet.address, station=inlet, rng=seed ^ _TRAFFIC_SEED_MASK)
+            fill(source, period_ns=sender.period_ns, offset_ns=sender.offset_ns, poisson=sender.poisson)
+            set_timer(source["timer"], _TRAFFIC_RANK, arena.handler(_generate_traffic, source), NO_LOOP)
             timers.append(locate(source))
         if stations:
             self.settings.build_access_control(arena, self.senders, stations)
 
         def drain(final: bool) -> Drained:
-            """The frames come last, since one may still collide."""
+            """Return the tallies. The frames come only with the final call, since a logged one may still collide."""
             tallies = np.array([station["tally"] for station in stations], SENDER_TALLY)
-            tallies["in_flight"] = [station["queue"]["waiting"] + bool(station["packet"]) for station in stations]
-            if final:
-                used = zip(histograms, stations, strict=True)
-                tallies["latency_p99"] = [_p99(bins[station["lowest_bin"] :]) for bins, station in used]
-            return {"tally": np.array(air["tally"]), "senders": tallies, "frames": log[: air["recorded"] * final]}
+            for tally, station, bins in zip(tallies, stations, histograms, strict=True):
+                tally["in_flight"] = station["queue"]["waiting"] + bool(station["packet"])
+                if final:
+                    tally["latency_p99"] = _percentile_99(bins[station["lowest_bin"] :])
+            frames = log[: air["recorded"] if final else 0]
+            return {"tally": np.array(air["tally"]), "senders": tallies, "frames": frames}
 
-        return BuiltMedium(handlers, timers, _TIMERS_PER_SENDER * len(stations), drain)
+        return BuiltMedium(inlets, timers, _EVENTS_PER_SENDER * len(stations), drain)
 
 
-def _p99(bins: Array) -> int:
-    """The longest latency in the bin that has it."""
+def _percentile_99(bins: Array) -> int:
+    """Return the longest latency in the bin that holds the 99th percentile. A bin is [count, longest latency]."""
     counts = np.cumsum(bins[:, 0])
-    return int(bins[np.searchsorted(counts, -(-counts[-1] * 99 // 100)), 1]) if len(counts) else 0
+    return int(bins[np.searchsorted(100 * counts, 99 * counts[-1]), 1]) if len(counts) else 0
 
 
 @method(_SOURCE, EVENT_QUEUE)
-def _release(source: Record, event_queue: Record, address: int) -> int:
-    """Its first call only sets the timer for the first frame."""
-    timer, pause_ns = source.timer, source.period_ns * source.begun
-    if source.begun:
+def _generate_traffic(source: Record, event_queue: Record, timer_address: int) -> int:
+    """Give the station a background packet, and schedule the next. The call at time zero only schedules the first."""
+    timer, interval_ns = source.timer, 0
+    if source.started:
         packet = new_packet(event_queue, source.outlet, 0, timer.time)
         packet.link = 0
         call(source.station, event_queue, address_of(packet))
+        interval_ns = source.period_ns
+    else:
+        source.started = True
+        timer.time += source.offset_ns
     if source.poisson:
-        pause_ns = round(min(exponential(source.rng) * source.period_ns, _LONGEST_PAUSE))
-    timer.time += pause_ns + source.offset_ns * (not source.begun)
-    source.begun = True
-    schedule(event_queue, address)
+        interval_ns = round(min(exponential(source.rng) * source.period_ns, _MAX_INTERVAL_NS))
+    timer.time += interval_ns
+    schedule(event_queue, timer_address)
     return 0

@@ -1,4 +1,4 @@
-"""The nodes, links and media that share one agenda: all of a run, or what one process holds of it."""
+"""A simulation is the nodes, links and media that share an event queue: a whole run, or one process's part of it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from netquant.core.errors import RunError
 from netquant.core.logs import Drained
 from netquant.core.size_limits import MAX_IN_FLIGHT
-from netquant.events.edges import EDGES, Edge
+from netquant.events.edges import EDGES, ROLES, Edge
 from netquant.events.event_queue import FINISHED, OVERFLOWED, PAUSED, RANK, RUNNING, new_event_queue, run_until
 from netquant.events.packets import Outlet
 from netquant.jit.arena import Arena
@@ -24,7 +24,7 @@ from netquant.sim.plant_node import PlantNodeSpec
 
 NODES: dict[str, type[NodeSpec]] = {"plant": PlantNodeSpec, "encoder": EncoderSpec, "controller": ControllerSpec}
 
-_TIMERS_PER_NODE = 3
+_TIMERS_PER_NODE = 3  # The plant's node has the most: its sample, its actuator's buffer and its timeout.
 _OVERFLOW = (
     f"a link holds more than {MAX_IN_FLIGHT} packets or a gigabyte at once: it carries less than is sent, "
     "so give its rate stage a queue, or its medium, or lengthen the period"
@@ -32,7 +32,7 @@ _OVERFLOW = (
 
 
 class LoopPart(NamedTuple):
-    """What a world holds of one loop."""
+    """The nodes, by role, and the links, by edge, that a simulation holds of one loop."""
 
     nodes: Mapping[str, NodeSpec]
     links: Mapping[str, LinkSpec]
@@ -40,7 +40,7 @@ class LoopPart(NamedTuple):
 
 @dataclass(frozen=True)
 class LoopSpec:
-    """Each node is told only what it may know."""
+    """The specs of a whole loop. Each node's spec holds only what that node may know."""
 
     plant: PlantNodeSpec
     encoder: EncoderSpec
@@ -51,100 +51,110 @@ class LoopSpec:
 
     @property
     def nodes(self) -> dict[str, NodeSpec]:
+        """Return the nodes' specs by role."""
         return {"plant": self.plant, "encoder": self.encoder, "controller": self.controller}
 
     @property
     def links(self) -> dict[str, LinkSpec]:
+        """Return the links' specs by edge."""
         return {"uplink": self.uplink, "downlink": self.downlink}
 
 
 def rank_of(role: str) -> int:
-    """The packets that it sends have the next."""
-    return 2 * [edge.source for edge in EDGES].index(role)
+    """Return the rank of the timer on which this role sends. Its packets have the next rank."""
+    return 2 * ROLES.index(role)
 
 
-def _outlet(arena: Arena, share: LoopPart, edge: Edge, loop: int) -> Outlet | None:
-    """For the packets of an edge, from whichever of its three parts are here."""
-    if (link := share.links.get(edge.name)) is not None:
+def _build_outlet(arena: Arena, part: LoopPart, edge: Edge, loop: int) -> Outlet | None:
+    """Return the outlet for an edge's packets, or None if neither its link nor either of its nodes is in this part."""
+    if link := part.links.get(edge.name):
         return Outlet(arena, link.bits, min(link.most_packets, MAX_IN_FLIGHT), link.trailer_bytes, loop)
-    if (source := share.nodes.get(edge.source)) is not None:
+    if source := part.nodes.get(edge.source):
         return Outlet(arena, source.bits_out, 1, 0, loop)
-    if (target := share.nodes.get(edge.target)) is not None:
+    if target := part.nodes.get(edge.target):
         return Outlet(arena, target.bits_in, target.max_arrivals, target.trailer_bytes, loop)
     return None
 
 
 class Simulation:
+    """A simulation builds and runs a part of each loop, and the shared media. It may use the plug-ins in `classes`.
+
+    An edge whose source is elsewhere gets one of the `inboxes`, and one whose target is elsewhere one of the
+    `outboxes`. Both are keyed by the loop's number and the edge's name.
+
+    The handlers `near` and `far` run the events up to a given time, and are normally the same. But if a link is named
+    as `split`, each has an event queue of its own: `near` for the sender's side of the link's longest sure delay, and
+    `far` for the receiver's side. One side can then run ahead of the other by that delay.
+    """
+
     def __init__(
         self,
-        shares: Sequence[LoopPart],
+        parts: Sequence[LoopPart],
         media: Mapping[str, MediumSpec],
         classes: Mapping[str, type],
         split: str | None = None,
     ) -> None:
-        """An edge with an end that is not here gets an inbox or an outbox, under its loop's number and its name.
-
-        The link that is `split` has one agenda for what comes before its longest sure delay, and one for what follows.
-        """
         self._arena = arena = Arena(classes)
-        self._actors: list[dict[str, Component]] = [{} for _ in shares]
+        self._components: list[dict[str, Component]] = [{} for _ in parts]
         self._media = {name: medium.build(arena) for name, medium in media.items()}
         self.inboxes: dict[tuple[int, str], Inbox] = {}
         self.outboxes: dict[tuple[int, str], Outbox] = {}
-        here = []
-        for loop, share in enumerate(shares):
+        self.next_ns: int | None = 0  # the time of the next pending event
+        capacity, edges = 0, []
+        timers: list[int] = []
+        for loop, part in enumerate(parts):
             for edge in EDGES:
-                if outlet := _outlet(arena, share, edge, loop):
-                    here.append((share, edge, outlet))
-                    if node := share.nodes.get(edge.source):
-                        self._actors[loop][edge.source] = node.build(arena, outlet, rank_of(edge.source))
-        capacity = sum(outlet.most_events + _TIMERS_PER_NODE for _, _, outlet in here)
-        capacity += sum(medium.most_events for medium in self._media.values())
-        timers = [timer for actors in self._actors for actor in actors.values() for timer in actor.timers]
-        timers += [timer for medium in self._media.values() for timer in medium.timers]
-        self._event_queue = new_event_queue(arena, capacity, timers, len(shares))
-        self._near = self._far = self._event_queue
-        if split is not None:  # the node keeps the first agenda, on its own side
-            spare, is_sender = (
-                new_event_queue(arena, capacity, []),
-                any(edge.name == split and edge.source in shares[0].nodes for edge in EDGES),
-            )
-            self._near, self._far = (self._event_queue, spare) if is_sender else (spare, self._event_queue)
-        self.near, self.far = (arena.handler(run_until, own) for own in (self._near, self._far))
-        stations = {name: station for medium in self._media.values() for name, station in medium.stations.items()}
-        for share, edge, outlet in here:
-            self._connect(share, edge, outlet, stations)
-        self._run, self._address = SIGNATURE(run_until.address), locate(self._event_queue)
-        self.next_ns: int | None = 0  # the time of the next event that is known
+                if outlet := _build_outlet(arena, part, edge, loop):
+                    edges.append((part, edge, outlet))
+                    capacity += outlet.max_events + _TIMERS_PER_NODE
+                    if edge.source in part.nodes:
+                        node = part.nodes[edge.source].build(arena, outlet, rank_of(edge.source))
+                        self._components[loop][edge.source] = node
+                        timers += node.timers
+        stations = {}
+        for medium in self._media.values():
+            capacity += medium.max_events
+            timers += medium.timers
+            stations |= medium.stations
+        self._event_queue = self._near = self._far = new_event_queue(arena, capacity, timers, len(parts))
+        # The queue with the timers stays on the side of the split where the node is.
+        if any(edge.name == split and edge.source in part.nodes for part, edge, _ in edges):
+            self._far = new_event_queue(arena, capacity, [])
+        elif split is not None:
+            self._near = new_event_queue(arena, capacity, [])
+        self.near, self.far = arena.handler(run_until, self._near), arena.handler(run_until, self._far)
+        for part, edge, outlet in edges:
+            self._connect(part, edge, outlet, stations)
+        self._run_until, self._queue_address = SIGNATURE(run_until.address), locate(self._event_queue)
 
-    def _connect(self, share: LoopPart, edge: Edge, outlet: Outlet, stations: Mapping[str, Handler]) -> None:
-        arena, actors, rank = self._arena, self._actors[outlet.loop], rank_of(edge.source) + 1
-        if edge.target in share.nodes:
-            target = actors[edge.target].inlet
+    def _connect(self, part: LoopPart, edge: Edge, outlet: Outlet, stations: Mapping[str, Handler]) -> None:
+        """Wire an edge backwards: its target or an outbox, then any link, then an inbox if its source is elsewhere."""
+        arena, components, rank = self._arena, self._components[outlet.loop], rank_of(edge.source) + 1
+        key, frame_size = (outlet.loop, edge.name), outlet.frame_size
+        if edge.target in part.nodes:
+            target = components[edge.target].inlet
         else:
-            self.outboxes[outlet.loop, edge.name] = outbox = Outbox(arena, outlet.frame_size, MAX_IN_FLIGHT)
-            target = outbox.inlet
-        if edge.name in share.links:
-            actors[edge.name] = share.links[edge.name].build(
-                arena, stations, outlet, target, rank, 0 if self._far is self._near else locate(self._far)
-            )
-            target = actors[edge.name].inlet
+            self.outboxes[key] = Outbox(arena, frame_size, MAX_IN_FLIGHT)
+            target = self.outboxes[key].inlet
+        if link := part.links.get(edge.name):
+            far_queue = 0 if self._far is self._near else locate(self._far)
+            components[edge.name] = link.build(arena, stations, outlet, target, rank, far_queue)
+            target, frame_size = components[edge.name].inlet, outlet.size  # The link adds the trailer.
         outlet.connect(target)
-        if edge.source not in share.nodes:
-            size = outlet.size if edge.name in share.links else outlet.frame_size  # the link adds the trailer
-            self.inboxes[outlet.loop, edge.name] = Inbox(arena, self._near, outlet, rank, size)
+        if edge.source not in part.nodes:
+            self.inboxes[key] = Inbox(arena, self._near, outlet, rank, frame_size)
 
     def prepare_for(self, steps: int) -> None:
-        """Long work gets code for its own sizes."""
+        """Switch to code that is specialised for this simulation's sizes, if so many steps make that worth while."""
         self._arena.prepare_for(steps)
 
     def snapshot(self) -> Snapshot:
-        """Plug-ins keep their state in Python, which it does not cover."""
+        """Return the present state, to be restored later. It leaves out plug-ins, which keep their state in Python."""
         return self._arena.snapshot()
 
     def advance(self, end_ns: int) -> bool:
-        """Handle every event before `end_ns`, and the samples at it. False once the run is over."""
-        next_ns = self._run(self._address, self._address, end_ns)
+        """Handle every event before `end_ns`, and the samples at it. Return False once the run is over."""
+        next_ns = self._run_until(self._queue_address, self._queue_address, end_ns)
         if next_ns >= 0:
             self.next_ns = next_ns
             return True
@@ -152,16 +162,8 @@ class Simulation:
         self.raise_failure()
         return bool(self._event_queue["status"] != FINISHED)
 
-    def raise_failure(self) -> None:
-        self._arena.raise_failure()
-        if OVERFLOWED in (self._near["status"], self._far["status"]):
-            raise RunError(_OVERFLOW)
-
-    def counter_of(self, role: str) -> int:
-        return self._actors[0][role].counter
-
     def advance_to_turn(self, time_ns: int, rank: int) -> int | None:
-        """Handle what comes before this rank at this time. If an outbox pauses it first, the number of its loop."""
+        """Handle every event before this rank at this time. If an outbox pauses that, return its loop's number."""
         self._event_queue["end_order"] = rank * RANK
         self.advance(time_ns)
         if self._event_queue["status"] != PAUSED:
@@ -169,17 +171,28 @@ class Simulation:
         self._event_queue["status"] = RUNNING
         return int(self._event_queue["paused_for"])
 
+    def raise_failure(self) -> None:
+        """Raise a RunError if a plug-in has failed or a link has overflowed."""
+        self._arena.raise_failure()
+        if OVERFLOWED in (self._near["status"], self._far["status"]):
+            raise RunError(_OVERFLOW)
+
+    def counter_of(self, role: str) -> int:
+        """Return the address of a node's count of ignored packets, in the first loop, or 0 if it keeps none."""
+        return self._components[0][role].counter
+
     def end_loop(self, loop: int) -> None:
-        """For one whose plant is elsewhere."""
+        """Skip the events of a loop whose plant, in another process, has finished."""
         self._event_queue["over"][loop] = True
 
     def set_present(self, now_ns: int) -> None:
-        """Under the real clock: a packet that was due earlier counts as arriving now."""
+        """Give the time on the real clock. A packet that was due earlier counts as arriving now."""
         self._event_queue["not_before"] = now_ns
 
     def drain(self, final: bool) -> list[dict[str, Drained]]:
-        """For each loop, by node and link: what it has recorded since the last call."""
-        return [{name: actor.drain(final) for name, actor in actors.items()} for actors in self._actors]
+        """Return, for each loop, what each of its nodes and links has recorded since the last call."""
+        return [{name: component.drain(final) for name, component in loop.items()} for loop in self._components]
 
     def drain_media(self, final: bool) -> dict[str, Drained]:
+        """Return what each medium has recorded."""
         return {name: medium.drain(final) for name, medium in self._media.items()}
