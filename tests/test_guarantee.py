@@ -88,9 +88,9 @@ def test_the_proven_speeds_are_above_the_sampled_ones_and_not_far(scenario):
         return np.linalg.norm((flows - rates[:, None] * (points @ G.T)) @ rows.T, axis=1).max(), rates.max()
 
     for dynamics in (inequality.vertices[-1], inequality.vertices[-1] + feedback):
-        assert 1 <= guarantee._speed_from_state(inequality, rows, dynamics) / drift(points @ dynamics.T)[0] < 1.5
+        assert 1 <= guarantee._drift_speed_from_state(inequality, rows, dynamics) / drift(points @ dynamics.T)[0] < 1.5
     pushes = on_sphere(np.eye(len(rows)), len(points), seed=1) @ (feedback @ rows.T).T
-    assert 1 <= guarantee._speed_from_push(inequality, rows, feedback @ rows.T) / drift(pushes)[0] < 3
+    assert 1 <= guarantee._drift_speed_from_input(inequality, rows, feedback @ rows.T) / drift(pushes)[0] < 3
     assert inequality.fastest_growth(feedback, None) >= drift(points @ inequality.vertices[-1].T + pushes)[1]
 
 
@@ -182,10 +182,10 @@ def test_the_proof_allows_for_the_drift_that_the_disturbance_causes():
     gains = {"controller.P": np.eye(2), "controller.K": -np.eye(2), "controller.kind": "homogeneous"}
     dilation = prepared(gains, integrators(2, "none", 0.1)).solution.dilation
     D = 0.9 * dilation.chains.basis
-    loop = guarantee._Loop(dilation.chains, dilation.sphere, dilation.norm, -np.eye(2), 0.0, None, D)
+    loop = guarantee._Loop(dilation.chains, dilation.sphere, -np.eye(2), 0.0, None, D)
     known = guarantee._constants(loop, None)
     assert known.rho == approx(0.1, rel=0.01) and known.growth == approx(1.9, rel=0.01)
-    assert 9 <= known.pace < 2 * 9 and 19 <= known.blunt_pace < 2 * 19
+    assert 9 <= known.threshold < 2 * 9 and 19 <= known.coarse_threshold < 2 * 19
 
 
 def random_loop(rng):

@@ -9,11 +9,11 @@ from netquant.core.types import Json
 from netquant.core.wording import amount
 from netquant.parts.plants.state_space import Model
 
-_TIMING = (
+_TIMING_EXPLANATION = (
     "the timing of its packets carries the rest of the information, and is not counted. "
     "Such a rate needs a link that keeps the timing, and does not compare with that of a periodic scheme."
 )
-_FOR_A_WHILE = "stays settled under the floor only for a while, or while nothing excites the unstable modes."
+_PERIODIC_CAVEAT = "stays settled under the floor only for a while, or while nothing excites the unstable modes."
 
 
 @cached
@@ -33,8 +33,8 @@ def floor_warnings(rate: float, floor: float, on_change: bool) -> list[str]:
         return []
     fact = f"It settles on an uplink of {amount(rate, 'bit/s')}, under the data-rate floor of {amount(floor, 'bit/s')}."
     if on_change:
-        return [f"{fact} The encoder sends on change, so {_TIMING}"]
-    return [f"{fact} A periodic scheme {_FOR_A_WHILE}"]
+        return [f"{fact} The encoder sends on change, so {_TIMING_EXPLANATION}"]
+    return [f"{fact} A periodic scheme {_PERIODIC_CAVEAT}"]
 
 
 def sweep_floor_warnings(rows: Iterable[Json]) -> list[str]:
@@ -44,5 +44,5 @@ def sweep_floor_warnings(rows: Iterable[Json]) -> list[str]:
         return []
     return [
         f"{count:,} of the runs settled on an uplink payload under the data-rate floor. "
-        f"Where the encoder sends on change, {_TIMING} A periodic scheme {_FOR_A_WHILE}"
+        f"Where the encoder sends on change, {_TIMING_EXPLANATION} A periodic scheme {_PERIODIC_CAVEAT}"
     ]

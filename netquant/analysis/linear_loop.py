@@ -1,4 +1,7 @@
-"""A scenario as a linear loop."""
+"""A scenario as a linear sampled loop without quantization, over links of constant delay.
+
+A constant delay commutes with the controller. So both links' delays are put before it, and its inputs act at once.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,48 +17,70 @@ from netquant.synthesis.solution import Solution
 
 @dataclass(frozen=True)
 class LinearLoop:
+    """A plant whose samples y = Cx reach a linear controller after a constant delay, or are lost independently."""
+
     plant: Model
-    measurement: Array
+    C: Array
     law: LinearForm
-    by_turns: bool  # round robin
+    round_robin: bool  # Each packet then holds one entry of y, in turn.
     period_ns: int
-    tick_ns: int  # 0 computes on each packet
+    tick_ns: int  # This is the period of the controller's timer. At 0, it computes on each packet.
     first_tick_ns: int
-    delay_ns: int
+    delay_ns: int  # This is the sum over both links.
     uplink_loss: float = 0.0
     downlink_loss: float = 0.0
-    timeout_ns: int | None = None  # the input drops to zero this long after the last one arrived
+    timeout_ns: int | None = None  # The input drops to zero this long after the last one arrived.
+
+    @property
+    def input_interval_ns(self) -> int:
+        """The time from one input to the next, if none is lost."""
+        return self.tick_ns or self.period_ns
 
 
 def linear_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
-    """As if nothing were quantized or saturated. None if it is not linear even then, or its timing varies."""
-    delays, schedule = scenario.fixed_delays_ns(solution.code.bits), scenario.encoder.schedule
-    if delays is None or not scenario.runs_the_designed_law or solution.dilation or schedule == "try-once-discard":
+    """Return the loop without quantization or saturation, or None if it is not linear even so, or its timing varies."""
+    schedule = scenario.encoder.schedule
+    if not scenario.runs_the_designed_law or solution.dilation or schedule == "try-once-discard":
         return None
-    law, C = rule_of(scenario, solution, scenario.law).linear_form(), scenario.measurement
+    delays_ns = scenario.fixed_delays_ns(solution.code.bits)
+    if delays_ns is None:
+        return None
+    law = rule_of(scenario, solution, scenario.law).linear_form()
     assert law is not None
-    C = np.eye(len(scenario.A)) if C is None else C
-    if schedule == "all" and not law.A.size:  # fewer numbers are then under way
-        C, law = law.D @ C, law._replace(B=np.zeros((0, len(law.D))), D=np.eye(len(law.D)))
-    (up, down), tick_ns, unit = delays, nanoseconds(scenario.law.period or 0.0), scenario.plant.step_ns or 1
-    down += -(down if tick_ns else up + down) % unit  # a discrete plant takes an input at its next step
-    period_ns = nanoseconds(scenario.run.period)
-    return LinearLoop(scenario.plant, C, law, schedule != "all", period_ns, tick_ns, down % (tick_ns or 1), up + down)
+    C = np.eye(len(scenario.A)) if scenario.measurement is None else scenario.measurement
+    if schedule == "all" and not law.A.size:  # A static gain can act before the delay, so fewer numbers are under way.
+        C = law.D @ C
+        law = law._replace(B=np.zeros((0, len(law.D))), D=np.eye(len(law.D)))
+    uplink_ns, downlink_ns = delays_ns
+    period_ns, tick_ns = nanoseconds(scenario.run.period), nanoseconds(scenario.law.period or 0.0)
+    if tick_ns:
+        downlink_ns = _at_next_step(scenario.plant, downlink_ns)
+        first_tick_ns, delay_ns = downlink_ns % tick_ns, uplink_ns + downlink_ns
+    else:
+        first_tick_ns, delay_ns = 0, _at_next_step(scenario.plant, uplink_ns + downlink_ns)
+    return LinearLoop(scenario.plant, C, law, schedule != "all", period_ns, tick_ns, first_tick_ns, delay_ns)
 
 
 def lossy_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
-    """The same, but the links may also lose packets independently, and the actuator may time out."""
+    """Return the same loop, but let its links lose packets independently, and its actuator time out."""
     uplink, downlink, timeout = scenario.uplink, scenario.downlink, scenario.actuator.timeout
     if (scenario.loss_share or timeout) and scenario.encoder.send != "periodic":
         return None
-    steady = replace(scenario, uplink=uplink.without_independent_loss(), downlink=downlink.without_independent_loss())
-    steady = replace(steady, actuator=scenario.actuator.model_copy(update={"timeout": None}))
-    loop, delays = linear_loop(steady, solution), steady.fixed_delays_ns(solution.code.bits)
-    if loop is None or delays is None:
+    lossless = replace(
+        scenario,
+        uplink=uplink.without_independent_loss(),
+        downlink=downlink.without_independent_loss(),
+        actuator=scenario.actuator.model_copy(update={"timeout": None}),
+    )
+    loop, delays_ns = linear_loop(lossless, solution), lossless.fixed_delays_ns(solution.code.bits)
+    if loop is None or delays_ns is None:
         return None
-    loop = replace(loop, uplink_loss=uplink.loss_share, downlink_loss=downlink.loss_share)
-    if not timeout:
-        return loop
-    # A discrete plant takes an input at its next step, and the zero too; the timeout runs from the arrival.
-    timeout_ns = nanoseconds(timeout) - (loop.delay_ns - sum(delays))
-    return replace(loop, timeout_ns=timeout_ns + -timeout_ns % (scenario.plant.step_ns or 1))
+    timeout_ns = None
+    if timeout:  # It runs from the input's arrival, which can be before the step at which the plant takes that input.
+        timeout_ns = _at_next_step(scenario.plant, nanoseconds(timeout) - (loop.delay_ns - sum(delays_ns)))
+    return replace(loop, uplink_loss=uplink.loss_share, downlink_loss=downlink.loss_share, timeout_ns=timeout_ns)
+
+
+def _at_next_step(plant: Model, time_ns: int) -> int:
+    """Return when the plant takes an input that comes at this time. A discrete one waits for its next step."""
+    return time_ns + -time_ns % (plant.step_ns or 1)

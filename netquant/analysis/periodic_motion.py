@@ -1,9 +1,11 @@
-"""What repeats in a loop, and so can take it out of the tolerance again after a quiet stretch."""
+"""What repeats in a loop, and so can take it out of the tolerance again after a quiet stretch.
+
+The sources are sines in the reference or the disturbance, their beats, a square wave, a link's own pattern, and the
+loop's undamped modes. A run has to outlast each of them before it can count as settled.
+"""
 
 import math
 from dataclasses import replace
-
-import numpy as np
 
 from netquant.analysis.linear_loop import linear_loop
 from netquant.analysis.spectral_radius import poles
@@ -14,8 +16,8 @@ from netquant.scenario.scenario import Scenario
 from netquant.sim.metrics import Recurrence, Waveform
 from netquant.synthesis.solution import Solution
 
-_UNDAMPED = 0.9  # a mode that keeps this share of its amplitude over half a cycle comes back almost as large
-_SLOWEST_MODE = 1e5  # samples in half a cycle; rounding splits a repeated real pole into pairs that are slower
+_UNDAMPED_SHARE = 0.9  # A mode that keeps this share of its amplitude over half a cycle comes back almost as large.
+_MAX_HALF_CYCLE_SAMPLES = 1e5  # A slower oscillation is a repeated real pole that rounding has split into a pair.
 
 
 def _recurrence(seconds: float, waveform: Waveform, name: str) -> Recurrence:
@@ -25,20 +27,20 @@ def _recurrence(seconds: float, waveform: Waveform, name: str) -> Recurrence:
 def _undamped_frequencies(scenario: Scenario, solution: Solution) -> list[float]:
     """Return the frequencies, in rad/s, at which the linear loop swings by itself without dying down."""
     loop = linear_loop(scenario, solution)
-    if loop is None and scenario.runs_the_designed_law and solution.dilation is None:
+    if loop is None and scenario.runs_the_designed_law and solution.dilation is None:  # Ideal links stand in.
         loop = linear_loop(replace(scenario, uplink=Channel(), downlink=Channel()), solution)
     if loop is None:
         return []
     s = poles(loop)
-    s = s[s.imag > math.pi / (_SLOWEST_MODE * scenario.run.period)]
-    return [float(omega) for omega in s.imag[np.pi * s.real / s.imag > math.log(_UNDAMPED)]]
+    s = s[s.imag > math.pi / (_MAX_HALF_CYCLE_SAMPLES * scenario.run.period)]
+    return [float(pole.imag) for pole in s if math.pi * pole.real / pole.imag > math.log(_UNDAMPED_SHARE)]
 
 
-def _sines(scenario: Scenario, modes: list[float]) -> dict[float, str]:
+def _sine_names(scenario: Scenario, undamped: list[float]) -> dict[float, str]:
     """Return the name of each sine in the loop's steady motion, by its frequency in rad/s."""
     sines = {}
-    if modes:
-        sines[min(modes)] = "the loop's undamped oscillation"
+    if undamped:
+        sines[min(undamped)] = "the loop's undamped oscillation"
     if scenario.reference is not None and scenario.reference.waveform == "sine":
         sines[scenario.reference.omega] = "the reference"
     disturbance = scenario.disturbance
@@ -56,8 +58,9 @@ def _is_symmetric(scenario: Scenario) -> bool:
     return scenario.disturbance is None or scenario.disturbance.frequency > 0
 
 
-def _of_sines(scenario: Scenario, modes: list[float]) -> list[Recurrence]:
-    sines = _sines(scenario, modes)
+def _sine_recurrences(scenario: Scenario, undamped: list[float]) -> list[Recurrence]:
+    """Return the cycle of the slowest sine, and its beats with the others."""
+    sines = _sine_names(scenario, undamped)
     if not sines:
         return []
     slowest, *faster = sorted(sines)
@@ -70,7 +73,8 @@ def _of_sines(scenario: Scenario, modes: list[float]) -> list[Recurrence]:
     return found
 
 
-def _of_patterns(scenario: Scenario, duration: float) -> list[Recurrence]:
+def _pattern_recurrences(scenario: Scenario, duration: float) -> list[Recurrence]:
+    """Return the cycles of a square reference, and of the links' stages that repeat a pattern."""
     found, reference = [], scenario.reference
     if reference is not None and reference.waveform == "square":
         found.append(_recurrence(2 * reference.half_ns / NS, "other", "a cycle of the reference"))
@@ -84,9 +88,10 @@ def _of_patterns(scenario: Scenario, duration: float) -> list[Recurrence]:
 
 def driving_recurrences(scenario: Scenario, duration: float) -> list[Recurrence]:
     """Return what repeats whatever the gains are, in a run of this duration and after it."""
-    return _of_sines(scenario, []) + _of_patterns(scenario, duration)
+    return _sine_recurrences(scenario, []) + _pattern_recurrences(scenario, duration)
 
 
 def recurrences(scenario: Scenario, solution: Solution, duration: float) -> list[Recurrence]:
     """Return all that repeats in a run of this duration and after it, the loop's own oscillation included."""
-    return _of_sines(scenario, _undamped_frequencies(scenario, solution)) + _of_patterns(scenario, duration)
+    undamped = _undamped_frequencies(scenario, solution)
+    return _sine_recurrences(scenario, undamped) + _pattern_recurrences(scenario, duration)

@@ -11,8 +11,8 @@ from netquant.synthesis.solution import Solution
 # A receiver rejects good packets after a gap of half the numbers' range, so fewer bits would turn a short burst of
 # losses into a long one.
 _FEWEST_SUGGESTED_BITS = 4
-_MOST_SEQUENCE_BITS = 32
-_BITS_FOR_UNKNOWN_DELAY = 8
+_MOST_SEQUENCE_BITS = 32  # A header's sequence number has no more.
+_BITS_FOR_UNKNOWN_DELAY = 8  # These tell packets apart whose delays differ by up to 127 periods.
 
 
 def _delay_error(scenario: Scenario, bits: int) -> float:
@@ -28,11 +28,11 @@ def sequence_bits_needed(scenario: Scenario, solution: Solution) -> int | None:
     if not code.needs_sample:
         return None
     timestamping, error = uplink_timestamping(scenario, code.bits), _delay_error(scenario, code.bits)
-    if 2**timestamping.sequence_bits % code.states == 0:  # the number then names the value, whatever the delay
+    if 2**timestamping.sequence_bits % code.states == 0:  # The number then names the value, whatever the delay.
         return None
     if math.isinf(error):
         return _BITS_FOR_UNKNOWN_DELAY if timestamping.sequence_bits < _BITS_FOR_UNKNOWN_DELAY else None
-    if error * NS <= timestamping.tolerance_ns + 1:  # times are rounded to nanoseconds
+    if error * NS <= timestamping.tolerance_ns + 1:  # Times are rounded to nanoseconds.
         return None
     # Two packets can differ by twice the error, and the later is seen to be late only within half the range.
     span = 4 * nanoseconds(error) // timestamping.period_ns + 1

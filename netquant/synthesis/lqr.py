@@ -16,7 +16,7 @@ from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.state_space import Model, exponential
 from netquant.parts.quantizers.base import SignalRange
 from netquant.synthesis.controllability import require_stabilizable
-from netquant.synthesis.linear_input_bound import close_loop, input_bound
+from netquant.synthesis.linear_input_bound import input_bound
 from netquant.synthesis.quantizer_ranges import fit_code
 from netquant.synthesis.request import InputLimit, Request
 from netquant.synthesis.sampled_lqr import sampled_lqr
@@ -124,8 +124,7 @@ def lqr(problem: LqrProblem, log_scale: float) -> Array:
 
 def _peak_input(model: Model, K: Array, x0: Array, forcing: Forcing | None, period_ns: int) -> float:
     """Without delay or quantization: a bound for the sampled loop, or failing that the continuous loop's peak."""
-    loop = close_loop(model, K, period_ns)
-    bound = loop and input_bound(loop, x0, model, forcing, period_ns)
+    bound = input_bound(model, K, x0, forcing, period_ns)
     return closed_loop_response(model, K, x0).peak_input if bound is None else bound
 
 

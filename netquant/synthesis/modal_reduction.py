@@ -1,6 +1,6 @@
-"""The modes that a design acts on. The others are stable, and are left to decay.
+"""The reduction of a plant to the modes that a design acts on. The other modes are stable, and are left to decay.
 
-With the rows T = `modes`, Tx evolves on its own: T A = A_r T.
+The rows T = `modes` satisfy T A = A_r T, so the reduced state Tx evolves by itself: (Tx)' = A_r Tx + T B u.
 """
 
 import itertools
@@ -14,106 +14,64 @@ from netquant.core.caching import cached
 from netquant.core.errors import DesignError
 from netquant.core.types import Array
 from netquant.synthesis.controllability import staircase
+from netquant.synthesis.homogenize import FIT_TOLERANCE
 
-_FIT = 1e-9
-_GAP = 1.05  # modes whose rates of decay are closer than this stay together
+_DECAY_GAP = 1.05  # Modes whose rates of decay are within this factor stay together: parting them is ill-conditioned.
+_SHARED_POLE = 1e-12  # Poles this close, for the size of their matrices, count as one in a Sylvester equation.
+_ROUNDING = 1e-14  # An entry of A_r below this share of the terms that made it is rounding error.
 
 
 @dataclass(frozen=True)
 class Split:
-    modes: Array | None  # None is the whole plant
-    A: Array
-    B: Array
-    embed: Array  # the x in which only these modes move
-    left: Array  # the other modes' poles
-    fits: bool  # Tx really evolves on its own
-    left_gain: Array  # from a steady input to the x of the other modes
+    """A plant of n states, split into the r modes that a design acts on and the others."""
+
+    modes: Array | None  # T is r by n. None stands for the whole plant.
+    A: Array  # A_r
+    B: Array  # T B
+    embed: Array  # This n by r matrix takes Tx to the x in which only these modes move.
+    left: Array  # These are the other modes' poles.
+    fits: bool  # Tx really evolves by itself.
+    left_gain: Array  # This n by m matrix takes a steady input to the other modes' share of x.
 
     def reduce(self, columns: Array) -> Array:
+        """Return T @ columns: vectors in the space of x, as vectors in that of Tx."""
         return columns if self.modes is None else self.modes @ columns
 
     def lift(self, rows: Array) -> Array:
-        """Rows on Tx, as rows on x."""
+        """Return rows @ T: rows that act on Tx, as rows that act on x."""
         return rows if self.modes is None else rows @ self.modes
 
     def restrict(self, rows: Array) -> Array:
+        """Return rows that act on x as rows that act on Tx, for the other modes at rest."""
         return rows if self.modes is None else rows @ self.embed
 
     @property
     def slowest_decay(self) -> float:
-        """Of the modes that are left alone."""
+        """The least rate of decay, in 1/s, among the other modes. It is infinite if there are none."""
         return float(-self.left.real.max(initial=-np.inf))
-
-
-def _sylvester(F: Array, S: Array, G: Array) -> Array:
-    """The X that comes nearest to F X - X S = G, also if F and S share poles."""
-    system = np.kron(F, np.eye(len(S))) - np.kron(np.eye(len(F)), S.T)
-    return np.asarray(np.linalg.lstsq(system, G.ravel(), rcond=1e-12)[0].reshape(G.shape))
-
-
-def _balanced(A: Array) -> tuple[Array, Array]:
-    balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
-    return balanced, scale
 
 
 @cached
 def split(A: Array, B: Array, modes: Array | None) -> Split:
-    n = len(A)
+    """Return the plant x' = Ax + Bu, split into the modes with the rows T = `modes` and the others."""
     if modes is None:
-        return Split(None, A, B, np.eye(n), np.zeros(0), True, 0 * B)
-    balanced, scale = _balanced(A)
-    sizes = np.linalg.norm(modes * scale, axis=1)
-    T = modes * scale / sizes[:, None]
-    back, N = np.linalg.pinv(T), null_space(T)
-    S, F = T @ balanced @ back, N.T @ balanced @ N
-    fits = bool(np.linalg.norm(T @ balanced @ N) <= _FIT * np.linalg.norm(balanced))
-    embed = scale[:, None] * (back + N @ _sylvester(F, S, -N.T @ balanced @ back)) / sizes
-    left_gain = -scale[:, None] * N @ np.linalg.pinv(F) @ N.T @ ((B - embed @ modes @ B) / scale[:, None])
-    reduced = sizes[:, None] * S / sizes
-    reduced = np.where(np.abs(S) > 1e-14 * np.abs(T) @ np.abs(balanced) @ np.abs(back), reduced, 0.0)
-    return Split(modes, reduced, modes @ B, embed, np.linalg.eigvals(F), fits, left_gain)
-
-
-def _in_the_plants_own_states(A: Array, B: Array, modes: Array) -> Split:
-    """So that each entry of Tx is the slow part of one state, and keeps its units."""
-    embed = split(A, B, modes).embed
-    axes = np.linalg.qr(embed / _balanced(A)[1][:, None])[0]
-    chosen = np.sort(qr(axes.T, pivoting=True)[2][: len(modes)])
-    return split(A, B, embed[chosen] @ modes)
-
-
-def _slower_than(A: Array, decay: float) -> Array:
-    """The rows for the modes that decay more slowly, from an ordered Schur form."""
-    balanced, scale = _balanced(A)
-    _, turn, faster = schur(balanced, sort=lambda real, _imaginary: real < -decay)
-    return np.asarray(turn[:, faster:].T / scale)
-
-
-def controllable_part(A: Array, B: Array) -> Split | None:
-    """Of a stabilizable pair. None if no mode can be told apart from those that no input reaches."""
-    form = staircase(A, B)
-    if (r := form.reached) == len(A):
-        return split(A, B, None)
-    if r == 0:
-        return None
-    rest = form.A[r:, r:]
-    modes = np.hstack([np.eye(r), _sylvester(form.A[:r, :r], rest, form.A[:r, r:])]) @ form.rotation / form.scale
-    if not split(A, B, modes).fits:  # such a mode drives a reached one of the same pole, so that is left alone too
-        modes = _slower_than(A, -np.linalg.eigvals(rest).real.max() / _GAP)
-    return _in_the_plants_own_states(A, B, modes) if len(modes) else None
-
-
-def slower_parts(A: Array, B: Array, part: Split) -> Iterator[Split]:
-    """With more and more of its stable modes left alone, the fastest first."""
-    decays = np.sort(-np.linalg.eigvals(part.A).real)[::-1]
-    for faster, slower in itertools.pairwise(decays):
-        if faster > max(_GAP * slower, _FIT * np.abs(part.A).max()):
-            yield _in_the_plants_own_states(A, B, part.lift(_slower_than(part.A, (faster + max(slower, 0.0)) / 2)))
+        return Split(None, A, B, np.eye(len(A)), np.zeros(0), True, 0 * B)
+    balanced, scale = _balance(A)
+    row_sizes = np.linalg.norm(modes * scale, axis=1)
+    T = modes * scale / row_sizes[:, None]
+    T_inverse, N = np.linalg.pinv(T), null_space(T)
+    A_r, A_other = T @ balanced @ T_inverse, N.T @ balanced @ N
+    fits = bool(np.linalg.norm(T @ balanced @ N) <= FIT_TOLERANCE * np.linalg.norm(balanced))
+    embed = scale[:, None] * (T_inverse + N @ _solve_sylvester(A_other, A_r, -N.T @ balanced @ T_inverse)) / row_sizes
+    other_gain = -scale[:, None] * N @ np.linalg.pinv(A_other) @ N.T @ ((B - embed @ modes @ B) / scale[:, None])
+    is_significant = np.abs(A_r) > _ROUNDING * np.abs(T) @ np.abs(balanced) @ np.abs(T_inverse)
+    A_r = np.where(is_significant, row_sizes[:, None] * A_r / row_sizes, 0.0)
+    return Split(modes, A_r, modes @ B, embed, np.linalg.eigvals(A_other), fits, other_gain)
 
 
 def widest_part(A: Array, B: Array, modes: Array | None) -> Split:
-    """The given modes, or else all that the inputs reach."""
-    part = controllable_part(A, B) if modes is None else split(A, B, modes)
+    """Return the given modes, or else all that the inputs reach. Raise DesignError unless they are controllable."""
+    part = _controllable_part(A, B) if modes is None else split(A, B, modes)
     if part is None:
         raise DesignError(
             "plant.A, plant.B: every mode is stable, and is tied to one that no input reaches, so the homogeneous law "
@@ -122,3 +80,55 @@ def widest_part(A: Array, B: Array, modes: Array | None) -> Split:
     if staircase(part.A, part.B).reached < len(part.A):
         raise DesignError("controller.modes: the inputs do not reach them all; remove it")
     return part
+
+
+def slower_parts(A: Array, B: Array, part: Split) -> Iterator[Split]:
+    """Yield ever smaller parts of `part`, by leaving out more and more of its stable modes, the fastest first."""
+    decays = np.sort(-np.linalg.eigvals(part.A).real)[::-1]
+    for faster, slower in itertools.pairwise(decays):
+        if faster > max(_DECAY_GAP * slower, FIT_TOLERANCE * np.abs(part.A).max()):
+            modes = _modes_slower_than(part.A, (faster + max(slower, 0.0)) / 2)
+            yield _split_in_plant_units(A, B, part.lift(modes))
+
+
+def _controllable_part(A: Array, B: Array) -> Split | None:
+    """Return the controllable modes of a stabilizable pair, or None if none can be parted from the uncontrollable."""
+    form = staircase(A, B)
+    r = form.reached
+    if r == len(A):
+        return split(A, B, None)
+    if r == 0:
+        return None
+    coupling = _solve_sylvester(form.A[:r, :r], form.uncontrollable_A, form.A[:r, r:])
+    modes = np.hstack([np.eye(r), coupling]) @ form.rotation / form.scale
+    if not split(A, B, modes).fits:
+        # An uncontrollable mode drives a controllable one with the same pole, so that must be left alone too.
+        modes = _modes_slower_than(A, -np.linalg.eigvals(form.uncontrollable_A).real.max() / _DECAY_GAP)
+    return _split_in_plant_units(A, B, modes) if len(modes) else None
+
+
+def _split_in_plant_units(A: Array, B: Array, modes: Array) -> Split:
+    """Return the split with T recombined, so that each entry of Tx is the slow part of one state, in its units."""
+    embed = split(A, B, modes).embed
+    axes = np.linalg.qr(embed / _balance(A)[1][:, None])[0]
+    states = np.sort(qr(axes.T, pivoting=True)[2][: len(modes)])
+    return split(A, B, embed[states] @ modes)
+
+
+def _modes_slower_than(A: Array, decay: float) -> Array:
+    """Return the rows T for the modes with Re λ >= -decay, from an ordered Schur form."""
+    balanced, scale = _balance(A)
+    _, Z, faster_count = schur(balanced, sort=lambda real, _imaginary: real < -decay)
+    return np.asarray(Z[:, faster_count:].T / scale)
+
+
+def _solve_sylvester(F: Array, S: Array, G: Array) -> Array:
+    """Return the least-squares solution X of F X - X S = G. Unlike SciPy's solver, it allows F and S to share poles."""
+    system = np.kron(F, np.eye(len(S))) - np.kron(np.eye(len(F)), S.T)
+    return np.linalg.lstsq(system, G.ravel(), rcond=_SHARED_POLE)[0].reshape(G.shape)
+
+
+def _balance(A: Array) -> tuple[Array, Array]:
+    """Return A in the coordinates x / scale, in which its rows and columns have like norms, and that scale."""
+    balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    return balanced, scale

@@ -1,8 +1,7 @@
-"""From a demand to gains in the plant's own coordinates."""
+"""Gains that meet the limits on one choice of modes and chains, and that pass the certificate's check."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,133 +9,102 @@ from netquant.core.errors import DesignError
 from netquant.core.types import Array, length, round_up
 from netquant.synthesis.bits import choose_codebook, default_delta
 from netquant.synthesis.certificate import Inequality, weighted_sphere
-from netquant.synthesis.homogenize import Chains, scaled_inverse
+from netquant.synthesis.controllability import RANK_TOLERANCE
+from netquant.synthesis.homogenize import Chains
+from netquant.synthesis.linear_algebra import column_scaled_inverse, spectral_norm
 from netquant.synthesis.lmi.least_input import peak_input
-from netquant.synthesis.lmi.rate_search import LmiSearch, Unsolvable
-from netquant.synthesis.lmi.specification import Demand, LmiSolution, Problem
+from netquant.synthesis.lmi.rate_search import RateSearch, Unsolvable
+from netquant.synthesis.lmi.specification import Demand, LmiProblem, LmiSolution
+from netquant.synthesis.modal_reduction import Split
+from netquant.synthesis.solution import Gains
 
-_CORE = 1e-4  # the region reaches this share of x0 along every state
-_RATE_MARGIN = 1.003  # so that the rechecked bound still meets a wanted settling time
-_MODEST = 2.0  # times the least input that can be certified
-_MODEST_SLACK, _LIMIT_SLACK = 0.2, 0.005  # the share of an input limit that may be left unused
-_ADVICE_MARGIN, _PEAK_MARGIN = 1.05, 1.02  # on a suggested limit, since a fresh search ends a little elsewhere
-_KEPT_SHARE = 0.9  # of the solver's rate that must survive the recheck, when no rate was asked for
-# P is kept from being too flat only if rounding it would otherwise cost part of its certificate.
+_TIME_CONSTANTS = 4.0  # A mode that is left alone settles to 2% in this many of its time constants.
+_INNER_SHARE = 1e-4  # The region reaches this share of x0 along every state.
+_NEGLIGIBLE_SHARE = 1e-9  # If the chosen modes hold less of x0 than this, it lies in the others.
+_MODEST_INPUT = 2.0  # Without limits, a design may use this multiple of the least input that can be certified.
+_MODEST_SLACK = 0.2  # This share of that input may stay unused, since it is only a guide.
+_LIMIT_SLACK = 0.005  # This share of the user's input limit may stay unused.
+_RATE_MARGIN = 1.003  # The solver aims this much faster, so that the checked rate still meets a settling time.
+_KEPT_RATE_SHARE = 0.9  # Without limits, this share of the solver's rate must survive the check.
+
+# A suggested limit has a margin, since a fresh search ends a little elsewhere.
+_SUGGESTED_TIME_MARGIN = 1.05
+_SUGGESTED_INPUT_MARGIN = 1.02
+
+# These are tried in turn, so P is kept from being flat only if rounding it would cost part of its certificate.
 _ROUNDNESS = (0.0, 1e-9, 1e-12)
 
 
-class TooLittleInput(DesignError):
+class InputLimitTooLow(DesignError):
+    """No gains were found within the input limit. `least` is a value of the limit's key that should be enough."""
+
     def __init__(self, message: str, least: float = math.inf) -> None:
         super().__init__(message)
         self.least = least
 
 
-class Solved(NamedTuple):
-    P: Array
-    K: Array
+@dataclass(frozen=True)
+class CertifiedGains:
+    """The gains for one choice of modes and chains, with the figures by which choices are compared."""
+
+    part: Split
+    chains: Chains
+    gains: Gains  # These are in the plant's coordinates.
     rho: float
-    peak: float
-    whiten: Array
+    peak: float  # This bounds |u| itself, whatever the search weighed.
+    to_z: Array  # This maps the unit ball onto the set V <= 1 in the coordinates z.
+    reaches_tolerance: bool = True  # Weak couplings can end the proof before that.
+
+    @property
+    def settling_time(self) -> float:
+        """The certified time, plus the time in which the modes that are left alone settle."""
+        return 1 / self.rho + decay_time(self.part)
+
+    def largest_state(self, radius: float) -> float:
+        """Return a bound on |x| in the set V <= radius."""
+        spans = self.chains.inverse * radius ** self.chains.weights() @ self.to_z
+        return length((self.part.embed @ spans).ravel())
 
 
-def _core(chains: Chains, x0: Array) -> Array:
-    """A state that x0 leaves at zero gets a size in proportion to how far the inputs reach into it."""
-    sizes = np.abs(x0)
-    implied = chains.scale * (sizes / chains.scale)[sizes > 0].min()
-    return np.asarray(chains.basis * _CORE * np.where(sizes > 0, sizes, np.minimum(implied, sizes.max())))
+def decay_time(part: Split) -> float:
+    """Return the time in which the modes that `part` leaves alone settle, which is 0 if there are none."""
+    return _TIME_CONSTANTS / part.slowest_decay
 
 
-def _modest(search: LmiSearch, demand: Demand) -> LmiSolution:
-    """At least enough input to move the state by |x0| a second, and otherwise not much above the least."""
-    weight = 1.0 if search.problem.effort is None else np.linalg.norm(search.problem.effort, 2)
-    brisk = weight * (demand.brisk or length(demand.x0) / np.linalg.norm(demand.B, 2))
-    return search.fastest(max(_MODEST * search.slowest().peak, float(brisk)), slack=_MODEST_SLACK)
+def certified_gains(demand: Demand, part: Split, chains: Chains, floor: float = 0.0) -> CertifiedGains:
+    """Return gains that are certified for floor <= V <= 1, or raise a DesignError that says what to relax."""
+    x0 = part.reduce(demand.x0)
+    if length(x0) <= _NEGLIGIBLE_SHARE * length(demand.x0):  # The design still needs a scale.
+        x0 = np.full(len(x0), length(demand.x0) / length(part.embed.ravel()))
+    # This input moves the state by |x0| in a second, or in the time that the other modes take anyway.
+    moving_input = max(length(demand.x0) / spectral_norm(demand.B), length(x0) / spectral_norm(part.B))
+    moving_input /= max(decay_time(part), 1.0)
+    problem = _lmi_problem(demand, part, chains, x0, floor)
 
-
-def _effort(B: Array) -> Array:
-    """Weighs u and Bu alike. Bu sets the chatter, and with several inputs a small u can have a large Bu."""
-    strengths = np.linalg.svd(B, compute_uv=False)
-    weakest = strengths[strengths > 1e-10 * strengths[0]][-1]
-    return np.asarray(np.linalg.qr(np.vstack([np.eye(B.shape[1]), B / weakest]))[1])
-
-
-def _within_limits(search: LmiSearch, demand: Demand) -> LmiSolution:
-    limit, wanted = demand.limit, demand.settling_time
-    if wanted is None:
-        assert limit is not None
-        found = search.descend(limit.size) if demand.patient else search.fastest(limit.size, slack=_LIMIT_SLACK)
-        if found.peak <= limit.size:
-            return search.fastest(limit.size, slack=_LIMIT_SLACK) if demand.patient else found
-        least = round_up(limit.value_for(_PEAK_MARGIN * found.peak))
-        raise TooLittleInput(f"{limit.key}: no design was found within {limit.value_for(limit.size):g}", least)
-    found = search.least_peak(_RATE_MARGIN / (-demand.mu * wanted))
-    if limit is not None and found.peak > limit.size:
-        slower, least = (
-            search.fastest(limit.size, slack=_LIMIT_SLACK),
-            round_up(limit.value_for(_PEAK_MARGIN * found.peak)),
-        )
-        fix = f"raise {limit.key} to {least:g}"
-        if slower.peak <= limit.size:
-            fix += f", or controller.settling_time to {round_up(_ADVICE_MARGIN / (-demand.mu * slower.rho)):g}"
-        problem = f"{wanted:g} s needs an input above {limit.value_for(limit.size):g}"
-        raise TooLittleInput(f"controller.settling_time: {problem}; {fix}", least)
-    return found
-
-
-def _rechecked_rate(problem: Problem, P: Array, K: Array) -> float:
-    sphere = weighted_sphere(problem.chains, P)
-    if sphere is None:
-        return -math.inf
-    inequality = Inequality(problem.chains, sphere, K, problem.vertices, problem.mu)
-    return inequality.best_decay(problem.delta, problem.disturbance).rho
-
-
-def _true_peak(problem: Problem, found: LmiSolution) -> float:
-    """Of u itself, whatever the search weighed."""
-    return peak_input(problem, np.eye(len(found.K)), found.K, scaled_inverse(found.whiten.T).T)
-
-
-def problem_for(demand: Demand, chains: Chains) -> Problem:
-    modest, delta, D = demand.limit is None and demand.settling_time is None, 0.0, demand.disturbance
-    if demand.quantizer is not None:
-        delta = choose_codebook(demand.quantizer, None, chains, designing=True)[1].delta
-    elif demand.theorem == "quantized":
-        delta = demand.delta or default_delta(chains)
-    return Problem(
-        chains,
-        demand.theorem,
-        chains.basis @ demand.x0,
-        _core(chains, demand.x0),
-        delta,
-        demand.mu,
-        chains.basis @ D if D is not None and (demand.vanishing or chains.is_matched(D)) else None,
-        _effort(demand.B) if modest and demand.theorem != "sign" else None,  # relays all have one level
-        demand.tau if delta else None,
-    )
-
-
-def solve(demand: Demand, problem: Problem) -> Solved:
-    """Raises DesignError, saying what to relax, if nothing can be certified."""
-    chains, modest = problem.chains, demand.limit is None and demand.settling_time is None
     best, best_share, found = None, 0.0, None
     for roundness in _ROUNDNESS if chains.is_exact else _ROUNDNESS[:1]:
         try:
-            with np.errstate(all="ignore"):
-                search = LmiSearch(replace(problem, roundness=roundness), start=found)
-                if not modest:
-                    found = _within_limits(search, demand)
-                else:
-                    found = _modest(search, demand) if found is None else search.least_peak(found.rho)
-                factor = found.whiten @ chains.basis
-                P, K = factor.T @ factor, found.K @ factor
-                share = _rechecked_rate(problem, P, K) / found.rho
-        except (Unsolvable, ValueError, ArithmeticError) as error:  # numpy's answer to overflow
+            search = RateSearch(replace(problem, roundness=roundness), warm_start=found)
+            if not demand.is_unconstrained:
+                found = _within_limits(search, demand)
+            elif found is None:
+                limit = max(_MODEST_INPUT * search.slowest().peak, spectral_norm(problem.input_weight) * moving_input)
+                found = search.fastest(limit, _MODEST_SLACK)
+            else:
+                found = search.least_peak(found.rho)
+            factor = found.whiten @ chains.basis
+            P, K = factor.T @ factor, found.K @ factor
+            kept_share = _checked_rate(problem, P, K) / found.rho
+        except (Unsolvable, ValueError, ArithmeticError) as error:  # NumPy answers an overflow with the last two.
             if isinstance(error, DesignError) and roundness == 0:
                 raise
             continue
-        if share > best_share:
-            best, best_share = Solved(P / 2 + P.T / 2, K, found.rho, _true_peak(problem, found), found.whiten), share
-        if share > (_KEPT_SHARE if modest else 1 / _RATE_MARGIN):
+        if kept_share > best_share:
+            to_z = column_scaled_inverse(found.whiten)
+            peak = peak_input(problem, np.eye(len(K)), found.K, to_z)
+            best = CertifiedGains(part, chains, _for_whole_plant(part, chains, P, K), found.rho, peak, to_z)
+            best_share = kept_share
+        if kept_share > (_KEPT_RATE_SHARE if demand.is_unconstrained else 1 / _RATE_MARGIN):
             break
     if best is not None:
         return best
@@ -147,3 +115,85 @@ def solve(demand: Demand, problem: Problem) -> Solved:
         f"uncontrollable, or its longest chain from an input ({chains.depth} states) is too long for this "
         'quantizer and these limits; use more bits, relax the limits, or use controller.kind = "linear"'
     )
+
+
+def _lmi_problem(demand: Demand, part: Split, chains: Chains, x0: Array, floor: float) -> LmiProblem:
+    """Return the LMI's data in the chains' coordinates. x0 is the reduced state."""
+    delta = 0.0
+    if demand.quantizer is not None:
+        delta = choose_codebook(demand.quantizer, None, chains, designing=True)[1].delta
+    elif demand.theorem == "quantized":
+        delta = demand.delta or default_delta(chains)
+    D = None
+    if demand.disturbance is not None and (demand.vanishing or chains.is_matched(part.reduce(demand.disturbance))):
+        D = chains.basis @ part.reduce(demand.disturbance)
+    weight = np.eye(part.B.shape[1])
+    if demand.is_unconstrained and demand.theorem != "sign":  # Relays all have one level, so a weight cannot help.
+        weight = _chatter_weight(part.B)
+    tau = demand.tau if delta else None
+    return LmiProblem(
+        chains, demand.theorem, chains.basis @ x0, _inner_ellipsoid(chains, x0), delta, demand.mu, D, weight, tau, floor
+    )
+
+
+def _inner_ellipsoid(chains: Chains, x0: Array) -> Array:
+    """Return the axes, in z, of an ellipsoid that spans a small share of x0 along every state.
+
+    A state that x0 leaves at zero gets a size in proportion to how strongly the inputs reach it.
+    """
+    sizes = np.abs(x0)
+    implied = chains.scale * (sizes / chains.scale)[sizes > 0].min()
+    return np.asarray(chains.basis * _INNER_SHARE * np.where(sizes > 0, sizes, np.minimum(implied, sizes.max())))
+
+
+def _chatter_weight(B: Array) -> Array:
+    """Return W with |Wu|^2 = |u|^2 + |Bu / s|^2, where s is the least singular value of B that is not zero.
+
+    Bu sets the chatter, and with several inputs a small u can have a large Bu.
+    """
+    strengths = np.linalg.svd(B, compute_uv=False)
+    weakest = strengths[strengths > RANK_TOLERANCE * strengths[0]][-1]
+    return np.linalg.qr(np.vstack([np.eye(B.shape[1]), B / weakest]))[1]
+
+
+def _within_limits(search: RateSearch, demand: Demand) -> LmiSolution:
+    """Return the cheapest gains that settle in time, or if no time is given, the fastest within the input limit.
+
+    From V = 1, dV/dt = -rho V^(1 + mu) reaches zero in the time 1 / (-mu rho).
+    """
+    limit, settling_time = demand.limit, demand.settling_time
+    if settling_time is not None:
+        found = search.least_peak(_RATE_MARGIN / (-demand.mu * settling_time))
+    else:
+        assert limit is not None
+        found = search.descend(limit.size) if demand.thorough else search.fastest(limit.size, _LIMIT_SLACK)
+        if demand.thorough and found.peak <= limit.size:
+            return search.fastest(limit.size, _LIMIT_SLACK)
+    if limit is None or found.peak <= limit.size:
+        return found
+
+    given, least = limit.value_for(limit.size), round_up(limit.value_for(_SUGGESTED_INPUT_MARGIN * found.peak))
+    if settling_time is None:
+        raise InputLimitTooLow(f"{limit.key}: no design was found within {given:g}", least)
+    fix = f"raise {limit.key} to {least:g}"
+    slower = search.fastest(limit.size, _LIMIT_SLACK)
+    if slower.peak <= limit.size:
+        fix += f", or controller.settling_time to {round_up(_SUGGESTED_TIME_MARGIN / (-demand.mu * slower.rho)):g}"
+    raise InputLimitTooLow(
+        f"controller.settling_time: {settling_time:g} s needs an input above {given:g}; {fix}", least
+    )
+
+
+def _checked_rate(problem: LmiProblem, P: Array, K: Array) -> float:
+    """Return the rho that the certificate gives for P and K as they are stored, after rounding."""
+    sphere = weighted_sphere(problem.chains, P)
+    if sphere is None:
+        return -math.inf
+    return Inequality(problem.chains, sphere, K, problem.vertices, problem.mu).best_decay(problem.delta, problem.D).rho
+
+
+def _for_whole_plant(part: Split, chains: Chains, P: Array, K: Array) -> Gains:
+    """Return gains that act on the reduced state Tx as gains that act on x."""
+    P = part.lift(part.lift(P / 2 + P.T / 2).T)
+    levels = None if chains.is_exact else chains.levels
+    return Gains(P / 2 + P.T / 2, part.lift(K), chains.basis, part.modes, levels)

@@ -1,109 +1,117 @@
-"""One semidefinite program: the least peak input at a given rho, tau and a.
+"""One semidefinite program: the gains of least peak input, for a given rate rho and multipliers tau and a.
 
-With S >= Y X^-1 Y', Theorem 3's block inequality becomes an n by n one, and S also bounds the input.
-The program is posed in coordinates where an earlier candidate has X = I, and with time and input
-scaled to order one. Nothing here is trusted: `certificate` checks the result.
+With X = P^-1 and Y = KX, it minimizes the largest eigenvalue of S, subject to S >= Y X^-1 Y' and, at each vertex A_j,
+
+    A_j X + X A_j' + BY + Y'B' + delta^2 tau X + B S B' / tau + a X + D D' / a + rho (GX + XG') <= 0.
+
+S makes the block inequality of the paper's Theorem 3 an n by n one, and bounds |u|^2 while V <= 1. The program is posed
+in coordinates where an earlier solution has X = I, with time and the input scaled to order one. Nothing here is
+trusted: certificate.py checks the result.
 """
 
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from netquant.core.types import Array
-from netquant.synthesis.homogenize import right_inverse, scaled_inverse
+from netquant.synthesis.linear_algebra import column_scaled_inverse, plus_transpose, right_inverse, spectral_norm
 from netquant.synthesis.lmi.semidefinite import minimize, symmetric_basis, variables
-from netquant.synthesis.lmi.specification import LmiSolution, Problem
+from netquant.synthesis.lmi.specification import LmiProblem, LmiSolution
 
-_MONOTONE_MARGIN = 0.1  # beta; a smaller one makes V steep and the chatter worse
-_INSIDE = 0.998  # x0'Px0, so that rounding leaves x0 in the region
-
-
-def _symmetric(matrix: Array) -> Array:
-    return np.asarray(matrix + matrix.mT)
+_MIN_BETA = 0.1  # This is the dilation's margin of monotonicity. A smaller one makes V steep and the chatter worse.
+_START_LEVEL = 0.998  # x0'Px0 is at most this, so that rounding leaves x0 inside the region.
 
 
-def _diagonal(matrix: Array) -> Array:
-    return np.asarray(matrix * np.eye(matrix.shape[-1]))
+def least_input(problem: LmiProblem, rho: float, tau: float, a: float, whiten: Array) -> LmiSolution | None:
+    """Return the gains of least peak input, or None if the solver finds none. whiten' whiten is a guess at P."""
+    chains, n, is_relay = problem.chains, len(problem.z0), problem.theorem == "sign"
+    to_z = column_scaled_inverse(whiten)
+    G = whiten * chains.weights(problem.mu) @ to_z
+    vertices = whiten @ problem.vertices @ to_z
+    D = np.zeros((n, 0)) if problem.D is None else whiten @ problem.D
+    # Dividing the inequality by this rate brings its terms to order one.
+    rate = spectral_norm(vertices[0]) + rho * chains.depth + problem.delta**2 * tau + a
+    B = whiten @ chains.B / rate
 
-
-def least_input(problem: Problem, rho: float, tau: float, a: float, near: Array) -> LmiSolution | None:
-    """`near` whitens a guess of X. None if the solver finds nothing."""
-    chains, n = problem.chains, len(problem.z0)
-    back = scaled_inverse(near.T).T
-    G = near * chains.weights(problem.mu) @ back
-    vertices = near @ problem.vertices @ back
-    rate = np.linalg.norm(vertices[0], 2) + rho * chains.depth + problem.delta**2 * tau + a
-    B = near @ chains.B / rate
-    effort = np.eye(B.shape[1]) if problem.effort is None else problem.effort
-    # The variable input is v, and u = inputs @ v.
-    if problem.theorem == "sign":
+    # The program's input is v, with u = to_u @ v. For relays its unknown gain is Gamma, and otherwise it is Y.
+    if is_relay:
         sizes = np.linalg.norm(B, axis=0)
-        inputs = np.diag(np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0))
+        to_u = np.diag(np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0))
         gain_basis = np.array([np.diag(row) for row in np.eye(len(sizes))])
     else:
-        inputs = right_inverse(chains.B[chains.levels == 0])
-        inputs = inputs @ np.linalg.inv(np.linalg.qr(B @ inputs)[1])
-        gain_basis = np.eye(inputs.shape[1] * n).reshape(-1, inputs.shape[1], n)
-    one, X, square, S, Y = variables(
-        symmetric_basis(n), symmetric_basis(1), symmetric_basis(inputs.shape[1]), gain_basis
+        to_u = right_inverse(chains.B[chains.levels == 0])
+        to_u = to_u @ np.linalg.inv(np.linalg.qr(B @ to_u)[1])
+        gain_basis = np.eye(to_u.shape[1] * n).reshape(-1, to_u.shape[1], n)
+    B, weight = B @ to_u, problem.input_weight @ to_u
+    weight = weight / spectral_norm(weight)
+    one, X, peak_squared, S, Y = variables(
+        symmetric_basis(n), symmetric_basis(1), symmetric_basis(to_u.shape[1]), gain_basis
     )
-    constraints = []
-    if problem.theorem == "sign":  # Y = -Gamma B', for a diagonal Gamma >= 0
-        constraints, Y = [Y], -Y @ (B @ inputs).T
-    drive, cost = B @ inputs, effort @ inputs
-    cost = cost / np.linalg.norm(cost, 2)
-    spent = cost @ S @ cost.T
-    start, core = (near @ problem.z0)[:, None], near @ problem.core
+
+    constraints, weighted_S = [], weight @ S @ weight.T
+    if is_relay:
+        Gamma = Y
+        constraints.append(Gamma)
+        Y, weighted_S = -Gamma @ B.T, _diagonal(weighted_S)  # Each relay's level is bounded by itself.
+    start, inner = (whiten @ problem.z0)[:, None], whiten @ problem.inner_ellipsoid
     constraints += [
         np.block([[X, Y.mT], [Y, S]]),
-        square * np.eye(len(cost)) - (_diagonal(spent) if problem.theorem == "sign" else spent),
-        X - one * (start @ start.T / _INSIDE + core @ core.T),
-        _symmetric(G @ X) - 2 * _MONOTONE_MARGIN * X,
+        peak_squared * np.eye(len(weight)) - weighted_S,
+        X - one * (start @ start.T / _START_LEVEL + inner @ inner.T),
+        plus_transpose(G @ X) - 2 * _MIN_BETA * X,
     ]
-    if problem.roundness:
-        axes, reach = near @ chains.basis, chains.inverse @ back
-        sizes = np.linalg.norm(reach, axis=1)
-        axes, reach = axes * sizes * np.sqrt(problem.roundness), reach / sizes[:, None]
-        constraints.append(X - axes @ _diagonal(reach @ X @ reach.T) @ axes.T)
+    if problem.roundness:  # This asks for X >= roundness * diag(X) in the plant's coordinates.
+        from_x, to_x = whiten @ chains.basis, chains.inverse @ to_z
+        sizes = np.linalg.norm(to_x, axis=1)
+        from_x, to_x = from_x * sizes * np.sqrt(problem.roundness), to_x / sizes[:, None]
+        constraints.append(X - from_x @ _diagonal(to_x @ X @ to_x.T) @ from_x.T)
 
-    common = _symmetric(drive @ Y + rho / rate * G @ X) + (problem.delta**2 * tau + a) / rate * X
+    shared_terms = plus_transpose(B @ Y + rho / rate * G @ X) + (problem.delta**2 * tau + a) / rate * X
     if problem.delta > 0:
-        common += rate / tau * drive @ S @ drive.T
-    D = np.zeros((n, 0)) if problem.disturbance is None else near @ problem.disturbance
+        shared_terms += rate / tau * B @ S @ B.T
     if D.size:
-        common += one * (D @ D.T) / (a * rate)
-    equality = problem.theorem == "exact" and not D.size and len(vertices) == 1
-    sides = [_symmetric(A / rate @ X) + common for A in vertices]
-    if equality:
-        optimum = minimize(square, constraints, [sides[0][:, *np.triu_indices(n)]])
+        shared_terms += one * (D @ D.T) / (a * rate)
+    left_sides = [plus_transpose(A / rate @ X) + shared_terms for A in vertices]
+    is_equation = problem.theorem == "exact" and not D.size and len(vertices) == 1
+    if is_equation:
+        optimum = minimize(peak_squared, constraints, zero=[left_sides[0][:, *np.triu_indices(n)]])
     else:
-        optimum = minimize(square, constraints + [-side for side in sides])
+        optimum = minimize(peak_squared, constraints + [-side for side in left_sides])
     if optimum is None:
         return None
-    shape, gains, least = optimum.of(X), optimum.of(Y), optimum.of(square).item()
-    if equality:  # make Theorem 1's equation hold to rounding, not to the solver's tolerance
-        shape = solve_continuous_lyapunov((vertices[0] + rho * G) / rate, -_symmetric(drive @ gains))
+
+    X, Y, S, peak_squared = map(optimum.value, (X, Y, S, peak_squared))
+    if is_equation:  # Theorem 1's equation should hold to rounding, and not only to the solver's tolerance.
+        X = solve_continuous_lyapunov((vertices[0] + rho * G) / rate, -plus_transpose(B @ Y))
     try:
-        factor = np.linalg.cholesky(shape)
+        factor = np.linalg.cholesky(X)
     except np.linalg.LinAlgError:
         return None
-    whiten, K = np.linalg.solve(factor, near), inputs @ np.linalg.solve(factor, gains.T).T
-    peak = peak_input(problem, effort, K, back @ factor)
-    if equality or not least > 0:
+    whiten, K = np.linalg.solve(factor, whiten), to_u @ np.linalg.solve(factor, Y.T).T
+    peak = peak_input(problem, problem.input_weight, K, to_z @ factor)
+    if is_equation or not peak_squared.item() > 0:
         return LmiSolution(whiten, K, rho, tau, a, peak)
-    dual = np.sum(optimum.duals[-len(sides) :], axis=0) / (2 * least)
-    by_shape, by_disturbance = np.sum(dual * shape) / rate, np.sum(dual * (D @ D.T)) / rate
-    tau_slope = problem.delta**2 * tau * by_shape
+
+    # A small change dM in every left side changes ln(peak) by the sum of dual * dM.
+    dual = np.sum(optimum.duals[-len(left_sides) :], axis=0) / (2 * peak_squared.item())
+    cost_of_X, cost_of_D = np.sum(dual * X) / rate, np.sum(dual * (D @ D.T)) / rate
+    tau_slope, a_slope, next_a = 0.0, 0.0, a
     if problem.delta > 0:
-        tau_slope -= rate / tau * np.sum(dual * (drive @ optimum.of(S) @ drive.T))
-    if not (by_disturbance > 0 and by_shape > 0):
-        return LmiSolution(whiten, K, rho, tau, a, peak, tau_slope, 0.0, a)
-    a_slope, better_a = a * by_shape - by_disturbance / a, np.sqrt(by_disturbance / by_shape)
-    return LmiSolution(whiten, K, rho, tau, a, peak, tau_slope, a_slope, better_a)
+        tau_slope = problem.delta**2 * tau * cost_of_X - rate / tau * np.sum(dual * (B @ S @ B.T))
+    if cost_of_D > 0 and cost_of_X > 0:
+        a_slope, next_a = a * cost_of_X - cost_of_D / a, np.sqrt(cost_of_D / cost_of_X)
+    return LmiSolution(whiten, K, rho, tau, a, peak, tau_slope, a_slope, next_a)
 
 
-def peak_input(problem: Problem, effort: Array, K: Array, unwhiten: Array) -> float:
-    """A bound on the size of the input while V <= 1."""
-    if problem.theorem == "sign":
-        return float(np.linalg.norm(effort @ K, axis=1).max() * np.sqrt(len(K)))
-    cancelling = np.linalg.norm(effort @ problem.chains.K0 @ unwhiten, 2) if problem.theorem == "exact" else 0.0
-    return float(np.linalg.norm(effort @ K, 2) + cancelling)
+def peak_input(problem: LmiProblem, weight: Array, K: Array, to_z: Array) -> float:
+    """Return a bound on |weight @ u| while V <= 1. K acts on coordinates where P = I, which `to_z` takes to z."""
+    if problem.theorem == "sign":  # All relays have the same level.
+        return float(np.linalg.norm(weight @ K, axis=1).max() * np.sqrt(len(K)))
+    peak = spectral_norm(weight @ K)
+    if problem.theorem == "exact":
+        peak += spectral_norm(weight @ problem.chains.K0 @ to_z)
+    return peak
+
+
+def _diagonal(M: Array) -> Array:
+    """Return each matrix of the stack with zeros off its diagonal."""
+    return np.asarray(M * np.eye(M.shape[-1]))

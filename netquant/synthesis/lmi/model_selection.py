@@ -1,212 +1,236 @@
-"""What the LMI is posed on: which modes, and which chains through them.
+"""The choice of what the LMI is posed on: which of the plant's modes, and which chains of integrators through them.
 
-The whole plant and all its couplings come first. Chains that pass over weak couplings, or fewer modes, are taken
+The whole plant with all its couplings comes first. Chains that pass over weak couplings, or fewer modes, are taken
 only where that saves much input, or where nothing else meets the limits.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import Array, length, round_up
-from netquant.synthesis.controllability import natural_scale
-from netquant.synthesis.homogenize import Chains, along, homogenize, scaled_inverse, strong_chains
-from netquant.synthesis.lmi.certified_gains import Solved, TooLittleInput, problem_for, solve
+from netquant.synthesis.controllability import RANK_TOLERANCE, natural_scale
+from netquant.synthesis.homogenize import Chains, given_chains, homogenize, strong_chains
+from netquant.synthesis.linear_algebra import TINY
+from netquant.synthesis.lmi.certified_gains import CertifiedGains, InputLimitTooLow, certified_gains, decay_time
 from netquant.synthesis.lmi.specification import Demand
 from netquant.synthesis.modal_reduction import Split, slower_parts, widest_part
 from netquant.synthesis.solution import Gains
 
-_WEAK_SHARES = (0.003, 0.03, 0.1, 0.3)  # of the strongest coupling beside them
-_MOST_DEEPER, _MOST_ALTERNATIVES = 2, 2
-_RESIDUE = 0.015  # of |x0|: a proof that ends there still reaches the default tolerance
-_FIRST_FLOOR, _FLOOR_ROUNDS, _FLOOR_MARGIN = 0.3, 3, 0.7
-_WORTH_A_FLOOR, _WORTH_A_MODE, _WORTH_THE_PROOF = 2.0, 20.0, 30.0  # the saving for which each is given up
-_PATIENT_TRIES, _ADVICE_TRIES, _ADVICE_STEP = 2, 4, 1.1
-_WORTH_THE_TIME = 100.0  # the least saving in input times time
-_TIME_CONSTANTS = 4.0  # in which a mode that is left alone settles
-_INSTANT = 1e-3  # of a design's time
-_SLOWER = 3.0  # times its design's own time, which such a mode may take
+# Chains that pass over weak couplings.
+_WEAK_SHARES = (0.003, 0.03, 0.1, 0.3)  # A coupling is weak below such a share of the strongest beside it.
+_MAX_EXTRA_DEPTH = 2  # Longer chains need more bits and more input, so none is tried that adds more states than this.
+_MAX_OTHER_CHAINS = 2  # Each costs a whole design.
+_FLOOR_STATE_SHARE = 0.015  # A proof that ends at this share of |x0| still reaches the default tolerance of 2%.
+_FIRST_FLOOR = 0.3  # The first design is proved down to this V.
+_FLOOR_STEP = 0.7  # The floor falls by this factor at a time, and once more as a margin for the next gains.
+_FLOOR_ROUNDS = 3
+
+# A simpler model gives up part of the proof, so it must cut the cost by these factors.
+_SAVING_FOR_OTHER_MODEL = 2.0  # This is for weak couplings, or for modes that are over at once.
+_SAVING_FOR_FEWER_MODES = 20.0
+_SAVING_FOR_SHORT_PROOF = 30.0  # This is for a proof that ends outside the tolerance.
+_SAVING_IN_INPUT_TIMES_TIME = 100.0  # Fewer modes must also save this, since mere slowness saves input too.
+
+# Modes that are left alone.
+_INSTANT_SHARE = 1e-3  # A mode that settles in this share of the design's time is over at once.
+_MAX_DECAY_TIME_RATIO = 3.0  # They may take this many times as long as the design for the others.
+_MAX_REJECTED_PARTS = 2  # After so many in a row, adding modes is not tried further.
+
+# An input limit that cannot be met.
+_THOROUGH_TRIES = 2  # The thorough search is slow, so it is tried only on the models that came nearest.
+_SUGGESTION_TRIES = 4
+_SUGGESTION_STEP = 1.1  # A suggested limit that fails is raised by at least this factor.
 
 
-@dataclass(frozen=True)
-class _Option:
+@np.errstate(all="ignore")  # An overflow ends in a failed check.
+def meet(demand: Demand) -> Gains:
+    """Return certified gains, or raise a DesignError that says what to relax. A limit that it names has been tried."""
+    try:
+        return _best_design(demand).gains
+    except InputLimitTooLow as error:
+        refusal, least = str(error), error.least
+    if demand.settling_time is not None:
+        raise DesignError(refusal)
+    assert demand.limit is not None
+    for _ in range(_SUGGESTION_TRIES):
+        try:
+            _best_design(replace(demand, limit=demand.limit.set_to(least)))
+        except InputLimitTooLow as error:
+            least = round_up(max(_SUGGESTION_STEP * least, error.least))
+        except DesignError:
+            least = round_up(_SUGGESTION_STEP * least)
+        else:
+            raise DesignError(
+                f"{refusal}; raise it to {least:g} or more, or use more bits, a smaller x0 or a smaller disturbance"
+            )
+    raise DesignError(f"{refusal}; raise it")
+
+
+def _best_design(demand: Demand) -> CertifiedGains:
+    """Return the gains on the best model, or raise the error of the model that came nearest to the input limit."""
+    selection, part = _Selection(demand), widest_part(demand.A, demand.B, demand.modes)
+    if demand.levels is not None and demand.basis is not None:
+        chains, inputs_fit = given_chains(part.A, part.B, demand.levels, demand.basis)
+        design = selection.on_chains(part, chains) if inputs_fit else None
+        return design or _best_design(replace(demand, basis=None, levels=None))
+
+    design = selection.on_best_chains(part)
+    if demand.modes is None and demand.basis is None and not demand.vanishing:
+        if design is None or demand.limit is None:
+            design = selection.on_fewer_modes(part, design)
+        else:
+            design = selection.without_instant_modes(part, design)
+    if design is not None:
+        return design
+
+    failures = sorted(selection.failures, key=_Failure.least_limit)
+    thorough = _Selection(replace(demand, thorough=True))
+    if demand.has_only_input_limit:
+        for failure in failures[:_THOROUGH_TRIES]:
+            if design := thorough.on_chains(failure.part, failure.chains):
+                return design
+    raise min(thorough.failures + failures, key=_Failure.least_limit).error
+
+
+class _Failure(NamedTuple):
+    """A model for which no gains were found."""
+
+    error: DesignError
     part: Split
     chains: Chains
-    solved: Solved
-    is_proved: bool = True  # down to the tolerance
 
-    @property
-    def gains(self) -> Gains:
-        P, levels = (
-            self.part.lift(self.part.lift(self.solved.P).T),
-            None if self.chains.is_exact else self.chains.levels,
-        )
-        return Gains(P / 2 + P.T / 2, self.part.lift(self.solved.K), self.chains.basis, self.part.modes, levels)
-
-    @property
-    def seconds(self) -> float:
-        return 1 / self.solved.rho + _TIME_CONSTANTS / self.part.slowest_decay
-
-    def reach(self, radius: float) -> float:
-        """How far x goes while V <= radius."""
-        spans = self.chains.inverse * radius ** self.chains.weights() @ scaled_inverse(self.solved.whiten.T).T
-        return length((self.part.embed @ spans).ravel())
+    def least_limit(self) -> float:
+        """Return the input limit that should be enough for this model, which is infinite if it failed otherwise."""
+        return self.error.least if isinstance(self.error, InputLimitTooLow) else math.inf
 
 
-def _strong_inputs(A: Array, B: Array, share: float) -> Array:
-    """B, without the mixes of inputs that all but cancel."""
-    drive = B / natural_scale(A, B)[:, None]
-    sizes = np.maximum(np.linalg.norm(drive, axis=0), 1e-300)
-    _, strengths, mixes = np.linalg.svd(drive / sizes, full_matrices=False)
-    if (strong := strengths > share * strengths[0]).sum() == (strengths > 1e-10).sum():
-        return B
-    used = np.linalg.qr((mixes[strong] / sizes).T)[0]
-    return np.asarray(B @ used @ used.T)
+class _Selection:
+    """Designs for several models of one plant. One that fails gives None, and is added to `failures`."""
 
-
-class _Designer:
     def __init__(self, demand: Demand) -> None:
         self._demand = demand
-        self.failures: list[tuple[DesignError, Split, Chains]] = []
+        self.failures: list[_Failure] = []
 
-    def cost(self, option: _Option) -> float:
-        """Under an input limit alone every design uses all of it, so they differ in time."""
-        timed = self._demand.limit is not None and self._demand.settling_time is None
-        return (1 / option.solved.rho if timed else option.solved.peak) * (1 if option.is_proved else _WORTH_THE_PROOF)
-
-    def _solve(self, part: Split, chains: Chains, floor: float = 0.0) -> _Option:
-        demand, D = self._demand, self._demand.disturbance
-        own = replace(
-            demand, A=part.A, B=part.B, x0=part.reduce(demand.x0), disturbance=None if D is None else part.reduce(D)
-        )
-        if length(own.x0) <= 1e-9 * length(demand.x0):  # x0 lies in the modes that are left alone
-            own = replace(own, x0=np.full(len(own.x0), length(demand.x0) / length(part.embed.ravel())))
-        if part.modes is not None:  # there is no use in being much quicker than the modes that are left alone
-            brisk = max(length(one.x0) / float(np.linalg.norm(one.B, 2)) for one in (demand, own))
-            own = replace(own, brisk=brisk / max(_TIME_CONSTANTS / part.slowest_decay, 1.0))
-        return _Option(part, chains, solve(own, replace(problem_for(own, chains), floor=floor)))
-
-    def exact(self, part: Split, basis: Array | None = None) -> _Option | None:
-        return self.on(part, homogenize(part.A, part.B, basis))
-
-    def on(self, part: Split, chains: Chains, rival: float = math.inf) -> _Option | None:
+    def on_chains(self, part: Split, chains: Chains, cost_to_beat: float = math.inf) -> CertifiedGains | None:
+        """Return the gains for these chains. Their proof is not extended once they cost more than `cost_to_beat`."""
         try:
-            return self._above_a_floor(part, chains, rival) if chains.weak.any() else self._solve(part, chains)
+            if chains.weak.any():
+                return self._above_floor(part, chains, cost_to_beat)
+            return certified_gains(self._demand, part, chains)
         except DesignError as error:
-            self.failures.append((error, part, chains))
+            self.failures.append(_Failure(error, part, chains))
             return None
 
-    def _above_a_floor(self, part: Split, chains: Chains, rival: float) -> _Option | None:
-        """The floor of the proof depends on the gains, so the two are found in turn."""
-        floor, goal = _FIRST_FLOOR, _RESIDUE * length(self._demand.x0)
-        option = self._solve(part, chains, floor)
+    def on_best_chains(self, part: Split) -> CertifiedGains | None:
+        """Return the gains for the chains that follow every coupling, unless others cost much less."""
+        best = self.on_chains(part, homogenize(part.A, part.B, self._demand.basis))
+        for chains in itertools.islice(self._other_chains(part), _MAX_OTHER_CHAINS):
+            cost_to_beat = math.inf if best is None else self._cost(best) / _SAVING_FOR_OTHER_MODEL
+            design = self.on_chains(part, chains, cost_to_beat)
+            if design is not None and self._cost(design) < cost_to_beat:
+                best = design
+        return best
+
+    def without_instant_modes(self, widest: Split, whole: CertifiedGains) -> CertifiedGains:
+        """Return gains that leave out the modes that are over at once, if `whole` spends much of its limit on those."""
+        parts = slower_parts(self._demand.A, self._demand.B, widest)
+        candidates = [part for part in parts if decay_time(part) < _INSTANT_SHARE / whole.rho]
+        if candidates:
+            design = self._on_part(candidates[-1])
+            if design is not None and _SAVING_FOR_OTHER_MODEL * self._cost(design) < self._cost(whole):
+                return design
+        return whole
+
+    def on_fewer_modes(self, widest: Split, whole: CertifiedGains | None) -> CertifiedGains | None:
+        """Return gains that leave stable modes alone, if they save enough on `whole` or that is None; or else `whole`.
+
+        Modes are added, from the fewest up, for as long as one more is affordable.
+        """
+        demand = self._demand
+        best, least_peak, rejected = None, math.inf, 0
+        for part in reversed(list(slower_parts(demand.A, demand.B, widest))):
+            if decay_time(part) > (demand.settling_time or math.inf):
+                continue
+            design = self._on_part(part)
+            if design is None or (demand.limit is None and design.peak > _SAVING_FOR_FEWER_MODES * least_peak):
+                rejected += 1
+                if rejected == _MAX_REJECTED_PARTS:
+                    break
+                continue
+            if whole is not None and self._cost(whole) <= _SAVING_FOR_FEWER_MODES * design.peak:
+                return whole
+            if (
+                whole is None
+                or demand.settling_time
+                or decay_time(part) <= max(_MAX_DECAY_TIME_RATIO / design.rho, whole.settling_time)
+            ):
+                best, least_peak, rejected = design, min(least_peak, design.peak), 0
+        if whole is None or best is None:
+            return best or whole
+        if _SAVING_IN_INPUT_TIMES_TIME * best.peak * best.settling_time < self._cost(whole) * whole.settling_time:
+            return best
+        return whole
+
+    def _on_part(self, part: Split) -> CertifiedGains | None:
+        return self.on_chains(part, homogenize(part.A, part.B))
+
+    def _cost(self, design: CertifiedGains) -> float:
+        """Return the peak input, or the time under an input limit alone, since every design then uses all of it."""
+        cost = 1 / design.rho if self._demand.has_only_input_limit else design.peak
+        return cost if design.reaches_tolerance else cost * _SAVING_FOR_SHORT_PROOF
+
+    def _above_floor(self, part: Split, chains: Chains, cost_to_beat: float) -> CertifiedGains | None:
+        """Return gains for chains with weak couplings, which can be proved only down to some floor of V.
+
+        The floor that lies within the tolerance depends on the gains, so the two are found in turn.
+        """
+        demand = self._demand
+        floor, goal = _FIRST_FLOOR, _FLOOR_STATE_SHARE * length(demand.x0)
+        design = certified_gains(demand, part, chains, floor)
         for _ in range(_FLOOR_ROUNDS):
-            if option.reach(floor) <= goal or self.cost(option) > rival:
+            if design.largest_state(floor) <= goal or self._cost(design) > cost_to_beat:
                 break
             lower = floor
-            while option.reach(lower / _FLOOR_MARGIN) > goal:
-                lower *= _FLOOR_MARGIN
+            while design.largest_state(lower / _FLOOR_STEP) > goal:
+                lower *= _FLOOR_STEP
             try:
-                option, floor = self._solve(part, chains, lower), lower
+                design, floor = certified_gains(demand, part, chains, lower), lower
             except DesignError:
-                if self._demand.limit is not None:
+                if demand.limit is not None:
                     raise
                 break
-        if option.reach(floor) <= goal:
-            return option
-        return replace(option, is_proved=False) if self._demand.limit is None else None
+        if design.largest_state(floor) <= goal:
+            return design
+        return replace(design, reaches_tolerance=False) if demand.limit is None else None
 
-    def _weak_chains(self, part: Split) -> Iterator[Chains]:
-        exact, demand = homogenize(part.A, part.B), self._demand
+    def _other_chains(self, part: Split) -> Iterator[Chains]:
+        """Yield each different set of chains that passes over weak couplings, beginning with the weakest."""
+        demand = self._demand
+        if demand.mu != -1 or demand.basis is not None:
+            return
+        exact = homogenize(part.A, part.B)
         seen = [exact.levels.tolist()]
-        for share in _WEAK_SHARES if demand.mu == -1 and demand.basis is None else ():
-            B = part.B if demand.theorem == "sign" else _strong_inputs(part.A, part.B, share)  # relays use every input
+        for share in _WEAK_SHARES:
+            B = part.B if demand.theorem == "sign" else _strong_inputs(part.A, part.B, share)  # Relays use every input.
             chains = strong_chains(part.A, B, share)
-            if chains is not None and chains.levels.tolist() not in seen and chains.depth <= exact.depth + _MOST_DEEPER:
+            if chains and chains.levels.tolist() not in seen and chains.depth <= exact.depth + _MAX_EXTRA_DEPTH:
                 seen.append(chains.levels.tolist())
                 yield chains
 
-    def on_the_best_chains(self, part: Split) -> _Option | None:
-        best = self.exact(part, self._demand.basis)
-        for _, chains in zip(range(_MOST_ALTERNATIVES), self._weak_chains(part), strict=False):
-            rival = math.inf if best is None else self.cost(best) / _WORTH_A_FLOOR
-            if (option := self.on(part, chains, rival)) is not None and self.cost(option) < rival:
-                best = option
-        return best
 
-    def without_instant_modes(self, widest: Split, whole: _Option) -> _Option:
-        """A design that meets the limit may still spend it on modes that are over at once."""
-        parts, seconds = slower_parts(self._demand.A, self._demand.B, widest), 1 / whole.solved.rho
-        instant = [part for part in parts if _TIME_CONSTANTS / part.slowest_decay < _INSTANT * seconds]
-        option = self.exact(instant[-1]) if instant else None
-        return option if option is not None and _WORTH_A_FLOOR * self.cost(option) < self.cost(whole) else whole
-
-    def on_fewer_modes(self, widest: Split, whole: _Option | None) -> _Option | None:
-        """From the fewest modes up, for as long as one more is affordable."""
-        demand, best, least, failures = self._demand, None, math.inf, 0
-        for part in reversed(list(slower_parts(demand.A, demand.B, widest))):
-            waiting = _TIME_CONSTANTS / part.slowest_decay
-            if waiting > (demand.settling_time or math.inf):
-                continue
-            option = self.exact(part)
-            if option is None or (demand.limit is None and option.solved.peak > _WORTH_A_MODE * least):
-                if (failures := failures + 1) == 2:
-                    break
-                continue
-            if whole is None or demand.settling_time or waiting <= max(_SLOWER / option.solved.rho, whole.seconds):
-                best, least, failures = option, min(least, option.solved.peak), 0
-            if whole is not None and self.cost(whole) <= _WORTH_A_MODE * option.solved.peak:
-                return whole
-        if whole is None or best is None:
-            return best or whole
-        # Mere slowness saves input too, and is no reason to give up the finite time.
-        return best if _WORTH_THE_TIME * best.solved.peak * best.seconds < self.cost(whole) * whole.seconds else whole
-
-
-def _least(error: DesignError) -> float:
-    return error.least if isinstance(error, TooLittleInput) else math.inf
-
-
-def _best_option(demand: Demand) -> _Option:
-    designer, part = _Designer(demand), widest_part(demand.A, demand.B, demand.modes)
-    if demand.levels is not None and demand.basis is not None:
-        chains, driven = along(part.A, part.B, demand.levels, demand.basis)
-        return (driven and designer.on(part, chains)) or _best_option(replace(demand, basis=None, levels=None))
-    option = designer.on_the_best_chains(part)
-    is_free = demand.modes is None and demand.basis is None and not demand.vanishing
-    if is_free and (option is None or demand.limit is None):
-        option = designer.on_fewer_modes(part, option)
-    elif is_free and option is not None:
-        option = designer.without_instant_modes(part, option)
-    if option is not None:
-        return option
-    failures, patient = (
-        sorted(designer.failures, key=lambda failure: _least(failure[0])),
-        _Designer(replace(demand, patient=True)),
-    )
-    for _, part, chains in failures[: _PATIENT_TRIES * (demand.limit is not None and demand.settling_time is None)]:
-        if (option := patient.on(part, chains)) is not None:
-            return option
-    raise min((failure[0] for failure in [*patient.failures, *failures[:1]]), key=_least)
-
-
-def meet(demand: Demand) -> Gains:
-    """Raises DesignError, saying what to relax, if no gains can be certified. A limit that it names has been tried."""
-    try:
-        return _best_option(demand).gains
-    except TooLittleInput as refusal:
-        limit, least = demand.limit, refusal.least
-        assert limit is not None
-        for _ in range(_ADVICE_TRIES * (demand.settling_time is None)):
-            try:
-                _best_option(replace(demand, limit=limit.set_to(least)))
-            except DesignError as error:
-                least = round_up(max(_ADVICE_STEP * least, _least(error) if _least(error) < math.inf else 0.0))
-                continue
-            raise DesignError(
-                f"{refusal}; raise it to {least:g} or more, or use more bits, a smaller x0 or a smaller disturbance"
-            ) from None
-        raise DesignError(str(refusal) + "; raise it" * (demand.settling_time is None)) from None
+def _strong_inputs(A: Array, B: Array, weak_share: float) -> Array:
+    """Return B without the mixes of inputs that all but cancel, to less than `weak_share` of the strongest."""
+    scaled = B / natural_scale(A, B)[:, None]
+    sizes = np.maximum(np.linalg.norm(scaled, axis=0), TINY)
+    _, strengths, mixes = np.linalg.svd(scaled / sizes, full_matrices=False)
+    is_strong = strengths > weak_share * strengths[0]
+    if is_strong.sum() == (strengths > RANK_TOLERANCE).sum():
+        return B
+    used = np.linalg.qr((mixes[is_strong] / sizes).T)[0]
+    return np.asarray(B @ used @ used.T)
