@@ -11,8 +11,8 @@ from scipy.linalg import expm
 from support import ROOT, comparable, plant, plugin, prepared, simulate
 
 from netquant.engines.processes import launcher
-from netquant.engines.processes.introductions import setups
-from netquant.engines.processes.members import Member
+from netquant.engines.processes.node_handle import NodeHandle
+from netquant.engines.processes.setup_messages import setup_messages
 from netquant.events.edges import ROLES
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.sim.controller import ControllerSpec
@@ -187,7 +187,8 @@ def test_a_controller_without_dating_gets_the_frames_of_the_first_release():
     loop = prepared({"uplink": [delay(0.03)], BITS: 4}, THREE).loop
 
     def offered(*abilities):
-        found = setups({"": loop}, {role: Member(role, abilities=list(abilities)) for role in ROLES}, "virtual")
+        nodes = {role: NodeHandle(role, abilities=list(abilities)) for role in ROLES}
+        found = setup_messages({"": loop}, nodes, "virtual")
         return found["controller"]["spec"]["dating"], found["encoder"]["links"]["uplink"]["trailer_bytes"]
 
     assert offered("schedule") == (None, 0)

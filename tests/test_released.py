@@ -11,7 +11,7 @@ from pytest import approx
 from support import ROOT, prepared, quietly, simulate
 
 import netquant
-from netquant.engines.processes.wire import pack_control
+from netquant.engines.processes.protocol import pack_control
 from netquant.results.packet_log import COLUMNS
 from netquant.sim.controller import ControllerSpec
 

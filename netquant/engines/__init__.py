@@ -1,1 +1,1 @@
-"""Two ways to drive the same loop of events: whole in one process, or cut into processes over ZeroMQ."""
+"""The two engines that drive a simulation: `inline` in one process, and `processes` over ZeroMQ."""

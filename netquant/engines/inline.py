@@ -1,4 +1,4 @@
-"""The inline engine: the whole run in one world, run in chunks so that it can report and be stopped."""
+"""The inline engine: one simulation holds the whole run. It advances in chunks, so that it can report and stop."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -7,17 +7,26 @@ from netquant.core.progress import Progress
 from netquant.results.recorder import Recorder
 from netquant.sim.simulation import LoopPart, LoopSpec, Simulation
 
-_CHUNK_ROWS = 16384
+# A chunk is long enough to hide the cost of returning to Python, and short enough for Ctrl-C to act promptly.
+_CHUNK_ROWS = 16384  # of a trajectory
 _CHUNK_ROWS_WITH_PLUGINS = 64
 _CHUNK_PACKETS = 10**6  # on the media
 
 
 def build_simulation(loops: Sequence[LoopSpec], classes: Mapping[str, type], runs: int = 1) -> Simulation:
-    """For about so many runs."""
+    """Return a simulation of these loops, prepared for about so many runs. `classes` are the plug-ins, by path."""
     simulation = Simulation([LoopPart(loop.nodes, loop.links) for loop in loops], loops[0].media, classes)
-    if not classes:  # which run at Python's speed
+    if not classes:  # Plug-ins run at Python's speed, so faster kernels would gain nothing.
         simulation.prepare_for(runs * sum(loop.plant.steps for loop in loops))
     return simulation
+
+
+def _chunk_ns(loops: Sequence[LoopSpec], rows: int) -> int:
+    """Return the simulated time of a chunk: about `rows` rows of the fastest loop, or less if the media are busy."""
+    plants = [loop.plant for loop in loops]
+    chunk_ns = min(max(rows * plant.metrics.row_ns // plant.period_ns, 1) * plant.period_ns for plant in plants)
+    packets_per_ns = sum(1 / sender.period_ns for medium in loops[0].media.values() for sender in medium.senders)
+    return min(chunk_ns, max(round(_CHUNK_PACKETS / packets_per_ns), 1)) if packets_per_ns else chunk_ns
 
 
 def run_inline(
@@ -26,20 +35,15 @@ def run_inline(
     progress: Progress | None = None,
     simulation: Simulation | None = None,
 ) -> None:
-    """There is a recorder for each loop. A `simulation` that is given must be theirs, and at its start."""
+    """Run the recorders' loops together, and fill the recorders.
+
+    A `simulation` that is given must be of those loops, and at its start.
+    """
     loops, progress = [recorder.loop for recorder in recorders], progress or Progress()
     simulation = simulation or build_simulation(loops, classes)
-    rows, plant_nodes = _CHUNK_ROWS_WITH_PLUGINS if classes else _CHUNK_ROWS, [loop.plant for loop in loops]
-    chunk_ns = min(
-        max(rows * plant_node.metrics.row_ns // plant_node.period_ns, 1) * plant_node.period_ns
-        for plant_node in plant_nodes
-    )
-    traffic = sum(1 / sender.period_ns for medium in loops[0].media.values() for sender in medium.senders)
-    chunk_ns = min(chunk_ns, max(round(_CHUNK_PACKETS / traffic), 1)) if traffic else chunk_ns
-    last_ns, steps = (
-        max(plant_node.steps * plant_node.period_ns for plant_node in plant_nodes),
-        sum(plant_node.steps for plant_node in plant_nodes),
-    )
+    chunk_ns = _chunk_ns(loops, _CHUNK_ROWS_WITH_PLUGINS if classes else _CHUNK_ROWS)
+    duration_ns = max(loop.plant.steps * loop.plant.period_ns for loop in loops)
+    total_steps = sum(loop.plant.steps for loop in loops)
 
     def record(final: bool) -> None:
         media = simulation.drain_media(final) if final else {}
@@ -47,10 +51,11 @@ def run_inline(
             recorder.add(drained)
             recorder.media, recorder.loop_seconds = media, time.perf_counter() - started
 
-    started, end_ns = time.perf_counter(), 0
+    started, end_ns = time.perf_counter(), chunk_ns
     try:
-        while not progress.stopping and simulation.advance(end_ns := min(end_ns + chunk_ns, last_ns)):
+        while not progress.stopping and simulation.advance(min(end_ns, duration_ns)):
             record(final=False)
-            progress.report(sum(int(recorder.tally["steps"]) for recorder in recorders), steps)
+            progress.report(sum(int(recorder.tally["steps"]) for recorder in recorders), total_steps)
+            end_ns += chunk_ns
     finally:
         record(final=True)

@@ -1,4 +1,4 @@
-"""Starts the nodes, introduces them to each other, watches them, and gathers their reports."""
+"""The launcher starts the nodes, introduces them to each other, watches them, and records their reports."""
 
 import os
 import pickle
@@ -6,6 +6,8 @@ import secrets
 import subprocess
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import zmq
@@ -13,26 +15,34 @@ import zmq
 from netquant.core.errors import RunError
 from netquant.core.progress import Progress, Stopwatch
 from netquant.core.size_limits import MAX_CONTROL_MESSAGE_BYTES
-from netquant.core.types import NS
-from netquant.engines.processes import gathering
-from netquant.engines.processes.affinity import share_a_core
-from netquant.engines.processes.faults import Patience, find_fault
-from netquant.engines.processes.heartbeat import BEAT_SECONDS
-from netquant.engines.processes.introductions import abilities_needed, reads_the_step, setups
-from netquant.engines.processes.members import Member, name_of, spawn
-from netquant.engines.processes.settings import LAUNCHER, Launch, split_address
+from netquant.core.types import NS, Json
+from netquant.engines.processes.cpu_affinity import share_a_core
+from netquant.engines.processes.fault_detection import Phase, Timeouts, find_fault
+from netquant.engines.processes.heartbeat import HEARTBEAT_SECONDS
+from netquant.engines.processes.node_handle import NodeHandle
+from netquant.engines.processes.node_reports import record_medium_report, record_node_report
+from netquant.engines.processes.protocol import PROGRAM, PeerError, pack_control, unpack_control
+from netquant.engines.processes.settings import LAUNCHER, Launch, key_name, node_name, split_address
+from netquant.engines.processes.setup_messages import abilities_needed, reads_the_step, setup_messages
 from netquant.engines.processes.sockets import Sockets
-from netquant.engines.processes.wire import PROGRAM, PeerError, pack_control, unpack_control
 from netquant.events.edges import MEDIUM, ROLES
 from netquant.results.recorder import Recorder
 
-_POLL_MS = 50
-_START_LEAD_NS = 100_000_000  # for `start` to reach every node before the real clock's time zero
-_MEANWHILE_SECONDS = 600.0
-_PARTING_SECONDS = 1.0  # for last reports, after a failure
+_POLL_MS = 50  # The launcher looks for faults and for Ctrl-C at least this often.
+_START_LEAD_NS = 100_000_000  # `start` must reach every node before the real clock's time zero.
+_NODE_WAIT_SECONDS = 600.0  # A spawned node waits this long for an answer, since the launcher may be busy at first.
+_SHUTDOWN_SECONDS = 1.0  # Nodes get this long to send their last reports after a failure, or to exit after a run.
+_SHUTDOWN_SECONDS_PER_NODE = 0.02  # Each further report takes time to read.
+_LINGER_MS = 200  # `stop` gets this long to leave for external nodes, which the launcher cannot kill.
 
 
 class Launcher:
+    """One run on the process engine.
+
+    `recorders` and `plugins` are by the loop's name, and `plugins` then lists paths by role. `timeout` is the
+    scenario's `run.timeout`. `objects` holds, by path, the plug-ins that were given as Python objects.
+    """
+
     def __init__(
         self,
         recorders: Mapping[str, Recorder],
@@ -43,224 +53,248 @@ class Launcher:
         progress: Progress,
         objects: Mapping[str, Any],
     ) -> None:
-        """`recorders` and `plugins` are by loop, and the latter then by role."""
         self._recorders, self._clock, self._timeout, self._objects = recorders, clock, float(timeout), objects
         self._launch, self._progress = launch, progress
-        members = [Member(role, loop, plugins[loop][role]) for loop in recorders for role in ROLES]
-        if any(recorder.loop.media for recorder in recorders.values()):
-            members.append(Member(MEDIUM, plugins=sorted({path for own in plugins.values() for path in own[MEDIUM]})))
-        self._members = {member.name: member for member in members}
-        self._joined: dict[bytes, Member] = {}
-        self._token = secrets.token_hex(16)
-        self._watch, self._beat_at = Stopwatch(), 0.0
-        self._phase = "joining"
-        self._strays, self._last_stray = 0, ""
-
-    @property
-    def _patience(self) -> Patience:
-        """Many processes that start or end at once are each slow to."""
-        crowd, periods = len(self._recorders), (own.loop.plant.period_ns for own in self._recorders.values())
-        silence = self._timeout * (1 if self._phase == "running" else crowd)
-        return Patience(self._launch.wait * crowd, silence, max(periods) / NS if self._clock == "real" else 0.0)
-
-    def _recorders_of(self, member: Member) -> list[Recorder]:
-        return list(self._recorders.values()) if member.role == MEDIUM else [self._recorders[member.loop]]
+        self._loops = {name: recorder.loop for name, recorder in recorders.items()}
+        self._nodes = [NodeHandle(role, loop, plugins[loop][role]) for loop in recorders for role in ROLES]
+        if any(loop.media for loop in self._loops.values()):
+            paths = {path for by_role in plugins.values() for path in by_role[MEDIUM]}
+            self._nodes.append(NodeHandle(MEDIUM, plugins=sorted(paths)))
+        self._by_name = {node.name: node for node in self._nodes}
+        self._by_routing_id: dict[bytes, NodeHandle] = {}
+        self._token = secrets.token_hex(16)  # A spawned node shows this, so that nobody else can take its place.
+        self._stopwatch, self._heartbeat_at = Stopwatch(), 0.0
+        self._phase: Phase = "joining"
+        self._refused, self._last_refusal = 0, ""
 
     def run(self, meanwhile: Callable[[], None], under_way: Callable[[], None]) -> None:
-        """Raises RunError, naming the role, if a node fails. What was recorded stays in the recorders.
+        """Carry out the run. If a node fails, raise a RunError that names it; the recorders keep what they have.
 
         `meanwhile` is called while the nodes start, and `under_way` when their first step is due.
         """
         with Sockets(LAUNCHER, self._launch.security) as sockets:
             self._socket = sockets.bind(zmq.ROUTER, self._launch.listen, (*ROLES, LAUNCHER), MAX_CONTROL_MESSAGE_BYTES)
-            self._keys = sockets.public
-            reason = None
+            self._public_keys = sockets.public_keys
+            failure = None
             try:
-                self._spawn()
+                self._spawn_nodes()
                 meanwhile()
-                self._conduct(under_way)
+                self._go_through_phases(under_way)
             except RunError as error:
-                reason = str(error)
+                failure = str(error)
                 raise
             finally:
-                self._wind_up(reason)
+                self._shut_down(failure)
+                self._warn_of_ignored_messages()
 
-    def _spawn(self) -> None:
+    def _timeouts(self) -> Timeouts:
+        """Return the timeouts of the present phase. Many processes that start or end at once are each slow to."""
+        silence = self._timeout if self._phase == "running" else self._timeout * len(self._loops)
+        idle = max(loop.plant.period_ns for loop in self._loops.values()) / NS if self._clock == "real" else 0.0
+        return Timeouts(self._launch.wait * len(self._loops), silence, idle)
+
+    def _recorders_of(self, node: NodeHandle) -> list[Recorder]:
+        return list(self._recorders.values()) if node.role == MEDIUM else [self._recorders[node.loop]]
+
+    def _all_finished(self) -> bool:
+        return all(node.finished for node in self._nodes)
+
+    def _spawn_nodes(self) -> None:
+        """Start every process that the user does not."""
         address, security = self._socket.getsockopt_string(zmq.LAST_ENDPOINT), self._launch.security
-        arguments: dict[str, Any] = {"join": address, "bind": split_address(address)[0], "token": self._token}
-        arguments |= {"keys": security.keys and str(security.keys), "insecure": security.insecure}
-        arguments |= {"wait": _MEANWHILE_SECONDS, "clock": self._clock, "parent": os.getpid()}
-        for member in self._members.values():
-            if not {member.role, member.name} & set(self._launch.external):
+        arguments: Json = {"join": address, "bind": split_address(address)[0], "token": self._token}
+        arguments |= {"keys": str(security.keys) if security.keys else None, "insecure": security.insecure}
+        arguments |= {"wait": _NODE_WAIT_SECONDS, "clock": self._clock, "parent": os.getpid()}
+        for node in self._nodes:
+            if node.role not in self._launch.external and node.name not in self._launch.external:
                 try:
-                    member.process = spawn(member.name, arguments, member.plugins, self._objects)
+                    pid = node.spawn(arguments, self._objects)
                 except (OSError, pickle.PicklingError, TypeError) as error:
-                    raise RunError(f"the {member.title} could not be started: {error}") from None
-                for recorder in self._recorders_of(member):
-                    recorder.processes[member.role] = member.process.pid
+                    raise RunError(f"the {node.title} could not be started: {error}") from None
+                for recorder in self._recorders_of(node):
+                    recorder.processes[node.role] = pid
 
-    def _conduct(self, under_way: Callable[[], None]) -> None:
-        members, loops = self._members.values(), {name: own.loop for name, own in self._recorders.items()}
-        if not self._serve_until(lambda: all(member.identity for member in members)):
+    def _go_through_phases(self, under_way: Callable[[], None]) -> None:
+        """Let the nodes join, build, run and stop. Return early if the user interrupts."""
+        if not self._serve_until(lambda: all(node.routing_id for node in self._nodes)):
             return
-        for name, setup in setups(loops, self._members, self._clock).items():
-            self._tell(self._members[name], "setup", **setup, timeout=self._patience.for_silence)
-        self._enter("building")
-        if not self._serve_until(lambda: all(member.ready for member in members)):
+        for name, setup in setup_messages(self._loops, self._by_name, self._clock).items():
+            self._tell(self._by_name[name], "setup", **setup, timeout=self._timeouts().silence)
+        self._enter_phase("building")
+        if not self._serve_until(lambda: all(node.ready for node in self._nodes)):
             return
-        in_turn = self._clock == "virtual" and (len(loops) == 1 or MEDIUM in self._members)
-        if in_turn and not self._launch.external and not any(member.plugins for member in members):
-            share_a_core(member.process.pid for member in members if member.process is not None)
+        one_at_a_time = self._clock == "virtual" and (len(self._loops) == 1 or MEDIUM in self._by_name)
+        if one_at_a_time and not self._launch.external and not any(node.plugins for node in self._nodes):
+            share_a_core(node.process.pid for node in self._nodes if node.process is not None)
         origin_ns = time.perf_counter_ns() + (_START_LEAD_NS if self._clock == "real" else 0)
-        for member in reversed(members):
-            self._tell(member, "start", origin_ns=origin_ns)
-        self._enter("running")
+        for node in reversed(self._nodes):  # A plant hears last, since it sends the first tick.
+            self._tell(node, "start", origin_ns=origin_ns)
+        self._enter_phase("running")
         under_way()
-        if self._serve_until(lambda: all(member.finished for member in members if member.ends_itself)):
-            self._stop(None)
-            self._serve_until(lambda: all(member.finished for member in members))
+        if self._serve_until(lambda: all(node.finished for node in self._nodes if node.ends_itself)):
+            self._stop_nodes(None)
+            self._serve_until(self._all_finished)
 
-    def _enter(self, phase: str) -> None:
+    def _enter_phase(self, phase: Phase) -> None:
+        """Begin a phase, in which every node's timeouts start afresh."""
         self._phase = phase
-        for member in self._members.values():
-            member.heard_at = member.moved_at = self._watch.read()
+        for node in self._nodes:
+            node.heard_at = node.advanced_at = self._stopwatch.read()
 
-    def _stop(self, reason: str | None) -> None:
-        self._enter("stopping")
-        for member in self._members.values():
-            plant = self._members.get(name_of(member.loop, ROLES[0]))
-            samples = {"samples": plant.passed} if plant is not None and plant.finished else {}
-            self._tell(member, "stop", **({"reason": reason} if reason else samples))
+    def _stop_nodes(self, failure: str | None) -> None:
+        """Send `stop` to all, with the reason if the run has failed, or else with the samples that a plant took."""
+        self._enter_phase("stopping")
+        for node in self._nodes:
+            plant = self._by_name.get(node_name(node.loop, "plant"))
+            if failure:
+                self._tell(node, "stop", reason=failure)
+            elif plant is not None and plant.finished:
+                self._tell(node, "stop", samples=plant.passed)
+            else:
+                self._tell(node, "stop")
 
     def _serve_until(self, condition: Callable[[], bool]) -> bool:
-        """False if the user has stopped the run."""
-        patience = self._patience
+        """Handle messages, send heartbeats and look for faults. Return False if the user stops the run first."""
+        timeouts, total_steps = self._timeouts(), sum(loop.plant.steps for loop in self._loops.values())
         while not condition():
             if self._progress.stopping:
                 return False
-            self._listen()
-            now = self._watch.read()
-            if fault := find_fault(self._members, now, self._phase, patience):
-                fault[0].finished = True
-                stray = f" (a peer was refused: {self._last_stray})" if self._strays else ""
-                raise RunError(f"the {fault[0].title} {fault[1]}{stray}")
-            if now - self._beat_at > BEAT_SECONDS:
-                self._beat_at = now
-                for member in (member for member in self._members.values() if not member.finished):
-                    self._tell(member, "alive", timeout=patience.for_silence)
+            self._receive()
+            now = self._stopwatch.read()
+            if fault := find_fault(self._by_name, now, self._phase, timeouts):
+                culprit, description = fault
+                culprit.finished = True
+                refusal = f" (a peer was refused: {self._last_refusal})" if self._refused else ""
+                raise RunError(f"the {culprit.title} {description}{refusal}")
+            if now - self._heartbeat_at > HEARTBEAT_SECONDS:
+                self._heartbeat_at = now
+                for node in self._nodes:
+                    if not node.finished:
+                        self._tell(node, "alive", timeout=timeouts.silence)
                 if self._phase == "running":
-                    passed = sum(member.passed for member in self._members.values() if member.leads)
-                    self._progress.report(passed, sum(own.loop.plant.steps for own in self._recorders.values()))
+                    self._progress.report(sum(node.passed for node in self._nodes if node.role == "plant"), total_steps)
         return True
 
-    def _tell(self, member: Member, kind: str, **fields: Any) -> None:
-        if member.identity is not None:
-            self._socket.send_multipart([member.identity, member.courier.pack(kind, **fields)])
+    def _send(self, routing_id: bytes, frame: bytes) -> None:
+        self._socket.send_multipart([routing_id, frame])
 
-    def _listen(self) -> None:
+    def _tell(self, node: NodeHandle, kind: str, **fields: Any) -> None:
+        """Send a control message to a node, if it has joined."""
+        if node.routing_id is not None:
+            self._send(node.routing_id, node.retransmitter.pack(kind, **fields))
+
+    def _receive(self) -> None:
+        """Wait briefly for a message. A bad one gets `refused` from a stranger, and fails the run from a node."""
         if not self._socket.poll(_POLL_MS):
             return
-        sender, *frames = self._socket.recv_multipart(copy=False)
-        member = self._joined.get(sender.bytes)
+        envelope, *frames = self._socket.recv_multipart(copy=False)
+        sender, node = envelope.bytes, self._by_routing_id.get(envelope.bytes)
         try:
             message = unpack_control([frame.bytes for frame in frames])
-            if member is None:
-                self._admit(sender.bytes, message, str(frames[0].get("User-Id")) if self._keys else None)
+            if node is None:
+                self._admit(sender, message, str(frames[0].get("User-Id")) if self._public_keys else None)
                 return
-            member.heard_at, (in_turn, again) = self._watch.read(), member.courier.accept(message)
-            for frame in again:
-                self._socket.send_multipart([sender.bytes, frame])
+            node.heard_at = self._stopwatch.read()
+            is_idle_heartbeat = node.finished and message["type"] == "status" and "report" not in message
             try:
-                if in_turn and not (member.finished and message["type"] == "status" and "report" not in message):
-                    self._hear(member, message)
+                if node.retransmitter.accept(message, partial(self._send, sender)) and not is_idle_heartbeat:
+                    self._handle(node, message)
             finally:
-                if member.finished and member.courier.peer_numbers:  # it stays until it knows that it was heard
-                    self._tell(member, "alive", timeout=self._timeout)
+                if node.finished and node.retransmitter.peer_numbers:  # It stays until it knows that it was heard.
+                    self._tell(node, "alive", timeout=self._timeout)
         except PeerError as error:
-            if member is not None:
-                member.finished = True
-                raise RunError(f"the {member.title} broke the protocol: {error}") from None
-            self._strays, self._last_stray = self._strays + 1, str(error)
-            self._socket.send_multipart([sender.bytes, pack_control("refused", reason=str(error))])
+            if node is not None:
+                node.finished = True
+                raise RunError(f"the {node.title} broke the protocol: {error}") from None
+            self._refused, self._last_refusal = self._refused + 1, str(error)
+            self._send(sender, pack_control("refused", reason=str(error)))
 
-    def _place_for(self, message: dict[str, Any]) -> Member:
-        """A node that names no loop takes the first free place of its role."""
-        asked = message["role"] if message["type"] == "hello" else None
-        if not (fitting := [member for member in self._members.values() if asked in (member.name, member.role)]):
-            raise PeerError(f"a node must first say hello as one of {', '.join(self._members):.200}")
-        for member in fitting:
-            if member.identity is None and (member.process is None or message.get("token") == self._token):
-                return member
+    def _place_for(self, hello: Json) -> NodeHandle:
+        """Return the place that a newcomer asks for. One that names no loop takes the first free place of its role."""
+        asked = hello["role"] if hello["type"] == "hello" else None
+        places = [node for node in self._nodes if asked in (node.name, node.role)]
+        if not places:
+            raise PeerError(f"a node must first say hello as one of {', '.join(self._by_name):.200}")
+        for node in places:
+            if node.routing_id is None and (node.process is None or hello.get("token") == self._token):
+                return node
         raise PeerError(f"this run has its {asked}; to bring your own, use --external {asked}")
 
-    def _admit(self, identity: bytes, message: dict[str, Any], key: str | None) -> None:
-        member = self._place_for(message)
-        if key is not None and key != self._keys.get(member.role, self._keys[LAUNCHER]).decode():
-            raise PeerError(f"the key is not the {member.role}'s")
-        member.identity, member.inbox, self._joined[identity] = identity, message["inbox"], member
-        member.courier.accept(message)
-        for recorder in self._recorders_of(member):
-            recorder.processes[member.role] = message["pid"]
-            recorder.foreign_nodes += [member.role] * (message.get("program") != PROGRAM)
-        member.abilities = own if isinstance(own := message.get("abilities"), list) else []
-        for needed in abilities_needed(recorder.loop, member.role, self._clock) if member.role != MEDIUM else ():
-            if needed not in member.abilities:
+    def _admit(self, routing_id: bytes, hello: Json, key: str | None) -> None:
+        """Give a newcomer its place, if it holds that role's key. Fail the run if it lacks an ability."""
+        node = self._place_for(hello)
+        if key is not None and key != self._public_keys[key_name(node.role)].decode():
+            raise PeerError(f"the key is not the {node.role}'s")
+        node.routing_id, node.inbox, self._by_routing_id[routing_id] = routing_id, hello["inbox"], node
+        node.abilities = hello["abilities"] if isinstance(hello.get("abilities"), list) else []
+        node.retransmitter.accept(hello, partial(self._send, routing_id))
+        for recorder in self._recorders_of(node):
+            recorder.processes[node.role] = hello["pid"]
+            if hello.get("program") != PROGRAM:
+                recorder.foreign_nodes.append(node.role)
+        if node.role == MEDIUM:
+            return
+        for ability in abilities_needed(self._loops[node.loop], node.role, self._clock):
+            if ability not in node.abilities:
                 raise RunError(
-                    f'the {member.title} that joined does not have the ability "{needed}", which this scenario '
+                    f'the {node.title} that joined does not have the ability "{ability}", which this scenario '
                     "needs; use `netquant node` of this version, or see docs/protocol.md"
                 )
-        if member.role == "controller" and reads_the_step(recorder.loop, member):
-            recorder.notes.append(
-                f'The {member.title} that joined lacks the ability "dating", so it may tell round robin\'s values '
+        if node.role == "controller" and reads_the_step(self._loops[node.loop], node):
+            self._recorders[node.loop].notes.append(
+                f'The {node.title} that joined lacks the ability "dating", so it may tell round robin\'s values '
                 "apart by the sample's step, which no link carried; see docs/protocol.md."
             )
 
-    def _hear(self, member: Member, message: dict[str, Any]) -> None:
+    def _handle(self, node: NodeHandle, message: Json) -> None:
+        """Act on a message from a node that has joined."""
         kind = message["type"]
-        if "report" in message and member.role == MEDIUM:
-            gathering.record_media(message["report"], self._recorders.values())
+        if "report" in message and node.role == MEDIUM:
+            record_medium_report(message["report"], self._recorders.values())
         elif "report" in message:
-            gathering.record(member.role, message["report"], self._recorders[member.loop])
+            record_node_report(node.role, message["report"], self._recorders[node.loop])
         if type(message.get("rejected")) is int:
-            member.rejected, member.why = message["rejected"], str(message.get("why"))
+            node.rejected, node.last_rejection = message["rejected"], str(message.get("why"))
         if kind == "ping":
-            self._tell(member, "pong", now_ns=time.perf_counter_ns())
+            self._tell(node, "pong", now_ns=time.perf_counter_ns())
         elif kind == "status":
-            member.note(message)
+            node.update(message)
         elif kind == "ready" and self._phase in ("building", "stopping"):
-            member.ready = True
-        elif kind == "done" and (self._phase == "stopping" or (member.ends_itself and self._phase == "running")):
-            member.finished = True
-            if member.leads and MEDIUM in self._members:
-                self._tell(self._members[MEDIUM], "ended", loop=list(self._recorders).index(member.loop))
+            node.ready = True
+        elif kind == "done" and (self._phase == "stopping" or (node.ends_itself and self._phase == "running")):
+            node.finished = True
+            if node.role == "plant" and MEDIUM in self._by_name:
+                self._tell(self._by_name[MEDIUM], "ended", loop=list(self._loops).index(node.loop))
         elif kind == "error":
-            member.finished = True
-            raise RunError(f"the {member.title} failed: {message['reason']}")
+            node.finished = True
+            raise RunError(f"the {node.title} failed: {message['reason']}")
         else:
             raise PeerError(f"{kind} is out of turn")
 
-    def _wind_up(self, reason: str | None) -> None:
-        members, began = self._members.values(), self._phase in ("running", "stopping")
+    def _shut_down(self, failure: str | None) -> None:
+        """Stop the nodes, take their last reports, and see to it that no spawned process is left."""
+        has_started = self._phase in ("running", "stopping")
         try:
-            self._stop(reason)
-            deadline = self._watch.read() + _PARTING_SECONDS + len(members) / 50
-            while began and self._watch.read() < deadline and not all(member.finished for member in members):
-                try:
-                    self._listen()
-                except RunError:  # only the first failure is the cause
-                    continue
-            self._socket.linger = 200 if self._launch.external else 0
+            self._stop_nodes(failure)
+            deadline = self._stopwatch.read() + _SHUTDOWN_SECONDS + _SHUTDOWN_SECONDS_PER_NODE * len(self._nodes)
+            while has_started and self._stopwatch.read() < deadline and not self._all_finished():
+                with suppress(RunError):  # Only the first failure is the cause.
+                    self._receive()
+            self._socket.linger = _LINGER_MS if self._launch.external else 0
         finally:
-            deadline = time.monotonic() + (_PARTING_SECONDS if began and reason is None else 0)
-            for process in (member.process for member in members if member.process is not None):
+            deadline = time.monotonic() + (_SHUTDOWN_SECONDS if has_started and failure is None else 0)
+            for process in [node.process for node in self._nodes if node.process is not None]:
                 try:
                     process.wait(max(deadline - time.monotonic(), 0))
                 except subprocess.TimeoutExpired:
                     process.kill()
                     process.wait()
-        for member in (member for member in members if member.rejected):
-            note = f"The {member.title} ignored {member.rejected} messages; the last because {member.why}."
-            self._recorders_of(member)[0].notes.append(note)
-        if self._strays:
-            note = f"The launcher refused {self._strays} messages; the last because {self._last_stray}."
+
+    def _warn_of_ignored_messages(self) -> None:
+        for node in self._nodes:
+            if node.rejected:
+                note = f"The {node.title} ignored {node.rejected} messages; the last because {node.last_rejection}."
+                self._recorders_of(node)[0].notes.append(note)
+        if self._refused:
+            note = f"The launcher refused {self._refused} messages; the last because {self._last_refusal}."
             next(iter(self._recorders.values())).notes.append(note)

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-from types import TracebackType
 from typing import Self
 
 import zmq
@@ -18,63 +17,80 @@ from netquant.events.edges import ROLES
 
 Socket = zmq.Socket[bytes]
 
+WAKE_MS = 100  # A process waits on its ring for at most this long before it looks whether it should stop.
+_KEY_NAMES = (LAUNCHER, *ROLES)
+_KEY_CHARACTERS = 40  # A key is 32 bytes in the Z85 encoding.
+
 
 def make_keys(folder: Path) -> None:
-    names = (LAUNCHER, *ROLES)
-    if any((folder / f"{name}.{kind}").exists() for name in names for kind in ("key", "key_secret")):
+    """Write a key pair for the launcher and for each role into a folder that holds none yet."""
+    if any((folder / f"{name}.{suffix}").exists() for name in _KEY_NAMES for suffix in ("key", "key_secret")):
         raise InputError(f"{folder}: it already holds keys; choose another folder")
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for name in names:
+        for name in _KEY_NAMES:
             (folder / f"{name}.key_secret").touch(mode=0o600)
             zmq.auth.create_certificates(folder, name)
     except OSError as error:
         raise InputError(f"{folder}: cannot write keys there: {error.strerror}") from None
 
 
-def read_key(folder: Path, name: str, secret: bool = False) -> bytes:
-    path = folder / f"{name}.key{'_secret' if secret else ''}"
-    try:
-        key = zmq.auth.load_certificate(path)[int(secret)]
-    except (OSError, ValueError, IndexError):
-        key = None
-    if key is None or len(key) != 40:
-        raise InputError(f"{path}: the key is missing or damaged; copy it from the folder that `netquant keys` made")
-    return key
+def _read_key(path: Path) -> bytes:
+    """Return the public key in a *.key file, or the secret one in a *.key_secret file."""
+    with suppress(OSError, ValueError, IndexError):
+        public, secret = zmq.auth.load_certificate(path)
+        key = public if path.suffix == ".key" else secret
+        if key is not None and len(key) == _KEY_CHARACTERS:
+            return key
+    raise InputError(f"{path}: the key is missing or damaged; copy it from the folder that `netquant keys` made")
+
+
+def _authenticate_clients(handler: Socket, allowed_keys: Collection[bytes]) -> None:
+    """Answer ZeroMQ's authentication requests (RFC 27). pyzmq's own handler needs an event loop that Windows lacks."""
+    with handler, suppress(zmq.ContextTerminated):
+        handler.linger = 0
+        while True:
+            version, request, _domain, _address, _identity, mechanism, *credentials = handler.recv_multipart()
+            key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+            answer = [b"200", b"OK", key] if key in allowed_keys else [b"400", b"unknown key", b""]
+            handler.send_multipart([version, request, *answer, b""])
 
 
 class Sockets:
+    """A context manager that opens a process's sockets under the key called `name`, and closes them all at its end."""
+
     def __init__(self, name: str, security: Security) -> None:
-        self.security = security
+        self._name, self._security = name, security
         self._context: zmq.Context[Socket] = zmq.Context()
         self._opened: list[Socket] = []
-        self._doorkeeper: threading.Thread | None = None
+        self._authenticator: threading.Thread | None = None
         self._monitors: dict[str, Socket] = {}
-        self.public: dict[str, bytes] = {}
+        self.public_keys: dict[str, bytes] = {}
         if security.keys is not None:
-            self.public = {peer: read_key(security.keys, peer) for peer in (LAUNCHER, *ROLES)}
-            self._own = self.public[name], read_key(security.keys, name, secret=True)
+            self.public_keys = {peer: _read_key(security.keys / f"{peer}.key") for peer in _KEY_NAMES}
+            self._secret_key = _read_key(security.keys / f"{name}.key_secret")
 
-    def _open(self, kind: int, address: str, frame_limit: int) -> Socket:
+    def _open(self, kind: int, address: str, max_frame_bytes: int) -> Socket:
         socket = self._context.socket(kind)
         self._opened.append(socket)
-        socket.linger, socket.sndhwm, socket.maxmsgsize, socket.ipv6 = 0, 0, frame_limit, "[" in address
-        if self.public:
-            socket.curve_publickey, socket.curve_secretkey = self._own
+        socket.linger, socket.sndhwm, socket.maxmsgsize, socket.ipv6 = 0, 0, max_frame_bytes, "[" in address
+        if kind in (zmq.PUSH, zmq.PULL):
+            socket.sndtimeo = socket.rcvtimeo = WAKE_MS
+        if self.public_keys:
+            socket.curve_publickey, socket.curve_secretkey = self.public_keys[self._name], self._secret_key
         return socket
 
-    def bind(self, kind: int, address: str, clients: Collection[str], frame_limit: int) -> Socket:
-        """A process binds one socket."""
-        address = self.security.permit(address)
-        socket = self._open(kind, address, frame_limit)
+    def bind(self, kind: int, address: str, clients: Collection[str], max_frame_bytes: int) -> Socket:
+        """Return the process's one listening socket. With keys, it admits only those of `clients`."""
+        address = self._security.permit(address)
+        socket = self._open(kind, address, max_frame_bytes)
         if kind == zmq.ROUTER:
-            socket.router_handover = True  # a node that connects again takes its own place
-        if self.public:
-            door = self._context.socket(zmq.REP)
-            door.bind("inproc://zeromq.zap.01")
-            allowed = {self.public[name] for name in clients}
-            self._doorkeeper = threading.Thread(target=_keep_the_door, args=(door, allowed), daemon=True)
-            self._doorkeeper.start()
+            socket.router_handover = True  # A node that connects again takes its own place.
+        if self.public_keys:
+            handler, allowed = self._context.socket(zmq.REP), {self.public_keys[name] for name in clients}
+            handler.bind("inproc://zeromq.zap.01")
+            self._authenticator = threading.Thread(target=_authenticate_clients, args=(handler, allowed), daemon=True)
+            self._authenticator.start()
             socket.curve_server = True
         try:
             socket.bind(address)
@@ -82,46 +98,37 @@ class Sockets:
             raise InputError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}; choose another") from None
         return socket
 
-    def connect(self, kind: int, address: str, server: str, frame_limit: int) -> Socket:
-        address = self.security.permit(address)
-        socket = self._open(kind, address, frame_limit)
+    def connect(self, kind: int, address: str, server: str, max_frame_bytes: int) -> Socket:
+        """Return a socket that connects to an address. With keys, the other end must hold that of `server`."""
+        address = self._security.permit(address)
+        socket = self._open(kind, address, max_frame_bytes)
         if kind == zmq.PUSH:
-            socket.immediate = True  # so that being writable shows the connection is up
+            socket.immediate = True  # It is then writable only while the connection is up.
         else:
-            socket.routing_id = secrets.token_hex(16).encode()
-        if self.public:
-            socket.curve_serverkey = self.public[server]
+            socket.routing_id = secrets.token_hex(16).encode()  # The launcher knows it by this after a reconnect.
+        if self.public_keys:
+            socket.curve_serverkey = self.public_keys[server]
         try:
             socket.connect(address)
         except zmq.ZMQError:
             raise InputError(f"cannot connect to {address}; write it like tcp://127.0.0.1:5555") from None
         return socket
 
-    def watch(self, socket: Socket, peer: str) -> None:
+    def monitor(self, socket: Socket, peer: str) -> None:
+        """Watch a socket's connection to a peer, for `broken_connections`."""
         self._monitors[peer] = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._opened.append(self._monitors[peer])
 
-    def broken(self) -> list[str]:
-        """The watched peers whose connections broke since the last call. Only one thread may ask."""
+    def broken_connections(self) -> list[str]:
+        """Return the watched peers whose connections have broken since the last call. Only one thread may ask."""
         return [peer for peer, monitor in self._monitors.items() if monitor.poll(0) and monitor.recv_multipart()]
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, _kind: object, _error: BaseException | None, _traceback: TracebackType | None) -> None:
+    def __exit__(self, *_exception: object) -> None:
         for socket in self._opened:
             socket.close()
         self._context.term()
-        if self._doorkeeper is not None:
-            self._doorkeeper.join()
-
-
-def _keep_the_door(door: Socket, allowed: Collection[bytes]) -> None:
-    """ZeroMQ's authentication protocol, RFC 27. pyzmq's own handler needs an event loop that Windows lacks."""
-    with door, suppress(zmq.ContextTerminated):
-        door.linger = 0
-        while True:
-            version, request, _domain, _address, _identity, mechanism, *credentials = door.recv_multipart()
-            key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
-            answer = [b"200", b"OK", key] if key in allowed else [b"400", b"unknown key", b""]
-            door.send_multipart([version, request, *answer, b""])
+        if self._authenticator is not None:
+            self._authenticator.join()

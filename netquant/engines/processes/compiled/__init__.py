@@ -1,1 +1,5 @@
-"""A node's part in the ring, compiled. In Python, reading and writing a tick took twice as long as sending it."""
+"""All that a process does for each tick, as kernels. In Python, the tick's format cost twice as much as sending it.
+
+`lockstep.py` drives a simulation under the virtual clock, and `pacing.py` under the real one. Both move ticks along
+`routes.py`, which rests on `transport.py` and `tick_format.py`.
+"""

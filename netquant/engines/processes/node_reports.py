@@ -1,4 +1,4 @@
-"""A node's reports, from bytes back into the recorder."""
+"""Reads the reports that nodes send to the launcher back into the recorders."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,13 +8,13 @@ import numpy as np
 
 from netquant.core.logs import AIR_TALLY, FRAME_ROW, LINK_TALLY, METRICS_TALLY, PACKET_ROW, SENDER_TALLY, Drained
 from netquant.core.types import Json
-from netquant.engines.processes.wire import PeerError
-from netquant.events.edges import EDGES, ROLES
+from netquant.engines.processes.protocol import PeerError
+from netquant.events.edges import EDGES
 from netquant.results.recorder import Recorder
 from netquant.sim.simulation import LoopSpec
 
 
-def _node(report: Json, role: str, loop: LoopSpec) -> Drained:
+def _read_node(report: Json, role: str, loop: LoopSpec) -> Drained:
     if role == "plant":
         rows = np.frombuffer(report["trajectory"]).reshape(-1, loop.plant.plant.states + loop.plant.plant.inputs)
         return {"trajectory": rows, "meter": np.frombuffer(report["meter"], METRICS_TALLY).reshape(())}
@@ -24,43 +24,47 @@ def _node(report: Json, role: str, loop: LoopSpec) -> Drained:
     return {"ignored": int(report.get("ignored", 0))}
 
 
-def _link(report: Json) -> Drained:
+def _read_link(report: Json) -> Drained:
     tally = np.frombuffer(report["tally"], LINK_TALLY).reshape(())
     return {"tally": tally, "packets": np.frombuffer(report["packets"], PACKET_ROW)}
 
 
-def _medium(report: Json) -> Drained:
+def _read_medium(report: Json) -> Drained:
     senders, frames = np.frombuffer(report["senders"], SENDER_TALLY), np.frombuffer(report["frames"], FRAME_ROW)
     return {"tally": np.frombuffer(report["tally"], AIR_TALLY).reshape(()), "senders": senders, "frames": frames}
 
 
 @contextmanager
-def _trusting() -> Iterator[None]:
+def _blaming_the_peer() -> Iterator[None]:
+    """Turn whatever a malformed report causes into a PeerError."""
     try:
         yield
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
         raise PeerError("a report is malformed") from None
 
 
-def record(role: str, report: Any, recorder: Recorder) -> None:
-    loop = recorder.loop
-    with _trusting():
-        hosted = [edge.name for edge in EDGES if edge.host == role and not loop.media]
-        drained = {name: _link(report["links"][name]) for name in hosted} | {role: _node(report, role, loop)}
+def record_node_report(role: str, report: Any, recorder: Recorder) -> None:
+    """Add a node's records, those of the link that it simulates, and its sockets' figures to its loop's recorder."""
+    with _blaming_the_peer():
+        links = [edge.name for edge in EDGES if edge.host == role and not recorder.loop.media]
+        drained = {name: _read_link(report["links"][name]) for name in links}
+        drained[role] = _read_node(report, role, recorder.loop)
         measured: Json = {}
-        for key, kind in (("sent", int), ("received", int), ("transit", float)):
+        for key, number_type in (("sent", int), ("received", int), ("transit", float)):
             if key in report:
-                measured[key] = {str(name): kind(value) for name, value in report[key].items()}
-        if role == ROLES[0]:
+                measured[key] = {str(name): number_type(value) for name, value in report[key].items()}
+        if role == "plant":
             recorder.loop_seconds = float(report["loop_seconds"])
-            measured |= {"missed": int(report["missed"])} if "missed" in report else {}
+            if "missed" in report:
+                measured["missed"] = int(report["missed"])
     recorder.add(drained)
     recorder.sockets[role] = measured
 
 
-def record_media(report: Any, recorders: Iterable[Recorder]) -> None:
-    with _trusting():
-        media = {name: _medium(own) for name, own in report["media"].items()}
+def record_medium_report(report: Any, recorders: Iterable[Recorder]) -> None:
+    """Add what the medium's process has recorded of the media and of every link to the loops' recorders."""
+    with _blaming_the_peer():
+        media = {name: _read_medium(medium) for name, medium in report["media"].items()}
         for recorder, links in zip(recorders, report["loops"], strict=True):
-            recorder.add({name: _link(own) for name, own in links.items()})
+            recorder.add({name: _read_link(link) for name, link in links.items()})
             recorder.media = media

@@ -1,7 +1,6 @@
 """Keeps the nodes of a lockstep run on one core, on systems that allow it.
 
-Only one node works at a time, so a second core adds nothing, and waking an idle core takes longer
-than a node's whole step.
+Only one node works at a time, so a second core adds nothing, and waking an idle core takes longer than a whole step.
 """
 
 import os
@@ -13,7 +12,7 @@ _PROCESSOR_FIELD = 36  # of /proc/PID/stat, counted from after the command's nam
 
 
 def share_a_core(pids: Iterable[int]) -> None:
-    """The core is the one where the system has put this process, so runs side by side spread out."""
+    """Move all threads of these processes to the core that this one is on, so that runs side by side spread out."""
     if hasattr(os, "sched_setaffinity"):
         with suppress(OSError):
             core = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[_PROCESSOR_FIELD])
