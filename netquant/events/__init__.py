@@ -1,1 +1,1 @@
-"""The event queue, the packets that some events carry, and the edges of the loop that packets follow."""
+"""This package holds the event queue, the packets that some events carry, and the edges that packets follow."""

@@ -6,7 +6,7 @@ MEDIUM = "medium"  # This process simulates every link if there are shared media
 
 
 class Edge(NamedTuple):
-    """A one-way connection from the node with the role `source` to the one with the role `target`."""
+    """An edge is a one-way connection from the node with the role `source` to the one with the role `target`."""
 
     name: str
     source: str

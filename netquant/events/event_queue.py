@@ -19,7 +19,7 @@ from netquant.jit.records import ADDRESS, HANDLER, Handler, call, fill, layout, 
 RANK = 1 << 48  # An event's `order` is rank * RANK + number.
 SAMPLE_RANK, LAST_RANK = 0, 2**14  # These are the first and the last rank of a loop's events.
 # A medium ends its frames before any packet moves, and decides who sends next only when all packets have come.
-ENDING_RANK, DECIDING_RANK = SAMPLE_RANK + 1, LAST_RANK + 1
+FRAME_END_RANK, ARBITRATION_RANK = SAMPLE_RANK + 1, LAST_RANK + 1
 NO_LOOP = MAX_LOOPS  # A medium's events have this as their loop, which is never over.
 
 # The handler is called with the event queue as its port, and the event's address as its argument.

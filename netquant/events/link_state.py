@@ -1,4 +1,4 @@
-"""A link's record, and what a stage may do with a packet on it: drop it, resume it, or count its bits on the air."""
+"""A link's record lies here, below the stages, so that they can drop or resume a packet, or count its bits."""
 
 import numpy as np
 

@@ -1,13 +1,13 @@
-"""A first-in, first-out queue of packets that wait to be sent, linked through their `next` fields."""
+"""Packets wait to be sent in a first-in, first-out queue, which is linked through their `next` fields."""
 
 from netquant.core.types import Record
 from netquant.events.packets import PACKET
 from netquant.jit.kernels import kernel
 from netquant.jit.records import ADDRESS, layout, record_at
 
-# At most `room` packets can wait. A full queue drops the newest packet, or the oldest if `drop_oldest` is set.
-QUEUE = layout(room="i8", drop_oldest="?", waiting="i8", first=ADDRESS, last=ADDRESS)
-ENDLESS = 2**62  # This is the `room` of a queue without a limit.
+# At most `capacity` packets can wait. A full queue drops the newest packet, or the oldest if `drop_oldest` is set.
+QUEUE = layout(capacity="i8", drop_oldest="?", waiting="i8", first=ADDRESS, last=ADDRESS)
+UNLIMITED = 2**62  # This is the `capacity` of a queue without a limit.
 
 
 @kernel
@@ -22,7 +22,7 @@ def dequeue(queue: Record) -> int:
 @kernel
 def enqueue(queue: Record, address: int) -> int:
     """Add the packet at this address. Return the address of a packet that the caller must drop, or 0 if all fit."""
-    if queue.waiting >= queue.room and not queue.drop_oldest:
+    if queue.waiting >= queue.capacity and not queue.drop_oldest:
         return address
     if queue.waiting == 0:
         queue.first = address
@@ -30,4 +30,4 @@ def enqueue(queue: Record, address: int) -> int:
         record_at(queue.last, PACKET).next = address
     queue.last = address
     queue.waiting += 1
-    return dequeue(queue) if queue.waiting > queue.room else 0
+    return dequeue(queue) if queue.waiting > queue.capacity else 0

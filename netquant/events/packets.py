@@ -48,7 +48,7 @@ _SPARE_PACKETS = MAX_STAGES + 2
 
 
 class Outlet:
-    """One sender's pool of packets, and the target that they are sent to.
+    """An outlet holds one sender's pool of packets, and the target that they are sent to.
 
     A frame is a payload of `bits` bits followed by a trailer, which has the sequence number if the receiver uses it.
     """

@@ -1,1 +1,1 @@
-"""The nodes and links of a loop, as handlers of events. They use no socket, no clock and no global randomness."""
+"""The nodes and links of a loop are handlers of events. They use no socket, no clock and no global randomness."""

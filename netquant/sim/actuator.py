@@ -29,7 +29,7 @@ ACTUATOR = layout(
 
 
 class ActuatorSpec(Spec):
-    """The actuator's limits, its timeout, and the format of its packets."""
+    """This spec holds the actuator's limits, its timeout, and the format of its packets."""
 
     limit: Matrix  # on the size of each input
     timeout_ns: int  # with 0, it holds the last input for ever

@@ -36,7 +36,7 @@ _CONTROLLER = layout(
 
 
 class Estimation(Spec):
-    """All that a controller with an estimator needs beyond its law."""
+    """This spec holds all that a controller with an estimator needs beyond its law."""
 
     estimator: EstimatorSpec
     timestamping: Timestamping = Field(serialization_alias="dating")
@@ -44,7 +44,7 @@ class Estimation(Spec):
 
 
 class ControllerSpec(NodeSpec):
-    """The controller's node. Its form on the wire is public: see docs/protocol.md."""
+    """This spec describes the controller's node. Its form on the wire is public: see docs/protocol.md."""
 
     quantizer: AnyCode
     law: AnyRule

@@ -38,7 +38,7 @@ _ENCODER = layout(
 
 
 class EncoderSpec(NodeSpec):
-    """The encoder's node."""
+    """This spec describes the encoder's node."""
 
     max_arrivals: ClassVar[int] = 1
 

@@ -1,4 +1,4 @@
-"""A predictive controller: a Kalman filter, and a law that acts on its estimate for the time when the input will act.
+"""The estimator runs a Kalman filter, and applies the law to the state predicted for when the input will act.
 
 The estimator knows only the decoded indices, the inputs that it has issued, and the delays that the scenario declares.
 Its caller holds an ESTIMATOR record, and calls the methods in it. For each index it calls `predict` and then `update`,
@@ -51,7 +51,7 @@ _STATE = layout(
 
 
 class EstimatorSpec(Spec):
-    """The filter, the declared delays that it predicts across, and the limits on the input."""
+    """This spec holds the filter, the declared delays that it predicts across, and the limits on the input."""
 
     kalman: KalmanSpec
     uplink_delay_ns: int

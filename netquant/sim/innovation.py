@@ -1,4 +1,4 @@
-"""Innovation coding: both ends predict the reading, and the encoder quantizes only the innovation y − C x.
+"""In innovation coding, both ends predict the reading, and the encoder quantizes only the innovation y − C x.
 
 The two predictions must be equal, so each end runs a copy of the same estimator and law, as if the links were ideal.
 That shared estimator depends on the indices alone: not on when they arrive, nor on what the real controller does.
@@ -37,7 +37,7 @@ _STATE = layout(
 
 
 class InnovationSpec(Spec):
-    """The estimator and the law of which both ends run a copy."""
+    """This spec holds the estimator and the law of which both ends run a copy."""
 
     estimator: EstimatorSpec
     law: AnyRule

@@ -22,7 +22,7 @@ INPUTS = layout(m=SIZE, count=SIZE, bits=SIZE, max_code="i8", spacing_ns="i8", v
 
 
 class InputFormat(Spec):
-    """How inputs are written in a downlink payload."""
+    """This spec says how inputs are written in a downlink payload."""
 
     count: int = 1
     spacing_ns: int = 0  # the time from one input of a payload to the next

@@ -1,4 +1,4 @@
-"""A Kalman filter for the plant's state, a matched disturbance d, and d's rate.
+"""The Kalman filter estimates the plant's state, a matched disturbance d, and d's rate.
 
     predict:  x ← Φ x + (the response to the inputs),   P ← Φ P Φᵀ + Q
     update:   ν = y − H x,   S = H P Hᵀ + R,   K = P Hᵀ / S,   x ← x + K ν,   P ← P − K S Kᵀ
@@ -79,7 +79,7 @@ _SLOT_HEAD_WORDS, _ROW_HEAD_WORDS = 2, 3
 
 
 class KalmanSpec(Spec):
-    """The filter's model and noise covariances."""
+    """This spec holds the filter's model and its noise covariances."""
 
     model: LinearPlantSpec  # its signal w is [d, d']
     Phi: Matrix  # the transition of [state, d, d'] over one period

@@ -27,7 +27,7 @@ _MAX_COUNT = 2**62  # A count of packets must fit a 64-bit integer.
 
 
 class StageSpec(Spec):
-    """One stage of a link, with the seed of its random stream."""
+    """This spec holds one stage of a link, and the seed of its random stream."""
 
     name: str  # a shared medium knows its sender by this
     settings: Annotated[Stage, reader(lambda table: STAGES[table["kind"]].from_wire(table))]
@@ -35,7 +35,7 @@ class StageSpec(Spec):
 
 
 class LinkSpec(Spec):
-    """A link's header and its chain of stages."""
+    """This spec describes a link's header and its chain of stages."""
 
     bits: int  # in a payload
     sequence_bits: int

@@ -10,7 +10,7 @@ from netquant.core.logs import FRAME_ROW, SENDER_TALLY, Drained
 from netquant.core.size_limits import MAX_IN_FLIGHT
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Json, Record
-from netquant.events.event_queue import ENDING_RANK, EVENT, EVENT_QUEUE, NO_LOOP, schedule, set_timer
+from netquant.events.event_queue import EVENT, EVENT_QUEUE, FRAME_END_RANK, NO_LOOP, schedule, set_timer
 from netquant.events.packets import Outlet, new_packet
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
@@ -18,10 +18,10 @@ from netquant.jit.records import ADDRESS, HANDLER, STREAM, Handler, address_of, 
 from netquant.numerics.random_streams import exponential
 from netquant.parts.kinds import reader
 from netquant.parts.media import MEDIA
-from netquant.parts.media.base import Frame, Medium, Sender
+from netquant.parts.media.base import Medium, Sender
 from netquant.parts.media.transmission import AIR, BINS, FRAME, STATION, admit
 
-_TRAFFIC_RANK = ENDING_RANK + 1
+_TRAFFIC_RANK = FRAME_END_RANK + 1
 _TRAFFIC_SEED_MASK = 0x5DEECE66D  # This gives a sender's arrivals their own stream, so back-offs cannot change them.
 _EVENTS_PER_SENDER = 3  # At most a station's timer, its source's timer and the medium's own timer are pending.
 _MAX_INTERVAL_NS = 2.0**61  # A time plus an interval must fit a 64-bit integer.
@@ -32,7 +32,7 @@ _SOURCE = layout(
 
 
 class BuiltMedium(NamedTuple):
-    """What a simulation needs of a medium that has been built."""
+    """This is what a simulation needs of a medium that has been built."""
 
     stations: dict[str, Handler]  # take the packets of the links' stages, by the stages' names
     timers: list[int]  # the addresses of the events that start the background traffic
@@ -40,15 +40,11 @@ class BuiltMedium(NamedTuple):
     drain: Callable[[bool], Drained]
 
 
-def _read_sender(table: Json) -> Sender:
-    return Sender(**table | {"frames": tuple(Frame(*frame) for frame in table["frames"])})
-
-
 class MediumSpec(Spec):
-    """A shared medium and all who send on it: the loops' links, and the background traffic."""
+    """This spec describes a shared medium and its senders: the loops' links, and the background traffic."""
 
     settings: Annotated[Medium, reader(lambda table: MEDIA[table["kind"]].from_wire(table))]
-    senders: list[Annotated[Sender, reader(_read_sender)]]
+    senders: list[Sender]
     seeds: list[int]  # one for each sender
     logged_frames: int
 

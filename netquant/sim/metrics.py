@@ -45,7 +45,7 @@ Waveform = Literal["sine", "offset sine", "other"]
 
 
 class Recurrence(Spec):
-    """Something that repeats in a loop. The size of the error that it causes repeats after `span_ns`."""
+    """A recurrence is something periodic in a loop. The size of the error that it causes repeats after `span_ns`."""
 
     span_ns: int
     waveform: Waveform
@@ -53,7 +53,7 @@ class Recurrence(Spec):
 
 
 class MetricsSpec(Spec):
-    """The thresholds and the windows of the tallies, and which rows of the trajectory to record."""
+    """This spec holds the tallies' thresholds and windows, and says which rows of the trajectory to record."""
 
     tolerance: float  # on the error, for settling
     divergence: float  # a larger |x| ends the run

@@ -15,7 +15,7 @@ from netquant.sim.timestamping import Timestamping
 
 
 class Component(NamedTuple):
-    """A node or a link that has been built."""
+    """A component is a node or a link that has been built."""
 
     inlet: Handler  # is called with the event queue and the address of a packet, which it must pass on or free
     drain: Callable[[bool], Drained]  # returns what was recorded since the last call; the argument marks the final call
@@ -24,7 +24,7 @@ class Component(NamedTuple):
 
 
 class NodeSpec(Spec):
-    """The base of the specs of the plant's node, the encoder and the controller."""
+    """This is the base of the specs of the plant's node, the encoder and the controller."""
 
     max_arrivals: ClassVar[int] = MAX_IN_FLIGHT  # the most packets that can reach it in one step
 

@@ -47,7 +47,7 @@ _PLANT_NODE = layout(
 
 
 class DisturbanceSpec(Spec):
-    """A kind of disturbance, and how it enters this plant."""
+    """This spec holds a kind of disturbance, and says how it enters the plant."""
 
     settings: Annotated[Disturbance, reader(lambda table: DISTURBANCES[table["kind"]].from_wire(table))]
     seed: int
@@ -60,7 +60,7 @@ class DisturbanceSpec(Spec):
 
 
 class PlantNodeSpec(NodeSpec):
-    """The plant's node, which takes `steps` samples, `period_ns` apart."""
+    """This spec describes the plant's node, which takes `steps` samples, `period_ns` apart."""
 
     plant: Annotated[PlantSpec, reader(lambda table: tagged(PLANTS.values(), table))]
     x0: Matrix

@@ -15,7 +15,7 @@ ROWS = layout(address=ADDRESS, width="i8", dense="i8", stride="i8", recorded="i8
 
 
 class Recording(Spec):
-    """Which rows of a table are recorded."""
+    """This spec says which rows of a table are recorded."""
 
     total: int  # the rows of a complete run
     dense: int  # with 0, none is recorded

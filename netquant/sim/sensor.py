@@ -14,7 +14,7 @@ SENSOR = layout(count=SIZE, has_C=SIZE, noisy=SIZE, normal="?", rng=STREAM, nois
 
 
 class SensorSpec(Spec):
-    """What the sensor measures, and its noise."""
+    """This spec says what the sensor measures, and with how much noise."""
 
     C: Matrix | None = None  # with None, it measures the state
     noise: Matrix  # for each entry of y: the standard deviation of normal noise, or the bound on uniform noise

@@ -32,7 +32,7 @@ _OVERFLOW = (
 
 
 class LoopPart(NamedTuple):
-    """The nodes, by role, and the links, by edge, that a simulation holds of one loop."""
+    """These are the nodes, by role, and the links, by edge, that a simulation holds of one loop."""
 
     nodes: Mapping[str, NodeSpec]
     links: Mapping[str, LinkSpec]
@@ -40,7 +40,7 @@ class LoopPart(NamedTuple):
 
 @dataclass(frozen=True)
 class LoopSpec:
-    """The specs of a whole loop. Each node's spec holds only what that node may know."""
+    """These are the specs of a whole loop. Each node's spec holds only what that node may know."""
 
     plant: PlantNodeSpec
     encoder: EncoderSpec
@@ -111,7 +111,7 @@ class Simulation:
                         node = part.nodes[edge.source].build(arena, outlet, rank_of(edge.source))
                         self._components[loop][edge.source] = node
                         timers += node.timers
-        stations = {}
+        stations: dict[str, Handler] = {}
         for medium in self._media.values():
             capacity += medium.max_events
             timers += medium.timers

@@ -12,7 +12,7 @@ UNDECLARED = -1  # With this as the delay, the first packet to arrive is taken t
 
 
 class Timestamping(Spec):
-    """What a receiver is told about the timing of its packets."""
+    """This spec tells a receiver the timing of its packets."""
 
     period_ns: int  # packets are sent at multiples of this
     delay_ns: int  # the link's declared delay

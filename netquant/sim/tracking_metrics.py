@@ -34,7 +34,7 @@ _STATE = layout(
 
 
 class TrackingMetricsSpec(Spec):
-    """The outputs whose error is tallied, and the windows in which it is."""
+    """This spec says which outputs' error is tallied, and in which windows."""
 
     C: Matrix
     reference: Reference | None  # with None, r = 0

@@ -11,7 +11,7 @@ import numpy as np
 
 from netquant.core.size_limits import MAX_SENDERS
 from netquant.core.types import Record
-from netquant.events.event_queue import DECIDING_RANK, EVENT, EVENT_QUEUE, NO_LOOP, schedule, set_timer
+from netquant.events.event_queue import ARBITRATION_RANK, EVENT, EVENT_QUEUE, NO_LOOP, schedule, set_timer
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import ADDRESS, Handler, address_of, fill, layout, locate, pointer, record_at
@@ -26,7 +26,7 @@ def configure_bus(arena: Arena, bus: Record, stations: Sequence[Record], choose:
     """Put the stations on a bus, which is a record of the layout BUS."""
     addresses = np.array([locate(station) for station in stations], np.int64)
     fill(bus, stations=arena.keep(addresses), count=len(stations))
-    set_timer(bus["timer"], DECIDING_RANK, choose, NO_LOOP)
+    set_timer(bus["timer"], ARBITRATION_RANK, choose, NO_LOOP)
     for station in stations:
         set_handlers(arena, station, bus, _mark_ready, _end_frame)
 

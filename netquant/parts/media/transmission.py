@@ -7,7 +7,7 @@ import numpy as np
 
 from netquant.core.logs import AIR_TALLY, FRAME_ROW, LOST, QUEUE_FULL, SENDER_TALLY
 from netquant.core.types import Record
-from netquant.events.event_queue import DECIDING_RANK, ENDING_RANK, EVENT, EVENT_QUEUE, RANK, schedule
+from netquant.events.event_queue import ARBITRATION_RANK, EVENT, EVENT_QUEUE, FRAME_END_RANK, RANK, schedule
 from netquant.events.link_state import count_air_bits, drop
 from netquant.events.packet_queue import QUEUE, dequeue, enqueue
 from netquant.events.packets import PACKET, free_packet
@@ -55,14 +55,14 @@ def set_handlers(arena: Arena, station: Record, state: Record, on_arrival: Metho
 @kernel
 def schedule_decision(event_queue: Record, station: Record, time_ns: int) -> None:
     """Set the station's timer, to go off after all packets of that instant have come."""
-    station.timer.time, station.timer.order = time_ns, DECIDING_RANK * RANK + station.place
+    station.timer.time, station.timer.order = time_ns, ARBITRATION_RANK * RANK + station.place
     schedule(event_queue, address_of(station))
 
 
 @kernel
 def schedule_end(event_queue: Record, station: Record, time_ns: int) -> None:
     """Set the station's timer, to go off before any packet moves at that instant."""
-    station.timer.time, station.timer.order = time_ns, ENDING_RANK * RANK + station.place
+    station.timer.time, station.timer.order = time_ns, FRAME_END_RANK * RANK + station.place
     schedule(event_queue, address_of(station))
 
 

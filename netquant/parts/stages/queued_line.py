@@ -11,7 +11,7 @@ from netquant.core.size_limits import MAX_PACKET_BITS, MAX_SECONDS
 from netquant.core.types import Record, byte_count, nanoseconds
 from netquant.events.event_queue import EVENT_QUEUE, schedule
 from netquant.events.link_state import count_air_bits, drop, resume
-from netquant.events.packet_queue import ENDLESS, QUEUE, dequeue, enqueue
+from netquant.events.packet_queue import QUEUE, UNLIMITED, dequeue, enqueue
 from netquant.events.packets import PACKET
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
@@ -73,7 +73,7 @@ class QueuedLine(Stage):
 
     def configure_queue(self, queue: Record) -> None:
         """Write the keys `queue` and `drop` into a record of the layout QUEUE."""
-        fill(queue, room=ENDLESS if self.queue is None else self.queue, drop_oldest=self.drop == "oldest")
+        fill(queue, capacity=UNLIMITED if self.queue is None else self.queue, drop_oldest=self.drop == "oldest")
 
     def build(self, arena: Arena, site: StageSite) -> Handler:
         cost = self.packet_cost(site.packet_bits)
