@@ -1,4 +1,19 @@
-"""From a scenario and its solution to the specs of one run."""
+"""Make the specs of a run from a scenario and its design. This is where a key becomes a number for a kernel.
+
+Follow `actuator.timeout = "50 ms"` from the file to the machine code:
+
+1. `scenario/schema.py` declares the key in `ActuatorTable`. Its type reads the text as 0.05 seconds, and checks it.
+2. `scenario/cross_checks.py` checks the tables against each other. The value is now `scenario.actuator.timeout`.
+3. `_plant_node_spec`, below, writes `ActuatorSpec(timeout_ns=50_000_000)`. A spec holds only finished numbers: times
+   are whole nanoseconds, defaults are filled in, and matrices and seeds are computed. Specs are all that an engine
+   sees, and all that is sent to another process.
+4. `ActuatorSpec.configure`, in `sim/actuator.py`, copies that number into a field of the actuator's record.
+5. The kernels in the same file read that field.
+
+A kind's keys are declared in its own file under `parts/`, and nothing here names them. A stage, a medium or a
+disturbance travels whole, as a spec's `settings`, and its `build` fills its record. A plant, a quantizer or a law makes
+a spec of its own, because its numbers depend on the model or the design.
+"""
 
 import functools
 import math
@@ -7,7 +22,6 @@ from typing import NamedTuple
 import numpy as np
 
 from netquant.analysis.periodic_motion import recurrences
-from netquant.analysis.round_robin_timing import misnaming_warnings
 from netquant.core.errors import InputError
 from netquant.core.size_limits import (
     MAX_LOGGED_FRAMES,
@@ -16,12 +30,13 @@ from netquant.core.size_limits import (
     MAX_SECONDS,
     MAX_TRAJECTORY_ROWS,
 )
-from netquant.core.types import NS, length, nanoseconds, round_up
+from netquant.core.types import NS, length, nanoseconds
 from netquant.parts.kinds import Site
 from netquant.parts.media.base import Sender
 from netquant.parts.plants.base import Forcing, PlantSite, PlantSpec
 from netquant.parts.plants.intersample import UNBOUNDED, intersample_motion
-from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, windows
+from netquant.results.settling import windows
+from netquant.runs.duration import steps_of
 from netquant.scenario.medium_access import MediumAccess, assign_stations, stage_name
 from netquant.scenario.network import stream_of
 from netquant.scenario.scenario import Scenario
@@ -40,21 +55,98 @@ from netquant.synthesis.estimator import actuator_timestamping, decoder_timestam
 from netquant.synthesis.rules import rule_of
 from netquant.synthesis.solution import Solution
 
-# Each random part has its own stream, so changing one leaves the others' draws as they were.
-_STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller", "plant")
-_DEFAULT_SECONDS = 10.0
-_HORIZONS = 1.4  # so that the last quarter, in which the residual is measured, lies beyond the certified time
-_FEWEST_DEFAULT_STEPS, MOST_DEFAULT_STEPS = 1000, 10**8
-_SINE_CYCLES = 4  # so that the last quarter holds a whole one
-_DIVERGENCE = 1e6  # times as far as the state should go
+# Each random part has its own stream, so changing one leaves the others' draws as they were. Stored runs depend on
+# this order.
+_STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller", "plant", "media")
+_DIVERGENCE = 1e6  # a state that goes so many times as far as it should has diverged
+_MAX_DIVERGENCE = 1e300  # keeps that threshold finite
 
 
 class Place(NamedTuple):
     """A loop's place in its run."""
 
-    loop: str
-    crowd: int  # so many loops share the memory that one may have
-    keep_rows: bool
+    loop: str  # its name
+    log_divisor: int  # among many loops, each has logs that are so many times shorter
+    keep_rows: bool  # whether the trajectory and the packets are logged
+
+    def log_rows(self, limit: int) -> int:
+        """Return the rows that this loop may keep of a log that has this limit."""
+        return limit // self.log_divisor if self.keep_rows else 0
+
+
+def loop_spec(scenario: Scenario, solution: Solution, place: Place, media: dict[str, MediumSpec]) -> LoopSpec:
+    """Return the specs of one loop's three nodes and two links."""
+    plant_node = _plant_node_spec(scenario, solution, place)
+    period_ns, steps = plant_node.period_ns, plant_node.steps
+    quantizer = solution.code.at(Site(_seed(scenario, "quantizer"), period_ns))
+
+    # An estimator predicts the state for the time at which the input will arrive, so the reference must lead as far.
+    lead_ns = 0 if scenario.estimator is None else scenario.downlink.declared_delay(scenario.input_bits).mean_ns
+    controller = ControllerSpec(
+        quantizer=quantizer,
+        law=rule_of(scenario, solution, scenario.law, _seed(scenario, "controller"), lead_ns),
+        inputs=plant_node.plant.inputs,
+        period_ns=nanoseconds(scenario.law.period or 0.0),
+        downlink=plant_node.actuator.downlink,
+        estimation=estimation(scenario, solution),
+        timestamping=decoder_timestamping(scenario, solution),
+    )
+
+    refresh_steps = 1
+    if scenario.encoder.send == "on-change":
+        refresh_steps = math.ceil(nanoseconds(scenario.encoder.refresh or MAX_SECONDS) / period_ns)
+    encoder = EncoderSpec(
+        quantizer=quantizer,
+        period_ns=period_ns,
+        refresh_steps=refresh_steps,
+        recording=Recording(total=steps, dense=MAX_QUANTIZED_ROWS if place.keep_rows and quantizer.repeatable else 0),
+        innovation=None if controller.estimation is None else controller.estimation.innovation,
+        view=solution.view,
+    )
+
+    uplink = _link_spec(scenario, place, "uplink", quantizer.bits, steps, controller.trailer_bytes)
+    most_inputs = -(-steps * period_ns // controller.period_ns) if controller.period_ns else uplink.most_packets
+    downlink = _link_spec(scenario, place, "downlink", controller.bits_out, most_inputs, plant_node.trailer_bytes)
+    return LoopSpec(
+        plant=plant_node, encoder=encoder, controller=controller, uplink=uplink, downlink=downlink, media=media
+    )
+
+
+def lone_loop_spec(scenario: Scenario, solution: Solution, keep_rows: bool = True) -> LoopSpec:
+    """Return the specs of a loop that runs alone."""
+    access = assign_stations({"": scenario}, {"": solution.code.bits})
+    return loop_spec(access.loops[""], solution, Place("", 1, keep_rows), media_specs(access, scenario.seed, keep_rows))
+
+
+def media_specs(access: MediumAccess, seed: int, keep_rows: bool) -> dict[str, MediumSpec]:
+    """Return the spec of each shared medium, by its name."""
+
+    def sender_seed(medium: str, sender: Sender) -> int:
+        # Background senders may share a name. A link's id is left out, so that renumbering it keeps its draws.
+        number = sender.id if sender.loop is None else 0
+        return _stream_seed(seed, (_STREAMS.index("media"), stream_of(medium), stream_of(sender.name), number))
+
+    return {
+        name: MediumSpec(
+            settings=medium,
+            senders=access.senders[name],
+            seeds=[sender_seed(name, sender) for sender in access.senders[name]],
+            logged_frames=MAX_LOGGED_FRAMES if keep_rows else 0,
+        )
+        for name, medium in next(iter(access.loops.values())).media.items()
+    }
+
+
+def stream_seeds(scenario: Scenario) -> list[int]:
+    """Return all the seeds that a loop without media or plug-ins derives from the scenario's seed."""
+    seeds = [_seed(scenario, "sensor"), _seed(scenario, "disturbance")]
+    for link, channel in scenario.channels.items():
+        seeds += [_seed(scenario, link, index) for index in range(len(channel.stages))]
+    return seeds
+
+
+def _seed(scenario: Scenario, part: str, *index: int) -> int:
+    return _stream_seed(scenario.seed, (_STREAMS.index(part), *index))
 
 
 @functools.lru_cache(2**14)  # each point of a sweep has the same seeds
@@ -62,144 +154,27 @@ def _stream_seed(seed: int, stream: tuple[int, ...]) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
 
 
-def _seed(scenario: Scenario, part: str, *place: int) -> int:
-    return _stream_seed(scenario.seed, (_STREAMS.index(part), *place))
-
-
-def stream_seeds(scenario: Scenario) -> list[int]:
-    """All that a loop without media or plug-ins takes from its seed."""
-    stages = (
-        _seed(scenario, name, place) for name, own in scenario.channels.items() for place in range(len(own.stages))
-    )
-    return [_seed(scenario, "sensor"), _seed(scenario, "disturbance"), *stages]
-
-
-def _horizon(scenario: Scenario, solution: Solution) -> float:
-    horizon = solution.horizon or _DEFAULT_SECONDS / _HORIZONS
-    if solution.certificate is not None and solution.certificate.region is None:
-        return max(horizon, solution.settling_bound(scenario.x0) or 0.0)
-    return horizon
-
-
-def time_to_settle(scenario: Scenario, solution: Solution) -> float:
-    """How long a run should last to show it."""
-    seconds, reference = _HORIZONS * _horizon(scenario, solution), scenario.reference
-    if reference is not None:
-        cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
-        cycles = 2 if reference.waveform == "square" else _SINE_CYCLES
-        seconds = reference.start_ns / NS + max(seconds * (reference.waveform != "square"), cycles * cycle)
-    start = 0.0 if reference is None else reference.start_ns / NS
-    settled_by = 0.0 if reference is not None and reference.waveform == "square" else _horizon(scenario, solution)
-    for recurrence in recurrences(scenario, solution, seconds):
-        needed = duration_to_show([recurrence], settled_by, start)
-        if needed <= MOST_STEPS_TO_TELL * scenario.run.period:
-            seconds = max(seconds, needed)
-    return round_up(min(seconds, MAX_SECONDS))
-
-
-def steps_of(scenario: Scenario, solution: Solution) -> int:
-    period = scenario.run.period
-    if scenario.run.duration is not None:
-        return round(scenario.run.duration / period)
-    seconds = max(time_to_settle(scenario, solution), round_up(min(_FEWEST_DEFAULT_STEPS * period, MAX_SECONDS)))
-    return min(round(seconds / period), MOST_DEFAULT_STEPS)
-
-
-def timing_warnings(scenario: Scenario, solution: Solution) -> list[str]:
-    period, warnings = scenario.run.period, []
-    if scenario.run.duration is None and steps_of(scenario, solution) == MOST_DEFAULT_STEPS:
-        warnings.append(
-            f"The run stops after {MOST_DEFAULT_STEPS * period:g} s, though settling may take "
-            f"{_horizon(scenario, solution):.3g} s; set run.duration, or a longer run.period."
-        )
-    for key, seconds in (("run.period", period), ("controller.period", scenario.law.period)):
-        if seconds and abs(nanoseconds(seconds) / NS / seconds - 1) > 1e-5:
-            warnings.append(f"{key} is rounded to {nanoseconds(seconds)} ns.")
-    return warnings + misnaming_warnings(scenario, solution)
-
-
-def _link(scenario: Scenario, place: Place, name: str, bits: int, most_sent: int, trailer_bytes: int) -> LinkSpec:
-    channel = scenario.channels[name]
+def _link_spec(scenario: Scenario, place: Place, link: str, bits: int, most_sent: int, trailer_bytes: int) -> LinkSpec:
+    channel = scenario.channels[link]
     return LinkSpec(
         bits=bits,
         sequence_bits=channel.header.sequence_bits,
         checksum_bits=channel.header.checksum_bits,
         stages=[
-            StageSpec(name=stage_name(place.loop, name, number), settings=stage, seed=_seed(scenario, name, number))
-            for number, stage in enumerate(channel.stages)
+            StageSpec(name=stage_name(place.loop, link, index), settings=stage, seed=_seed(scenario, link, index))
+            for index, stage in enumerate(channel.stages)
         ],
         period_ns=nanoseconds(scenario.run.period),
         most_sent=most_sent,
         trailer_bytes=trailer_bytes,
-        passes_late=name == "uplink" and scenario.estimator is not None,
-        most_logged=MAX_LOGGED_PACKETS // place.crowd * place.keep_rows,
+        passes_late=link == "uplink" and scenario.estimator is not None,
+        most_logged=place.log_rows(MAX_LOGGED_PACKETS),
     )
 
 
-def _metrics(
-    scenario: Scenario,
-    solution: Solution,
-    forcing: Forcing | None,
-    tracking: TrackingMetricsSpec | None,
-    steps: int,
-    place: Place,
-) -> MetricsSpec:
-    period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
-    bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
-    looks, spread = intersample_motion(scenario.plant, forcing, bounded, period_ns)
-    if not scenario.is_linear:
-        spread = UNBOUNDED
-    row_ns = min(period_ns, nanoseconds(scenario.law.period or scenario.run.period))
-    reach = max(length(scenario.x0), length(solution.extent), length(scenario.design_state), scenario.tolerance, 1.0)
-    repeating = recurrences(scenario, solution, steps * period_ns / NS)
-    restarts = scenario.reference is not None and scenario.reference.waveform == "square"
-    starts = windows(repeating, steps * period_ns if tracking is None else tracking.window_ns, period_ns, restarts)
-    return MetricsSpec(
-        recurrences=repeating,
-        residual_step=starts.residual,
-        span_step=starts.span,
-        tolerance=scenario.tolerance,
-        divergence=scenario.run.divergence or min(_DIVERGENCE * reach, 1e300),
-        quarter_step=min(math.ceil(0.75 * steps), steps - 1),
-        row_ns=row_ns,
-        look_ns=period_ns // looks if looks > 1 else 0,
-        spread=spread,
-        recording=Recording(
-            total=-(-steps * period_ns // row_ns), dense=MAX_TRAJECTORY_ROWS // place.crowd * place.keep_rows
-        ),
-    )
-
-
-def _tracking_metrics(scenario: Scenario, duration_ns: int) -> TrackingMetricsSpec | None:
-    reference, tolerances, period_ns = scenario.reference, scenario.tolerances, nanoseconds(scenario.run.period)
-    if reference is None and tolerances is None:
-        return None
-    C, window_ns = np.eye(len(scenario.x0)), duration_ns
-    if reference is not None:
-        if (window_ns := duration_ns - reference.start_ns) < period_ns:
-            raise InputError(f"{scenario.origin.label}: reference.start: the run ends before it; lengthen run.duration")
-        C, window_ns = (
-            scenario.outputs,
-            min(window_ns, reference.half_ns) if reference.waveform == "square" else window_ns,
-        )
-    quarter_ns = 3 * window_ns // 4 // period_ns * period_ns
-    return TrackingMetricsSpec(
-        C=C, reference=reference, tolerances=tolerances, window_ns=window_ns, quarter_ns=quarter_ns
-    )
-
-
-def _plant(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> PlantSpec:
-    state_size = max(length(scenario.x0), length(scenario.design_state)) or 1.0
-    site = PlantSite(_seed(scenario, "plant"), period_ns, scenario.plant, forcing, state_size)
-    try:
-        return scenario.plant_kind.spec(site)
-    except InputError as error:
-        raise InputError(f"{scenario.origin.label}: {error}") from None
-
-
-def _plant_node(scenario: Scenario, solution: Solution, place: Place) -> PlantNodeSpec:
+def _plant_node_spec(scenario: Scenario, solution: Solution, place: Place) -> PlantNodeSpec:
     period_ns, steps = nanoseconds(scenario.run.period), steps_of(scenario, solution)
-    sensor, actuator, disturbance, forcing = scenario.sensor, scenario.actuator, None, None
+    disturbance, forcing = None, None
     if scenario.disturbance is not None:
         disturbance = DisturbanceSpec(
             settings=scenario.disturbance,
@@ -208,86 +183,85 @@ def _plant_node(scenario: Scenario, solution: Solution, place: Place) -> PlantNo
             norm=None if solution.dilation is None else solution.dilation.norm,
         )
         forcing = scenario.disturbance.forcing(disturbance.site(period_ns))
-    plant, tracking = _plant(scenario, forcing, period_ns), _tracking_metrics(scenario, steps * period_ns)
+    plant = _plant_spec(scenario, forcing, period_ns)
+    tracking = _tracking_metrics_spec(scenario, steps, period_ns)
     return PlantNodeSpec(
         plant=plant,
         x0=scenario.x0,
         disturbance=disturbance,
         sensor=SensorSpec(
             C=scenario.measurement,
-            noise=sensor.noise,
-            normal=sensor.distribution == "normal",
+            noise=scenario.sensor.noise,
+            normal=scenario.sensor.distribution == "normal",
             seed=_seed(scenario, "sensor"),
         ),
         actuator=ActuatorSpec(
-            limit=np.full(plant.inputs, np.inf) if actuator.limit is None else actuator.limit,
-            timeout_ns=nanoseconds(actuator.timeout or 0.0),
+            limit=np.full(plant.inputs, np.inf) if scenario.actuator.limit is None else scenario.actuator.limit,
+            timeout_ns=nanoseconds(scenario.actuator.timeout or 0.0),
             downlink=input_format(scenario, solution),
             timestamping=actuator_timestamping(scenario),
         ),
-        metrics=_metrics(scenario, solution, forcing, tracking, steps, place),
+        metrics=_metrics_spec(scenario, solution, forcing, tracking, steps, place),
         tracking=tracking,
         period_ns=period_ns,
         steps=steps,
     )
 
 
-def media_specs(access: MediumAccess, seed: int, keep_rows: bool) -> dict[str, MediumSpec]:
-    def own_seed(medium: str, sender: Sender) -> int:
-        stream = len(_STREAMS), stream_of(medium), stream_of(sender.name), sender.id * (sender.loop is None)
-        return _stream_seed(seed, stream)
-
-    return {
-        name: MediumSpec(
-            settings=medium,
-            senders=access.senders[name],
-            seeds=[own_seed(name, sender) for sender in access.senders[name]],
-            logged_frames=MAX_LOGGED_FRAMES * keep_rows,
-        )
-        for name, medium in next(iter(access.loops.values())).media.items()
-    }
+def _plant_spec(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> PlantSpec:
+    state_size = max(length(scenario.x0), length(scenario.design_state)) or 1.0
+    site = PlantSite(_seed(scenario, "plant"), period_ns, scenario.plant, forcing, state_size)
+    try:
+        return scenario.plant_kind.spec(site)
+    except InputError as error:
+        raise InputError(f"{scenario.origin.label}: {error}") from None
 
 
-def lone_loop_spec(scenario: Scenario, solution: Solution, keep_rows: bool = True) -> LoopSpec:
-    """Of a loop that runs alone."""
-    access = assign_stations({"": scenario}, {"": solution.code.bits})
-    return loop_spec(access.loops[""], solution, Place("", 1, keep_rows), media_specs(access, scenario.seed, keep_rows))
-
-
-def loop_spec(scenario: Scenario, solution: Solution, place: Place, media: dict[str, MediumSpec]) -> LoopSpec:
-    plant_node = _plant_node(scenario, solution, place)
-    period_ns, steps, tick_ns = plant_node.period_ns, plant_node.steps, nanoseconds(scenario.law.period or 0.0)
-    code = solution.code.at(Site(_seed(scenario, "quantizer"), period_ns))
-    lead_ns = 0 if scenario.estimator is None else scenario.downlink.declared_delay(scenario.input_bits).mean_ns
-    rule = rule_of(scenario, solution, scenario.law, _seed(scenario, "controller"), lead_ns)
-    refresh_steps = 1
-    if scenario.encoder.send == "on-change":
-        refresh_steps = math.ceil(nanoseconds(scenario.encoder.refresh or MAX_SECONDS) / period_ns)
-    recording = Recording(total=steps, dense=MAX_QUANTIZED_ROWS * (place.keep_rows and code.repeatable))
-    controller = ControllerSpec(
-        quantizer=code,
-        law=rule,
-        inputs=plant_node.plant.inputs,
-        period_ns=tick_ns,
-        downlink=plant_node.actuator.downlink,
-        estimation=estimation(scenario, solution),
-        timestamping=decoder_timestamping(scenario, solution),
+def _metrics_spec(
+    scenario: Scenario,
+    solution: Solution,
+    forcing: Forcing | None,
+    tracking: TrackingMetricsSpec | None,
+    steps: int,
+    place: Place,
+) -> MetricsSpec:
+    period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
+    duration_ns = steps * period_ns
+    bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
+    motion = intersample_motion(scenario.plant, forcing, bounded, period_ns)
+    row_ns = min(period_ns, nanoseconds(scenario.law.period or scenario.run.period))
+    reach = max(length(scenario.x0), length(solution.extent), length(scenario.design_state), scenario.tolerance, 1.0)
+    repeating = recurrences(scenario, solution, duration_ns / NS)
+    is_square_wave = scenario.reference is not None and scenario.reference.waveform == "square"
+    starts = windows(repeating, duration_ns if tracking is None else tracking.window_ns, period_ns, is_square_wave)
+    return MetricsSpec(
+        recurrences=repeating,
+        residual_step=starts.residual,
+        span_step=starts.span,
+        tolerance=scenario.tolerance,
+        divergence=scenario.run.divergence or min(_DIVERGENCE * reach, _MAX_DIVERGENCE),
+        quarter_step=min(math.ceil(3 * steps / 4), steps - 1),
+        row_ns=row_ns,
+        look_ns=period_ns // motion.checks if motion.checks > 1 else 0,
+        spread=motion.bound if scenario.is_linear else UNBOUNDED,
+        recording=Recording(total=-(-duration_ns // row_ns), dense=place.log_rows(MAX_TRAJECTORY_ROWS)),
     )
-    uplink = _link(scenario, place, "uplink", code.bits, steps, controller.trailer_bytes)
-    innovation = None if controller.estimation is None else controller.estimation.innovation
-    most_inputs = -(-steps * period_ns // tick_ns) if tick_ns else uplink.most_packets
-    return LoopSpec(
-        plant=plant_node,
-        encoder=EncoderSpec(
-            quantizer=code,
-            period_ns=period_ns,
-            refresh_steps=refresh_steps,
-            recording=recording,
-            innovation=innovation,
-            view=solution.view,
-        ),
-        controller=controller,
-        uplink=uplink,
-        downlink=_link(scenario, place, "downlink", controller.bits_out, most_inputs, plant_node.trailer_bytes),
-        media=media,
+
+
+def _tracking_metrics_spec(scenario: Scenario, steps: int, period_ns: int) -> TrackingMetricsSpec | None:
+    """Return how to measure the error from a reference, or against several tolerances. Plain |x| needs no such spec."""
+    reference, tolerances = scenario.reference, scenario.tolerances
+    if reference is None and tolerances is None:
+        return None
+    C, window_ns = np.eye(len(scenario.x0)), steps * period_ns
+    if reference is not None:
+        C = scenario.outputs
+        window_ns -= reference.start_ns
+        if window_ns < period_ns:
+            raise InputError(f"{scenario.origin.label}: reference.start: the run ends before it; lengthen run.duration")
+        if reference.waveform == "square":
+            window_ns = min(window_ns, reference.half_ns)
+    quarter_ns = 3 * window_ns // 4 // period_ns * period_ns
+    return TrackingMetricsSpec(
+        C=C, reference=reference, tolerances=tolerances, window_ns=window_ns, quarter_ns=quarter_ns
     )

@@ -1,4 +1,4 @@
-"""Keys that fix what a design chose, so that a changed scenario runs the same controller."""
+"""Write what a design chose as scenario keys, so that a changed scenario still runs the same controller."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from netquant.synthesis.solution import Solution
 
 
 def chosen_keys(scenario: Scenario, solution: Solution) -> Json:
-    """With these, the scenario runs without a solver. None removes a key."""
+    """Return the dotted keys with which the scenario runs this design without a solver. None removes a key."""
     gains = solution.gains._asdict() | {"K": solution.feedback.K if solution.feedback.K.size else None}
     tolerance = (scenario.tolerance or None) if scenario.tolerances is None else scenario.tolerances
     chosen = flatten(design_settings(scenario, solution)) | flatten(gains, "controller.")
@@ -18,9 +18,9 @@ def chosen_keys(scenario: Scenario, solution: Solution) -> Json:
 
 
 def believed_model(scenario: Scenario) -> Json:
-    """`controller.model` in full, written like the plant."""
-    model, plant = scenario.model, scenario.written["plant"]
-    step = model.step_ns / NS
-    A, B = (np.eye(len(model.A)) + step * model.A, step * model.B) if step else (model.A, model.B)
-    written = {"A": A, "B": B} | plant | scenario.written.get("controller", {}).get("model", {})
+    """Return the keys of `controller.model` in full, written like the plant's."""
+    A, B, step = scenario.model.A, scenario.model.B, scenario.model.step_ns / NS
+    if step:  # a discrete model is held in delta form
+        A, B = np.eye(len(A)) + step * A, step * B
+    written = {"A": A, "B": B} | scenario.written["plant"] | scenario.written.get("controller", {}).get("model", {})
     return {f"controller.model.{key}": written[key] for key in "AB"}

@@ -16,7 +16,8 @@ from netquant.results.recorder import Recorder
 from netquant.results.run_files import RunRecord
 from netquant.results.storage import json_safe
 from netquant.runs import single
-from netquant.runs.build_specs import Place, loop_spec, media_specs, steps_of, timing_warnings
+from netquant.runs.build_specs import Place, loop_spec, media_specs
+from netquant.runs.duration import steps_of, timing_warnings
 from netquant.runs.single import Outlook, PreparedLoop
 from netquant.scenario import overrides
 from netquant.scenario.loading import FORMAT, Source

@@ -1,8 +1,9 @@
-"""A scenario that has been checked: every shape is settled, and every kind is chosen."""
+"""The checked scenario of one loop, and the facts that follow from it without a design or a run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,36 +20,44 @@ from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
 from netquant.parts.reference import Reference
-from netquant.parts.stages.base import Traffic
+from netquant.parts.stages.base import Stage, Traffic
+from netquant.parts.stages.shared_medium import MediumStage
 from netquant.readers.files import Origin
 from netquant.scenario.channel import Channel
 from netquant.scenario.schema import ActuatorTable, EncoderTable, EstimatorTable, RunTable, SensorTable
-from netquant.scenario.steady_state import SteadyState, steady_state_of
+from netquant.scenario.steady_state import SteadyState, solve_steady_state
 
-_DEFAULT_TOLERANCE = 0.02
+_DEFAULT_TOLERANCE = 0.02  # the usual 2% band of a settling time
 
 
 def payload_bits(quantizer: Quantizer, encoder: EncoderTable, measured: int, m: int) -> int | None:
-    """On the uplink. None if the design is to choose them."""
+    """Return the bits of an uplink payload for so many measured values and inputs, or None if the design chooses."""
     bits = quantizer.payload_bits(measured if encoder.schedule == "all" else 1, m)
     return bits and bits + number_bits(encoder.schedule, measured)
 
 
 class Periods(NamedTuple):
+    """The periods of the sensor and of the controller, in seconds."""
+
     sampling: float
     control: float
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """One loop, in which every array has its shape and every kind is chosen.
+
+    Where a method takes `bits`, they are those of an uplink payload, which may be known only after the design.
+    """
+
     name: str
     seed: int
-    plant: Model  # of a nonlinear one, its linear model
+    plant: Model  # of a nonlinear plant, its linear model
     plant_kind: Plant
     x0: Array
     C: Array | None
     measures_output: bool
-    names: list[str] | None
+    names: list[str] | None  # of the states
     reference: Reference | None
     disturbance: Disturbance | None
     sensor: SensorTable
@@ -56,9 +65,9 @@ class Scenario:
     encoder: EncoderTable
     uplink: Channel
     law: Law
-    designed_law: DesignedLaw  # whose gains are designed: `law` itself, or one whose gains it is offered
+    designed_law: DesignedLaw  # `law` itself, or the law whose designed gains are offered to it
     estimator: EstimatorTable | None
-    model: Model  # what the design and the estimator believe
+    model: Model  # what the design and the estimator take the plant to be
     downlink: Channel
     media: dict[str, Medium]
     actuator: ActuatorTable
@@ -66,43 +75,50 @@ class Scenario:
     origin: Origin
     written: Json  # the keys that were set, as plain data that reads back the same
 
+    def linearized(self) -> Self:
+        """Return this scenario with its plant replaced by the plant's linear model."""
+        return replace(self, plant_kind=LinearPlant(kind="linear"))
+
+    def with_duration(self, seconds: float | None) -> Self:
+        """Return this scenario with another `run.duration`. With None, the run chooses its duration."""
+        return replace(self, run=self.run.model_copy(update={"duration": seconds}))
+
+    def with_stages(self, stages: Mapping[tuple[str, int], Stage]) -> Self:
+        """Return this scenario with some stages replaced. Each is named by its link and its index there."""
+        uplink, downlink = (
+            replace(channel, stages=tuple(stages.get((link, i), stage) for i, stage in enumerate(channel.stages)))
+            for link, channel in self.channels.items()
+        )
+        return replace(self, uplink=uplink, downlink=downlink)
+
     @property
     def is_linear(self) -> bool:
         """Whether the plant that runs is exactly its linear model."""
         return self.plant_kind.is_linear
 
-    def linearized(self) -> "Scenario":
-        """Return this scenario with its plant replaced by the plant's linear model."""
-        return replace(self, plant_kind=LinearPlant(kind="linear"))
-
-    def with_duration(self, seconds: float | None) -> "Scenario":
-        """Return this scenario with another `run.duration`. With None, the run chooses its duration."""
-        return replace(self, run=self.run.model_copy(update={"duration": seconds}))
-
-    @property
-    def channels(self) -> dict[str, Channel]:
-        return {"uplink": self.uplink, "downlink": self.downlink}
-
     @property
     def A(self) -> Array:
+        """The plant's state matrix."""
         return self.plant.A
 
     @property
     def B(self) -> Array:
+        """The plant's input matrix."""
         return self.plant.B
 
     @property
     def outputs(self) -> Array:
-        """The matrix of what is to follow a reference."""
+        """The matrix that takes x to what follows a reference: C, or else the identity."""
         return np.eye(len(self.x0)) if self.C is None else self.C
 
     @property
     def measurement(self) -> Array | None:
-        """None if the state is measured."""
+        """The matrix that takes x to what the sensor reads, or None if it reads the state."""
         return self.C if self.measures_output else None
 
     @property
     def measured(self) -> int:
+        """The number of values that the sensor reads."""
         return len(self.outputs) if self.measures_output else len(self.x0)
 
     @property
@@ -112,133 +128,159 @@ class Scenario:
 
     @cached_property
     def steady(self) -> SteadyState | None:
-        return steady_state_of(self.model, self.outputs, self.reference) if self.reference else None
+        """The motion that follows the reference, according to the controller's model. None without a reference."""
+        return solve_steady_state(self.model, self.outputs, self.reference) if self.reference else None
 
     @property
     def design_start(self) -> Array:
+        """The initial state that the design is made for: `controller.x0`, or else `plant.x0`."""
         return self.x0 if self.designed_law.x0 is None else self.designed_law.x0
 
     @property
     def design_state(self) -> Array:
-        """What the design must bring to zero."""
+        """The error that the design must bring to zero. With a reference, it is the largest one that will occur."""
         if self.reference is None or self.steady is None:
             return self.design_start
         return self.steady.largest_error(self.reference, self.design_start)
 
     @property
     def tolerances(self) -> Array | None:
-        """If each state, or each output with a reference, has its own."""
-        own: object = self.run.tolerance
-        return own if isinstance(own, np.ndarray) else None
+        """The tolerance of each state, or with a reference of each output. None if there is one for the whole."""
+        tolerance: object = self.run.tolerance
+        return tolerance if isinstance(tolerance, np.ndarray) else None
 
     @property
     def tolerance(self) -> float:
-        """With `tolerances`, errors are measured in those."""
+        """The error within which the loop has settled. It is 1 with `tolerances`, which are then the error's units."""
         if self.tolerances is not None:
             return 1.0
-        size = (
-            0.0 if self.reference is None else length(self.reference.value) or length(self.outputs @ self.design_start)
-        )
+        size = 0.0
+        if self.reference is not None:
+            size = length(self.reference.value) or length(self.outputs @ self.design_start)
         return self.run.tolerance or _DEFAULT_TOLERANCE * (size or length(self.design_start))
 
     @property
     def units(self) -> Array | None:
-        """The states' sizes against each other, from 1 up, if their tolerances tell."""
+        """The states' relative sizes, the least being 1. None unless each state has a tolerance."""
         if self.tolerances is None or (self.reference is not None and self.C is not None):
             return None
         return np.asarray(self.tolerances / self.tolerances.min())
 
     @property
     def state_tolerance(self) -> float:
-        """A |x / units| that is surely within the tolerance."""
+        """A size of x / `units` below which the error is surely within the tolerance."""
         least = self.tolerance if self.tolerances is None else float(self.tolerances.min())
         return least if self.reference is None else least / (float(np.linalg.norm(self.outputs, 2)) or 1.0)
 
     @property
     def outside_the_proofs(self) -> str | None:
-        """What this loop has that no certificate covers."""
-        extras = {
+        """The first feature of this loop that no certificate covers, in words, or None if there is none."""
+        features = {
             "a nonlinear plant": not self.is_linear,
-            "a discrete-time plant": self.plant.step_ns,
+            "a discrete-time plant": self.plant.step_ns > 0,
             "a reference": self.reference is not None,
             "encoder.schedule": self.encoder.schedule != "all",
             f"a {self.law.kind} controller": self.law.acts_on_outputs,
         }
-        return next(filter(extras.get, extras), None)
-
-    @property
-    def input_bits(self) -> int:
-        """In a downlink payload."""
-        return int(self.actuator.buffer * self.actuator.bits * self.B.shape[1])
+        return next((feature for feature, is_present in features.items() if is_present), None)
 
     @property
     def runs_the_designed_law(self) -> bool:
-        """On what is sent, as a certificate and an exact analysis assume."""
+        """Whether the designed law acts directly on what is sent, as a certificate and an exact analysis assume."""
         return self.law.kind == self.designed_law.kind and self.estimator is None
 
     @property
     def model_is_right(self) -> bool:
-        return bool((self.model.A == self.A).all() and (self.model.B == self.B).all())
+        """Whether the controller's model equals the plant's."""
+        return np.array_equal(self.model.A, self.A) and np.array_equal(self.model.B, self.B)
 
     @property
     def is_random(self) -> bool:
         """Whether the seed matters."""
-        parts = [*self.uplink.stages, *self.downlink.stages, *filter(None, [self.disturbance])]
-        return bool(self.sensor.noise.any()) or any(part.is_random for part in parts)  # type: ignore[attr-defined]
+        if self.sensor.noise.any() or (self.disturbance is not None and self.disturbance.is_random):
+            return True
+        return any(stage.is_random for stage in self.uplink.stages + self.downlink.stages)
 
     @property
-    def loss_share(self) -> float:
-        return 1 - (1 - self.uplink.loss_share) * (1 - self.downlink.loss_share)
+    def channels(self) -> dict[str, Channel]:
+        """The two links, by name."""
+        return {"uplink": self.uplink, "downlink": self.downlink}
 
-    def traffic(self, bits: int) -> dict[str, Traffic]:
-        """If every sample is sent. Here and below, `bits` are those of an uplink payload."""
-        uplink = self.uplink.traffic(bits, 1 / self.run.period)
-        inputs = 1 / self.law.period if self.law.period else uplink.delivered
-        return {"uplink": uplink, "downlink": self.downlink.traffic(self.input_bits, inputs)}
+    @property
+    def medium_stages(self) -> dict[tuple[str, int], MediumStage]:
+        """The stages that lead through a shared medium, by their link and their index there."""
+        return {(link, i): stage for link, channel in self.channels.items() for i, stage in channel.accesses.items()}
 
     @property
     def links_share_a_medium(self) -> bool:
+        """Whether the uplink and the downlink compete for a medium."""
         up, down = ({stage.name for stage in channel.accesses.values()} for channel in self.channels.values())
         return bool(up & down)
 
+    @property
+    def input_bits(self) -> int:
+        """The bits of a downlink payload."""
+        return int(self.actuator.buffer * self.actuator.bits * self.B.shape[1])
+
+    @property
+    def loss_share(self) -> float:
+        """The share of samples whose input never arrives, in the long run."""
+        return 1 - (1 - self.uplink.loss_share) * (1 - self.downlink.loss_share)
+
+    def traffic(self, bits: int) -> dict[str, Traffic]:
+        """Return the traffic on each link if every sample is sent."""
+        uplink = self.uplink.traffic(bits, 1 / self.run.period)
+        inputs_per_second = 1 / self.law.period if self.law.period else uplink.delivered
+        return {"uplink": uplink, "downlink": self.downlink.traffic(self.input_bits, inputs_per_second)}
+
     def shortest_periods(self, bits: int) -> Periods:
-        """That the links can carry."""
-        slow = 1 / MAX_SECONDS  # so that no stage holds back the load of the next
-        uplink, control = self.uplink.traffic(bits, slow), self.downlink.traffic(self.input_bits, slow).load / slow
+        """Return the shortest periods that the links can carry."""
+        rate = 1 / MAX_SECONDS  # so low that no stage holds back the load of the next
+        uplink = self.uplink.traffic(bits, rate)
+        control = self.downlink.traffic(self.input_bits, rate).load / rate
         if self.links_share_a_medium:
-            return Periods(*[uplink.load / slow + control] * 2)
-        return Periods(max(uplink.load, 0.0 if self.law.period else control * uplink.delivered) / slow, control)
+            round_trip = uplink.load / rate + control
+            return Periods(round_trip, round_trip)
+        if self.law.period:
+            return Periods(uplink.load / rate, control)
+        return Periods(max(uplink.load, control * uplink.delivered) / rate, control)  # each arrival makes an input
 
     def usual_delay(self, bits: int) -> float:
-        """From a sample to its input."""
+        """Return the usual time from a sample to its input, in seconds."""
         return self.uplink.usual_delay(bits) + self.downlink.usual_delay(self.input_bits)
 
     def fixed_delays_ns(self, bits: int) -> tuple[int, int] | None:
-        """On the uplink and the downlink. None unless every packet arrives after the same time, and inputs are held."""
-        period_ns, timeout = nanoseconds(self.run.period), self.actuator.timeout
-        input_ns = nanoseconds(self.law.period or self.run.period)
-        up, down = self.uplink.fixed_delay_ns(bits, period_ns), self.downlink.fixed_delay_ns(self.input_bits, input_ns)
-        expires = timeout and (nanoseconds(timeout) < max(period_ns, input_ns) or self.encoder.send != "periodic")
-        return None if up is None or down is None or expires else (up, down)
+        """Return the uplink's and the downlink's delays. Return None if they vary, or if an input may time out."""
+        period_ns, input_period_ns = nanoseconds(self.run.period), nanoseconds(self.law.period or self.run.period)
+        timeout = self.actuator.timeout
+        if timeout and (nanoseconds(timeout) < max(period_ns, input_period_ns) or self.encoder.send != "periodic"):
+            return None
+        up = self.uplink.fixed_delay_ns(bits, period_ns)
+        down = self.downlink.fixed_delay_ns(self.input_bits, input_period_ns)
+        return None if up is None or down is None else (up, down)
 
     def fixed_delay_ns(self, bits: int) -> int | None:
-        """None unless each sample gives one input, after the same time, which is held until the next."""
+        """Return the time from a sample to its input, with any wait for the controller's timer.
+
+        Return None unless each sample gives one input, always after the same time, which is held until the next.
+        """
         delays, tick_ns = self.fixed_delays_ns(bits), nanoseconds(self.law.period or 0.0) or 1
         if delays is None or nanoseconds(self.run.period) % tick_ns:
             return None
-        return -(-delays[0] // tick_ns) * tick_ns + delays[1]
+        up, down = delays
+        return -(-up // tick_ns) * tick_ns + down
 
     def plugin_paths(self) -> dict[str, list[str]]:
-        """The users' classes that each role needs."""
-        parts: dict[str, list[Kind | None]] = {
+        """Return the import paths of the users' classes that each role needs."""
+        kinds: dict[str, list[Kind | None]] = {
             "plant": [self.disturbance, self.plant_kind],
             "encoder": [self.quantizer],
             "controller": [self.quantizer, self.law],
         }
         for edge in EDGES:
             if edge.host is not None:
-                parts.setdefault(MEDIUM if self.media else edge.host, []).extend(self.channels[edge.name].stages)
+                kinds.setdefault(MEDIUM if self.media else edge.host, []).extend(self.channels[edge.name].stages)
         return {
-            role: [part.class_path for part in parts[role] if isinstance(part, PluginKind) and part.class_path]
-            for role in parts
+            role: [kind.class_path for kind in kinds[role] if isinstance(kind, PluginKind) and kind.class_path]
+            for role in kinds
         }

@@ -1,4 +1,8 @@
-"""The tables of a scenario, each checked alone. `checks` compares them with each other."""
+"""The tables of a scenario: each key's name, type, range and default. docs/scenarios.md says what the keys mean.
+
+Each table is checked alone here, and `cross_checks` compares them. The keys of a kind are declared in that kind's file
+under parts/. The order of the fields is that of a resolved scenario, on which stored sweeps depend.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -29,14 +33,24 @@ from netquant.scenario.kind_tables import Chain, FamilyTable, Media, family_tabl
 
 NO_DISTURBANCE = "none"
 DOUBLE_BITS = 64  # an input of so many bits is sent as it is, without quantization
+_REQUIRED = ...  # pydantic's mark for a key that has no default
+
+Text = Annotated[str, BeforeValidator(str)]  # a number or a path is taken as its text
+Name = Annotated[Text, Field(max_length=200)]
+StateName = Annotated[str, Field(min_length=1, max_length=80)]
+Seed = Annotated[Whole, Field(ge=0, le=2**63 - 1)]
 
 
 class DisturbanceTable(FamilyTable):
+    """The table [plant.disturbance]."""
+
     amplitude: Numbers | None = None
     matrix: Numbers | None = None
 
 
 class EstimatorTable(Section):
+    """The table [controller.estimator]."""
+
     size: Positive | None = None
     disturbance: Numbers | None = None
     bandwidth: Positive | None = None
@@ -45,39 +59,49 @@ class EstimatorTable(Section):
 
 
 class ModelTable(Section):
+    """The table [controller.model], which gives the controller a model that differs from the plant."""
+
     A: Numbers | None = None
     B: Numbers | None = None
 
 
 def _switch_or_table(value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
+    """Accept true or false in place of a table. An empty table means true."""
     if not isinstance(value, bool | Mapping):
         raise ValueError(f"it must be true, false or a table of settings, not {value!r:.60}")
-    return value if isinstance(value, bool) else parse(value) if value else True
+    if isinstance(value, bool):
+        return value
+    return parse(value) if value else True
 
 
 class ControllerTable(FamilyTable):
-    design: Annotated[str, BeforeValidator(str)] | None = None
+    """The table [controller]."""
+
+    design: Text | None = None
     estimator: Annotated[EstimatorTable, WrapValidator(_switch_or_table)] | None = None  # or a bool
     model: ModelTable | None = None
 
 
 class QuantizerTable(FamilyTable):
-    pass
+    """The table [quantizer], all of whose keys come from its kinds."""
 
 
-if not TYPE_CHECKING:  # the kinds' own keys are typed in the kinds
-    DisturbanceTable = family_table(DisturbanceTable, DISTURBANCES, ..., [NO_DISTURBANCE])
-    ControllerTable = family_table(ControllerTable, LAWS, None)
-    QuantizerTable = family_table(QuantizerTable, QUANTIZERS, next(iter(QUANTIZERS)))
+# Each of these tables also takes the keys of all its kinds. Type checkers see those keys only on the kinds.
+if not TYPE_CHECKING:
+    DisturbanceTable = family_table(DisturbanceTable, DISTURBANCES, _REQUIRED, more_names=[NO_DISTURBANCE])
+    ControllerTable = family_table(ControllerTable, LAWS, default_kind=None)
+    QuantizerTable = family_table(QuantizerTable, QUANTIZERS, default_kind=next(iter(QUANTIZERS)))
 
 
-def _distinct(names: list[str]) -> list[str]:
+def _require_distinct(names: list[str]) -> list[str]:
     if len(set(names)) < len(names):
         raise ValueError("two states have the same name; rename one")
     return names
 
 
 class PlantTable(Section):
+    """The table [plant]. `plant_forms` turns its many forms into one model."""
+
     A: Numbers | None = None
     B: Numbers | None = None
     x0: Numbers | None = None
@@ -91,7 +115,7 @@ class PlantTable(Section):
     num: Numbers | None = None
     den: Numbers | None = None
     dt: Seconds | None = None
-    names: Annotated[list[Annotated[str, Field(min_length=1, max_length=80)]], AfterValidator(_distinct)] | None = None
+    names: Annotated[list[StateName], AfterValidator(_require_distinct)] | None = None
     class_path: ClassPath = Field(default=None, alias="class")
     options: dict[str, Any] = Field(default_factory=dict)
 
@@ -101,12 +125,16 @@ if not TYPE_CHECKING:
 
 
 class SensorTable(Section):
+    """The table [sensor]."""
+
     noise: Numbers = np.zeros(1)
     distribution: Annotated[Literal["normal", "uniform"], Word] = "normal"
     measures: Annotated[Literal["state", "output"], Word] | None = None
 
 
 class EncoderTable(Section):
+    """The table [encoder]."""
+
     send: Annotated[Literal["periodic", "on-change"], Word] = "periodic"
     refresh: Interval | None = None
     innovation: bool = False
@@ -115,6 +143,8 @@ class EncoderTable(Section):
 
 
 class ActuatorTable(Section):
+    """The table [actuator]."""
+
     limit: Numbers | None = None
     timeout: Interval | None = None
     buffer: Annotated[Whole, Field(ge=1, le=MAX_BUFFER)] = 1
@@ -123,24 +153,31 @@ class ActuatorTable(Section):
 
 
 class HeaderTable(Section):
+    """The bits that one link adds to each payload."""
+
     sequence_bits: Annotated[Whole, Field(ge=0, le=32)] = 0
     checksum_bits: Literal[0, 1, 4, 8, 16, 32] = 0
 
 
 class HeadersTable(Section):
+    """The table [header]."""
+
     uplink: HeaderTable = Field(default_factory=HeaderTable)
     downlink: HeaderTable = Field(default_factory=HeaderTable)
 
 
 def _number_or_list(value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
-    listed = isinstance(value, list | tuple | np.ndarray) or (isinstance(value, str) and value.strip().startswith("["))
-    if not listed:
+    """Accept a list of numbers in place of one, and return it as an array."""
+    is_list = isinstance(value, list | tuple | np.ndarray) or (isinstance(value, str) and value.strip().startswith("["))
+    if not is_list:
         return parse(value)
     array = numeric_array(value)
     return parse(array.item()) if array.size == 1 else array
 
 
 class RunTable(Section):
+    """The table [run]."""
+
     period: Interval = 0.001
     payload_rate: BitRate | None = None
     duration: Interval | None = None
@@ -153,9 +190,11 @@ class RunTable(Section):
 
 
 class Tables(Section):
-    name: Annotated[str, BeforeValidator(str), Field(max_length=200)] = "scenario"
+    """The whole scenario of one loop."""
+
+    name: Name = "scenario"
     description: str = ""
-    seed: Annotated[Whole, Field(ge=0, le=2**63 - 1)] = 0
+    seed: Seed = 0
     plant: PlantTable
     controller: ControllerTable = Field(default_factory=ControllerTable)
     quantizer: QuantizerTable = Field(default_factory=QuantizerTable)
@@ -170,10 +209,29 @@ class Tables(Section):
     media: Media = Field(default_factory=dict)
 
 
-for _name, _table in (
-    ("quantizer", QuantizerTable),
-    ("controller", ControllerTable),
-    ("plant", PlantTable),
-    ("run", RunTable),
-):
+class NetworkTable(Section):
+    """The keys that stand at the top of a scenario with [[loops]]."""
+
+    name: Name = "scenario"
+    description: str = ""
+    seed: Seed = 0
+    media: Media = Field(default_factory=dict)
+    run: RunTable = Field(default_factory=RunTable)
+
+
+class LoopEntryTable(Section):
+    """The keys that an entry of [[loops]] has beside those of its loop."""
+
+    name: Text | None = None
+    count: Annotated[Whole, Field(ge=1)] | None = None
+
+
+# The error for a key in the wrong table names the right one. A key of one letter could belong to too many.
+_HOMES: dict[str, type[Section]] = {
+    "quantizer": QuantizerTable,
+    "controller": ControllerTable,
+    "plant": PlantTable,
+    "run": RunTable,
+}
+for _name, _table in _HOMES.items():
     Section.homes |= {canonical(key): f"{_name}.{key}" for key in _table.key_names() if len(key) > 1}

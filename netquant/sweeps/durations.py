@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
-from netquant.runs.build_specs import MOST_DEFAULT_STEPS, steps_of, time_to_settle
+from netquant.runs.duration import MOST_DEFAULT_STEPS, steps_of, time_to_settle
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.solution import Solution
 

@@ -1,4 +1,4 @@
-"""Disturbances."""
+"""The kinds of disturbance, by their names in `plant.disturbance.kind`."""
 
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.disturbances.constant import Constant

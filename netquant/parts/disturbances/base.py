@@ -1,6 +1,7 @@
-"""What a disturbance is.
+"""The contract that every kind of disturbance keeps.
 
-At each sample its method gets the plant's port and the time, and sets the signal w in `port.signal`.
+A disturbance is a signal w that enters x' through a matrix. At each sample its method gets the plant's port and the
+time, and writes w to `port.signal`. Its `Forcing` tells the plant the matrix, and how w moves until the next sample.
 """
 
 from abc import abstractmethod
@@ -18,26 +19,30 @@ from netquant.readers.values import Numbers
 
 @dataclass(frozen=True)
 class DisturbanceSite(Site):
+    """What a disturbance is told about its run."""
+
     directions: Array  # see `Disturbance.directions`
-    norm: Norm | None  # the design's
+    norm: Norm | None  # the design's homogeneous norm, if it has one
 
 
 class Disturbance(Kind):
-    amplitude: Numbers | None = None
-    matrix: Numbers | None = None
+    """A kind of disturbance. Its fields are its keys in [plant.disturbance]."""
 
-    bounded: ClassVar[bool] = True  # each channel's signal is at most 1 in size
-    one_signal: ClassVar[bool] = True  # which drives all the columns of its matrix
-    is_random: ClassVar[bool] = False
-    dilated: ClassVar[bool] = False  # it shrinks with the state, along the design's dilation
+    amplitude: Numbers | None = None  # one for each column of the matrix
+    matrix: Numbers | None = None  # B, unless it is given
+
+    bounded: ClassVar[bool] = True  # whether no entry of w exceeds 1 in size
+    one_signal: ClassVar[bool] = True  # whether a single signal drives all the columns of the matrix
+    is_random: ClassVar[bool] = False  # whether the seed matters
+    dilated: ClassVar[bool] = False  # whether it shrinks with the state, along the design's dilation
 
     @property
     def frequency(self) -> float:
-        """Return the frequency of its sine in rad/s, or 0 if it is no sine."""
+        """The frequency of its sine in rad/s, or 0 if it is no sine."""
         return 0.0
 
     def peaking_at(self, seconds: float) -> Self:
-        """The same, but at its largest then, for a run too short to see all of it."""
+        """Return the disturbance shifted so that it peaks at this time, for a run too short to see all of it."""
         return self
 
     def warnings(self) -> list[str]:
@@ -45,13 +50,15 @@ class Disturbance(Kind):
         return []
 
     def directions(self, B: Array) -> Array:
-        """A column for each channel, at its full amplitude."""
+        """Return what each independent signal adds to x' at its full amplitude, as a column."""
         matrix = B if self.matrix is None else self.matrix
         scaled = matrix if self.amplitude is None else matrix * self.amplitude
         return scaled.sum(axis=1, keepdims=True) if self.one_signal else scaled
 
     def forcing(self, site: DisturbanceSite) -> Forcing:
+        """Return how w enters the plant. By default it is held for a period, and acts along `site.directions`."""
         return Forcing(site.directions)
 
     @abstractmethod
-    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler: ...
+    def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
+        """Allocate the disturbance's state, and return the method that writes `port.signal`."""

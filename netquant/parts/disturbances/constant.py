@@ -1,4 +1,4 @@
-"""A constant push."""
+"""A constant disturbance. Its signal is set once, so it needs no method."""
 
 from netquant.core.types import Record
 from netquant.jit.arena import Arena

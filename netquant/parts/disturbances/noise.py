@@ -1,4 +1,4 @@
-"""Uniform noise."""
+"""A random disturbance, which is drawn from a uniform distribution at each sample and then held."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""A user's disturbance: `value(time, x)`, held for the period."""
+"""A user's disturbance. Its `value(time, x)` is called at each sample, and held for the period."""
 
 from typing import ClassVar
 
@@ -26,8 +26,10 @@ class PluginDisturbance(PluginKind, Disturbance):
         ]
 
     def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
-        plugin, (n, channels) = self.plugin(site), site.directions.shape
-        user, x, signal = arena.create(plugin, None), port["x"][:n], port["signal"][:channels]
+        plugin = self.plugin(site)
+        user = arena.create(plugin, None)
+        n, channels = site.directions.shape
+        x, signal = port["x"][:n], port["signal"][:channels]
 
         def update(time_ns: int) -> int:
             signal[:] = returned_vector(user.value(time_ns / NS, x.copy()), channels, "value")

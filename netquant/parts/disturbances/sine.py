@@ -1,4 +1,4 @@
-"""A sine. The signal w is its sine and cosine, which turn between the samples too, so it is exact."""
+"""A sinusoidal disturbance. Its signal w = (sin, cos) rotates between the samples too, so the response is exact."""
 
 import math
 from typing import Self
@@ -13,9 +13,9 @@ from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.plants.base import PLANT, Forcing
 from netquant.readers.values import Real
 
-_TURNS = 32  # rotating the last sine and cosine is quicker than computing them, and this few cannot drift
+_ROTATIONS = 32  # rotating w is quicker than calling sin and cos, and so few rotations in a row cannot drift
 
-_STATE = layout(omega="f8", phase="f8", turn_sine="f8", turn_cosine="f8", turns_left="i8")
+_STATE = layout(omega="f8", phase="f8", step_sin="f8", step_cos="f8", rotations_left="i8")
 
 
 class Sine(Disturbance):
@@ -32,12 +32,13 @@ class Sine(Disturbance):
         return self.model_copy(update={"phase": math.pi / 2 - self.omega * seconds}) if self.omega else self
 
     def forcing(self, site: DisturbanceSite) -> Forcing:
-        return Forcing(np.hstack([site.directions, 0 * site.directions]), self.omega * np.array([[0, 1.0], [-1, 0]]))
+        oscillator = self.omega * np.array([[0, 1.0], [-1, 0]])
+        return Forcing(np.hstack([site.directions, 0 * site.directions]), oscillator)
 
     def build(self, arena: Arena, site: DisturbanceSite, port: Record) -> Handler:
-        turn = self.omega * site.period_ns / NS
+        step = self.omega * site.period_ns / NS
         state = arena.record(
-            _STATE, omega=self.omega, phase=self.phase, turn_sine=math.sin(turn), turn_cosine=math.cos(turn)
+            _STATE, omega=self.omega, phase=self.phase, step_sin=math.sin(step), step_cos=math.cos(step)
         )
         return arena.handler(_update, state)
 
@@ -45,11 +46,12 @@ class Sine(Disturbance):
 @method(_STATE, PLANT)
 def _update(state: Record, port: Record, time_ns: int) -> int:
     sine, cosine = port.signal[0], port.signal[1]
-    if state.turns_left == 0:
+    if state.rotations_left == 0:
         angle = state.omega * (time_ns / NS) + state.phase
-        port.signal[0], port.signal[1], state.turns_left = math.sin(angle), math.cos(angle), _TURNS
+        port.signal[0], port.signal[1] = math.sin(angle), math.cos(angle)
+        state.rotations_left = _ROTATIONS
     else:
-        port.signal[0] = sine * state.turn_cosine + cosine * state.turn_sine
-        port.signal[1] = cosine * state.turn_cosine - sine * state.turn_sine
-        state.turns_left -= 1
+        port.signal[0] = sine * state.step_cos + cosine * state.step_sin
+        port.signal[1] = cosine * state.step_cos - sine * state.step_sin
+        state.rotations_left -= 1
     return 0

@@ -1,4 +1,8 @@
-"""Corollary 1's disturbance, d(ln V) E a sin(omega t + phase) / max(V, 1). The signal is in the coordinates z."""
+"""The disturbance of the paper's Corollary 1, which vanishes at the origin.
+
+It is d(ln V) E a sin(omega t + phase) / max(V, 1), where d is the design's dilation, V the homogeneous norm of x, E the
+matrix and a the amplitude. The signal w is this vector in the dilation's coordinates z.
+"""
 
 import math
 from typing import ClassVar
@@ -42,8 +46,8 @@ class Vanishing(Disturbance):
 
 @method(_STATE, PLANT)
 def _update(state: Record, port: Record, time_ns: int) -> int:
-    size = project(state.norm, port.x)
-    dilate(state.norm, state.direction, size, port.signal)
+    V = project(state.norm, port.x)
+    dilate(state.norm, state.direction, V, port.signal)
     for j in range(port.n):
-        port.signal[j] *= math.sin(state.omega * (time_ns / NS) + state.phase) / max(size, 1.0)
+        port.signal[j] *= math.sin(state.omega * (time_ns / NS) + state.phase) / max(V, 1.0)
     return 0
