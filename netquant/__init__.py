@@ -26,15 +26,22 @@ __all__ = [
     "sweep",
     "tune",
 ]
+# A plug-in may import these names in a node's process, which has no use for the rest of the API.
+_LIGHT_MODULES = {
+    "Context": "netquant.core.plugins",
+    "DesignError": "netquant.core.errors",
+    "InputError": "netquant.core.errors",
+    "RunError": "netquant.core.errors",
+}
 
 
 def __getattr__(name: str) -> Any:
-    """The API loads on first use, so that `netquant --help` and the nodes start quickly."""
-    for home in ("core.errors", "core.plugins", "api") if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f"netquant.{home}"), name):
-            return getattr(module, name)
-    raise AttributeError(f"module 'netquant' has no attribute {name!r}")
+    """Import a public name on its first use, so that `netquant --help` and the nodes start quickly."""
+    if name not in __all__:
+        raise AttributeError(f"module 'netquant' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LIGHT_MODULES.get(name, "netquant.api")), name)
 
 
 def __dir__() -> list[str]:
+    """Return the public names, whether or not they are imported yet."""
     return __all__

@@ -1,4 +1,4 @@
-"""The Python API. What is named in `netquant.__all__` stays; everything else is private."""
+"""The Python API. What is named in `netquant.__all__` stays from release to release; everything else is private."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from netquant import workflows
-from netquant.core.errors import InputError, RunError
+from netquant.core.errors import InputError
 from netquant.engines.processes.settings import Launch
 from netquant.limits.bisection import LimitSearch
-from netquant.notebook import attending
+from netquant.notebook import python_caller
 from netquant.objects import Design, Limit, Run, Sweep, Tuning
 from netquant.results.run_files import RunRecord
 from netquant.scenario.loading import ScenarioLike, Source, open_source
@@ -20,59 +20,83 @@ from netquant.tuning.saved import LimitRecord
 
 Folder = str | os.PathLike[str]
 Scenario = ScenarioLike | Tuning | Run
+Overrides = Mapping[str, Any] | None
 
 
-def _source(scenario: Scenario, overrides: Mapping[str, Any] | None) -> Source:
-    if isinstance(scenario, Run | Tuning):
-        table = scenario._record.scenario if isinstance(scenario, Run) else scenario.scenario
-        if table is None:
-            raise InputError("this tuning found nothing that could be run; see its summary's obstacles")
-        return open_source(table, scenario.folder and scenario.folder.resolve()).changed(overrides)
-    return open_source(scenario).changed(overrides)
+def _open(scenario: Scenario, overrides: Overrides) -> Source:
+    """Return a scenario with the overrides applied. A result stands for its scenario, with every choice filled in."""
+    if not isinstance(scenario, Run | Tuning):
+        return open_source(scenario).changed(overrides)
+    table = scenario._record.scenario if isinstance(scenario, Run) else scenario.scenario
+    if table is None:
+        raise InputError("this tuning found nothing that could be run; see its summary's obstacles")
+    return open_source(table, scenario.folder and scenario.folder.resolve()).changed(overrides)
 
 
 def _destination(out: Folder | None, overwrite: bool, plots: bool = True) -> workflows.Destination | None:
+    """Return where to save a result, or None if it is to stay in memory."""
     return None if out is None else workflows.Destination(Path(out), overwrite, plots)
 
 
 def run(
     scenario: Scenario,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     *,
     out: Folder | None = None,
     plots: bool = True,
     overwrite: bool = False,
 ) -> Run:
-    """Run a scenario: a TOML file, a shipped name, a mapping with the same keys, or that of a Tuning or a Run.
+    """Design a scenario's controller and simulate its loop, or its loops.
 
-    `overrides` maps dotted keys to values. Files are written only if `out` is given.
-    Raises InputError before anything starts, or RunError after saving what a failed run recorded.
+    Args:
+        scenario: A TOML file, a shipped scenario's name, a mapping with the same keys, a `Tuning` or a `Run`.
+        overrides: Dotted keys and the values that replace the scenario's, like {"quantizer.bits": 9}.
+        out: The folder in which to save the result. Without it, nothing is written.
+        plots: Whether to draw report.html and its figures beside the saved result.
+        overwrite: Whether to replace an earlier result in `out`.
+
+    Returns:
+        The run. A loop that does not settle or that diverges is a result too: see `summary["outcome"]`.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or `out` is taken. Nothing was run.
+        DesignError: No controller meets the scenario's request.
+        RunError: The run broke, or a file could not be written. What a broken run recorded is saved in `out`.
+        KeyboardInterrupt: The run was interrupted. What it recorded is saved in `out`.
     """
     destination = _destination(out, overwrite, plots)
-    with attending("steps") as progress:
-        result = workflows.make_run(_source(scenario, overrides), destination, progress, Launch())
-    if result.summary["outcome"] == "failed":
-        raise RunError(result.summary["failure"])
-    if result.summary["outcome"] == "interrupted":
-        raise KeyboardInterrupt
+    with python_caller("steps") as progress:
+        result = workflows.make_run(_open(scenario, overrides), destination, progress, Launch())
+    result.raise_if_aborted()
     return Run(result, None if destination is None else destination.folder)
 
 
 def design(
-    scenario: Scenario,
-    overrides: Mapping[str, Any] | None = None,
-    *,
-    out: Folder | None = None,
-    overwrite: bool = False,
+    scenario: Scenario, overrides: Overrides = None, *, out: Folder | None = None, overwrite: bool = False
 ) -> Design:
-    """Design the gains, or check the given ones. Raises DesignError if no design meets the request."""
-    with attending() as progress:
-        return Design(workflows.make_design(_source(scenario, overrides), _destination(out, overwrite), progress))
+    """Design the gains for a scenario of one loop, or check the gains that it gives.
+
+    Args:
+        scenario: A TOML file, a shipped scenario's name, a mapping with the same keys, a `Tuning` or a `Run`.
+        overrides: Dotted keys and the values that replace the scenario's, like {"quantizer.bits": 9}.
+        out: The folder in which to write design.json. Without it, nothing is written.
+        overwrite: Whether to replace an earlier design.json in `out`.
+
+    Returns:
+        The design. It can be the value of "controller.design" in another call's overrides.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or `out` is taken.
+        DesignError: No controller meets the scenario's request.
+        RunError: The file could not be written.
+    """
+    with python_caller() as progress:
+        return Design(workflows.make_design(_open(scenario, overrides), _destination(out, overwrite), progress))
 
 
 def sweep(
     scenario: Scenario,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     *,
     vary: Mapping[str, Iterable[Any]] | None = None,
     seeds: int | None = None,
@@ -84,11 +108,38 @@ def sweep(
     plots: bool = True,
     overwrite: bool = False,
 ) -> Sweep:
-    """Run a scenario on the grid `vary`. Rows stream to `out`, by default a folder under results/."""
+    """Run a scenario on a grid of settings, seeds and initial states.
+
+    `vary`, `seeds`, `initial_states` and `settle_within` can also stand in the scenario's [sweep] table.
+
+    Args:
+        scenario: A TOML file, a shipped scenario's name, a mapping with the same keys, a `Tuning` or a `Run`.
+        overrides: Dotted keys and the values that replace the scenario's, like {"quantizer.bits": 9}.
+        vary: The axes of the grid: dotted keys, each with the values that it takes.
+        seeds: How many seeds to run each setting with, counting up from the scenario's.
+        initial_states: How many initial states to run each setting from. They have the length of x0, in seeded
+            random directions. The design stays that for x0.
+        settle_within: A time in seconds. The summary then names the setting with the least uplink rate whose every
+            run settles in that time.
+        out: The folder to which the rows stream, by default one under results/. If it holds part of the same
+            sweep, that is resumed.
+        workers: The number of local processes, by default one for each core.
+        scheduler: The address of a Dask scheduler, to run there in place of `workers`.
+        plots: Whether to draw report.html and its figures beside the saved result.
+        overwrite: Whether to replace an earlier result in `out`.
+
+    Returns:
+        The sweep, whose rows are read from its folder.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or `out` holds another result.
+        RunError: Every run failed, or a file could not be written.
+        KeyboardInterrupt: The sweep was interrupted. The same call resumes it.
+    """
     grid = {key: values if isinstance(values, str) else list(values) for key, values in (vary or {}).items()}
-    destination = workflows.Destination(None if out is None else Path(out), overwrite, plots)
-    with attending("runs") as progress:
-        source = _source(scenario, overrides)
+    destination = _destination(out, overwrite, plots) or workflows.Destination(None, overwrite, plots)
+    with python_caller("runs") as progress:
+        source = _open(scenario, overrides)
         plan = Plan(source, grid, seeds=seeds, initial_states=initial_states, settle_within=settle_within)
         result = workflows.make_sweep(plan, destination, progress, workers, scheduler)
     if progress.stopping:
@@ -98,7 +149,7 @@ def sweep(
 
 def tune(
     scenario: Scenario,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     *,
     settle_within: float | str | None = None,
     keep: str | Iterable[str] = (),
@@ -109,14 +160,35 @@ def tune(
     plots: bool = True,
     overwrite: bool = False,
 ) -> Tuning:
-    """Find the least uplink rate that settles within a time, or without one the soonest settling.
+    """Find the quantizer, bits, periods and controller for a plant and its links.
 
-    The plant, sensor, links, limits, tolerance and the keys in `keep` stay. Files are written only if `out` is given.
-    On Ctrl-C the best so far is saved there, or without `out` it is returned.
+    The plant, sensor, links, reference, limits and tolerance stay as they are.
+
+    Args:
+        scenario: A TOML file, a shipped scenario's name, a mapping with the same keys, a `Tuning` or a `Run`.
+        overrides: Dotted keys and the values that replace the scenario's, like {"quantizer.bits": 9}.
+        settle_within: A time, in seconds or like "500 ms". The search is for the least uplink rate at which 95% of
+            runs settle in that time. Without it, the search is for the soonest settling.
+        keep: Dotted keys or whole tables that must stay too, such as "controller".
+        model_error: A share, like 0.1 or "10%". The answer must hold on plants whose A and B are that far off.
+        out: The folder in which to save the result. Without it, nothing is written.
+        workers: The number of local processes, by default one for each core.
+        scheduler: The address of a Dask scheduler, to run there in place of `workers`.
+        plots: Whether to draw report.html and its figures beside the saved result.
+        overwrite: Whether to replace an earlier result in `out`.
+
+    Returns:
+        The tuning, also if nothing was found: see `summary["found"]`. After Ctrl-C without `out`, it is the best
+        so far.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or `out` is taken.
+        RunError: The workers broke, or a file could not be written.
+        KeyboardInterrupt: The search was interrupted, and the best so far is saved in `out` or there is none.
     """
     kept = [keep] if isinstance(keep, str) else list(keep)
-    with attending("rounds") as progress:
-        goal = goal_of(_source(scenario, overrides), kept, settle_within=settle_within, model_error=model_error)
+    with python_caller("rounds") as progress:
+        goal = goal_of(_open(scenario, overrides), kept, settle_within=settle_within, model_error=model_error)
         result = workflows.make_tuning(goal, _destination(out, overwrite, plots), progress, workers, scheduler)
     if progress.stopping and (out is not None or result.scenario is None):
         raise KeyboardInterrupt
@@ -128,7 +200,7 @@ def limit(
     key: str,
     low: float | str,
     high: float | str,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides = None,
     *,
     until: str = "unsettled",
     seeds: int | None = None,
@@ -139,9 +211,35 @@ def limit(
     plots: bool = True,
     overwrite: bool = False,
 ) -> Limit:
-    """Find how far a numeric key can go before the loop is `until`. Files are written only if `out` is given."""
-    with attending("values") as progress:
-        search = LimitSearch(_source(scenario, overrides), key, (low, high), until, seeds, redesign)
+    """Find how far a numeric key can go: the longest delay or period, the most loss, the slowest link.
+
+    Args:
+        scenario: A TOML file, a shipped scenario's name, a mapping with the same keys, a `Tuning` or a `Run`.
+        key: The dotted key to vary, such as "uplink.loss.probability".
+        low: The lower end of its range, as a number or with a unit, like "5 ms".
+        high: The upper end of its range, likewise.
+        overrides: Dotted keys and the values that replace the scenario's, like {"quantizer.bits": 9}.
+        until: What counts as bad: "unsettled" or "unstable".
+        seeds: How many runs to make at each value where chance plays a part, by default 100. A value is good if
+            95% of them are.
+        redesign: Whether to design the gains anew at each value. Otherwise they stay those of the scenario.
+        out: The folder in which to save the result. Without it, nothing is written.
+        workers: The number of local processes, by default one for each core.
+        scheduler: The address of a Dask scheduler, to run there in place of `workers`.
+        plots: Whether to draw report.html and its figures beside the saved result.
+        overwrite: Whether to replace an earlier result in `out`.
+
+    Returns:
+        The limit. `summary["last_good"]` and `summary["first_bad"]` enclose the edge, or are None if none was found.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or `out` is taken.
+        DesignError: No controller meets the scenario's request.
+        RunError: The workers broke, or a file could not be written.
+        KeyboardInterrupt: The search was interrupted. The values tried so far are saved in `out`.
+    """
+    with python_caller("values") as progress:
+        search = LimitSearch(_open(scenario, overrides), key, (low, high), until, seeds, redesign)
         result = workflows.make_limit(search, _destination(out, overwrite, plots), progress, workers, scheduler)
     if progress.stopping:
         raise KeyboardInterrupt
@@ -149,27 +247,49 @@ def limit(
 
 
 def load(folder: Folder) -> Run | Sweep | Tuning | Limit:
-    """Open what `run`, `sweep`, `tune` or `limit` saved."""
-    with attending():
+    """Open what `run`, `sweep`, `tune` or `limit` saved, in this release or an earlier one.
+
+    Args:
+        folder: The folder that holds the result.
+
+    Returns:
+        The result, of the class that the function which saved it returns.
+
+    Raises:
+        InputError: The folder holds no result, or its files are damaged or of a newer format.
+    """
+    with python_caller():
         stored = workflows.load(Path(folder))
     if isinstance(stored, RunRecord):
         return Run(stored, Path(folder))
-    kind = Sweep if isinstance(stored, SweepRecord) else Limit if isinstance(stored, LimitRecord) else Tuning
-    return kind(**vars(stored))
+    if isinstance(stored, SweepRecord):
+        return Sweep(**vars(stored))
+    return Limit(**vars(stored)) if isinstance(stored, LimitRecord) else Tuning(**vars(stored))
 
 
 def report(
     folder: Folder | Run | Sweep | Tuning | Limit, *, out: Folder | None = None, overwrite: bool = False
 ) -> Path:
-    """Draw the report of a result, or of the one saved in a folder, and return its path.
+    """Draw the report of a result.
 
-    It goes to `out`, or else where the result is saved. One that was never saved gets a new folder under results/.
+    Args:
+        folder: A result, or the folder in which one is saved.
+        out: A folder in which to save the result with its report. Without it, the report goes where the result is
+            saved. A result that was never saved gets a new folder under results/.
+        overwrite: Whether to replace an earlier result in `out`.
+
+    Returns:
+        The path of report.html.
+
+    Raises:
+        InputError: The folder holds no result, its files are damaged, or `out` is taken.
+        RunError: A file could not be written.
     """
-    with attending():
+    with python_caller():
         if out is None and isinstance(folder, str | os.PathLike):
             return workflows.redraw(Path(folder))
         result = load(folder) if isinstance(folder, str | os.PathLike) else folder
         record = result._record if isinstance(result, Run) else result
         if out is None and result.folder is not None:
             return workflows.draw(record, result.folder)
-        return workflows.publish(record, workflows.Destination(None if out is None else Path(out), overwrite))
+        return workflows.publish(record, _destination(out, overwrite) or workflows.Destination(None, overwrite))

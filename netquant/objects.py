@@ -1,4 +1,4 @@
-"""The results that the Python API returns. Plotter and templates load only when one of them is shown."""
+"""The results that the Python API returns. Matplotlib and the templates load only when a result is shown."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,9 @@ from netquant.core.logs import FATES
 from netquant.core.types import NS, Array
 from netquant.notebook import in_python
 from netquant.readers.values import as_number
-from netquant.reports import answers, network_tables, study_tables, tables
+from netquant.reports import answers, run_tables, search_tables
+from netquant.reports.answers import Answer
+from netquant.reports.formatting import Table
 from netquant.results.packet_log import COLUMNS
 from netquant.results.run_files import RunRecord
 from netquant.sweeps.groups import gather
@@ -22,79 +24,117 @@ from netquant.tuning.saved import LimitRecord, TuningRecord
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SETTINGS_SHOWN = 20
+_SETTINGS_SHOWN = 20  # a sweep's table in a notebook then fits on a screen
 
 
-def _card(name: str, answer: answers.Answer, *shown: tables.Table) -> str:
-    from netquant.reports.markup import card
+def _card(name: str, answer: Answer, *tables: Table) -> str:
+    """Return a result's HTML for a notebook, with any flags in its reason spelled as in Python."""
+    from netquant.reports.templates import card
 
-    return card(name, answer._replace(why=in_python(answer.why)), *shown)
+    return card(name, answer._replace(why=in_python(answer.why)), *tables)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Run:
-    """`summary` is summary.json. `t`, `x` and `u` have a row for each sample, or each step of a faster controller."""
+    """The result of `netquant.run`.
+
+    `t`, `x`, `u` and `y` have a row for each sample, or for each step of a faster controller. With [[loops]], they
+    and `packets` raise InputError: take them from one of `loops`.
+
+    Attributes:
+        folder: Where the run is saved, or None.
+    """
 
     _record: RunRecord
     folder: Path | None = None
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The content of summary.json: the outcome, the metrics, the links' counts, the design and the findings."""
         return self._record.summary
 
     @property
     def loops(self) -> dict[str, "Run"]:
-        """With [[loops]], each of them by its name. They have the trajectories and the packets."""
+        """The run of each loop of [[loops]], by its name. It is empty without [[loops]]."""
         return {name: Run(record, self.folder and self.folder / name) for name, record in self._record.loops.items()}
 
-    @property
-    def _alone(self) -> RunRecord:
-        for name in self._record.loops:
-            raise InputError(f"this run has several loops; take one, like run.loops[{name!r}]")
+    def _only_loop(self) -> RunRecord:
+        if self._record.loops:
+            raise InputError(f"this run has several loops; take one, like run.loops[{next(iter(self.loops))!r}]")
         return self._record
 
     @property
     def t(self) -> Array:
-        return self._alone.arrays["t"]
+        """The times in seconds, of the shape (rows,)."""
+        return self._only_loop().arrays["t"]
 
     @property
     def x(self) -> Array:
-        return self._alone.arrays["x"]
+        """The plant's true state, of the shape (rows, states)."""
+        return self._only_loop().arrays["x"]
 
     @property
     def u(self) -> Array:
-        return self._alone.arrays["u"]
+        """The input in force just after each time, of the shape (rows, inputs)."""
+        return self._only_loop().arrays["u"]
 
     @property
     def y(self) -> Array:
-        """The outputs Cx, or without a C the state."""
-        return self._alone.arrays.get("y", self.x)
+        """The outputs Cx, of the shape (rows, outputs). Without a C, they are the state."""
+        return self._only_loop().arrays.get("y", self.x)
 
     def packets(self, link: str = "uplink") -> dict[str, Array]:
-        """The columns of packets.csv for one link. Times are seconds, and NaN if it never arrived."""
-        rows = self._alone.packets[link]
+        """Return the log of one link's packets.
+
+        Args:
+            link: "uplink" or "downlink".
+
+        Returns:
+            The columns of packets.csv by their names: "step", "sent", "arrived", "index", "fate", "late", "corrupt"
+            and "copy". Times are in seconds, and "arrived" is NaN for a packet that never did.
+
+        Raises:
+            InputError: The run has [[loops]].
+            KeyError: There is no such link.
+        """
+        rows = self._only_loop().packets[link]
         columns = {name: rows[name] for name in COLUMNS}
         arrived = np.where(rows["arrived"] < 0, np.nan, rows["arrived"] / NS)
         return columns | {"sent": rows["sent"] / NS, "arrived": arrived, "fate": np.array(FATES)[rows["fate"]]}
 
     def plot(self, ax: "Axes | None" = None, what: str = "norm", *, label: str | None = None, **style: Any) -> "Axes":
-        """Draw its "norm", "states", "outputs" or "input". Pass the axes on to the next run to overlay them."""
-        from netquant.reports.plots import plot_run
+        """Draw the run against time.
+
+        Args:
+            ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
+            what: "norm" for the size of the error, "states", "outputs" or "input".
+            label: The run's name in the legend.
+            **style: Properties of the lines, as for Matplotlib's `plot`.
+
+        Returns:
+            The axes. Pass them on to the next run to overlay it.
+
+        Raises:
+            InputError: `what` is none of those.
+        """
+        from netquant.reports.figures.user_plots import plot_run
 
         return plot_run(ax, self._record, what, label, **style)
 
     def __repr__(self) -> str:
-        return f"<Run {self.summary['name']!r}: {tables.run_headline(self.summary)}>"
+        return f"<Run {self.summary['name']!r}: {answers.run_headline(self.summary)}>"
 
     def _repr_html_(self) -> str:
-        summary = self.summary
-        shown = network_tables.loop_table(summary) if self._record.loops else tables.link_table(summary, brief=True)
-        return _card(summary["name"], answers.run_answer(summary), shown, *network_tables.media_tables(summary, True))
+        return _card(self.summary["name"], answers.run_answer(self.summary), *run_tables.network_tables(self.summary))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Design:
-    """`summary` is design.json. The matrices are in the plant's coordinates, and u = K q."""
+    """The result of `netquant.design`. Its matrices are in the plant's coordinates.
+
+    Attributes:
+        summary: The content of design.json.
+    """
 
     summary: dict[str, Any]
 
@@ -103,41 +143,63 @@ class Design:
 
     @property
     def K(self) -> Array:
-        """Empty for a PID or a dynamic controller."""
+        """The gain in u = K q, where q is the quantized value. It is empty for a PID or a dynamic controller."""
         return np.array(self.summary["K"] or [])
 
     @property
     def P(self) -> Array | None:
-        """None for a linear controller, like `generator`."""
+        """The weight of the homogeneous norm, whose unit sphere is x'Px = 1. It is None for a linear controller."""
         return self._matrix("P")
 
     @property
     def generator(self) -> Array | None:
+        """The generator G of the dilation exp(sG). It is None for a linear controller."""
         return self._matrix("generator")
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-        """Draw the certified bound on V against time, or without one the gains."""
-        from netquant.reports.plots import plot_design
+        """Draw the certified bound on the homogeneous norm V against time, or without one the gains.
+
+        Args:
+            ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
+            label: The design's name in the legend, by default the controller's kind.
+
+        Returns:
+            The axes.
+        """
+        from netquant.reports.figures.user_plots import plot_design
 
         return plot_design(ax, self.summary, label)
 
-    @property
     def _headline(self) -> str:
-        return f"{tables.design_table(self.summary).rows[0][1]}; {'not ' * (not self.summary['certified'])}certified"
+        verdict = "certified" if self.summary["certified"] else "not certified"
+        return f"{run_tables.scheme_text(self.summary)}; {verdict}"
 
     def __repr__(self) -> str:
-        return f"<Design: {self._headline}>"
+        return f"<Design: {self._headline()}>"
 
     def _repr_html_(self) -> str:
-        rows = tables.design_table(self.summary).rows[1:] + tables.gain_rows(self.summary)
-        return _card("Design", answers.Answer(self._headline, self.summary["assumptions"]), tables.Table("", rows))
+        _scheme, *rows = run_tables.design_table(self.summary).rows  # the headline has the scheme
+        table = Table("", rows + run_tables.gain_rows(self.summary))
+        return _card("Design", Answer(self._headline(), self.summary["assumptions"]), table)
 
 
 class Sweep(SweepRecord):
-    """`summary` is sweep.json, and `rows()` gives results.csv."""
+    """The result of `netquant.sweep`. `rows()` reads results.csv, which has a row for each run.
+
+    Attributes:
+        folder: Where the sweep is saved.
+        summary: The content of sweep.json.
+    """
 
     def to_pandas(self) -> Any:
-        """The rows as a DataFrame. Values like "5 ms" become numbers, in seconds, and what is missing NaN."""
+        """Return the rows as a pandas DataFrame.
+
+        Returns:
+            The DataFrame. Values like "5 ms" become numbers in seconds, and missing figures become NaN.
+
+        Raises:
+            ImportError: pandas is not installed.
+        """
         try:
             import pandas
         except ImportError:
@@ -150,58 +212,90 @@ class Sweep(SweepRecord):
         return frame.astype({key: float for key in columns if key in NUMERIC_COLUMNS and frame[key].isna().all()})
 
     def plot(self, ax: "Axes | None" = None, what: str = "settling_time") -> "Axes":
-        """Draw "settling_time", "residual", "peak_input", "cost" or the share "settled" against what was varied."""
-        from netquant.reports.plots import plot_sweep
+        """Draw a metric against what was varied.
+
+        Args:
+            ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
+            what: "settling_time", "residual", "peak_input", "cost", or "settled" for the share of runs that settle.
+
+        Returns:
+            The axes.
+
+        Raises:
+            InputError: `what` is none of those, or no setting of the sweep could run.
+        """
+        from netquant.reports.figures.user_plots import plot_sweep
 
         return plot_sweep(ax, self, what)
 
     def __repr__(self) -> str:
-        counts: tables.Summary = {
-            key: self.summary[key] for key in ("runs", "finished", "outcomes") if key in self.summary
-        }
-        return f"<Sweep {self.summary['name']!r}: {tables.sweep_headline(counts).removesuffix('.')}>"
+        return f"<Sweep {self.summary['name']!r}: {answers.sweep_counts(self.summary)}>"
 
     def _repr_html_(self) -> str:
         groups = gather(self.rows(), self.summary["keys"])
-        answer = answers.sweep_answer(self.summary, groups)
-        return _card(self.summary["name"], answer, tables.cell_table(groups, _SETTINGS_SHOWN))
+        table = search_tables.sweep_table(groups, _SETTINGS_SHOWN)
+        return _card(self.summary["name"], answers.sweep_answer(self.summary, groups), table)
 
 
 class Tuning(TuningRecord):
-    """`summary` is tune.json. `scenario` is the winner or the nearest miss. `run` takes it, or this object itself."""
+    """The result of `netquant.tune`. It can be given to `netquant.run` in place of a scenario.
+
+    Attributes:
+        summary: The content of tune.json.
+        scenario: The answer, or else the nearest miss, as a mapping. It is None if nothing could be run.
+        folder: Where the tuning is saved, or None.
+    """
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each scheme's frontier of rate against settling time."""
-        from netquant.reports.plots import axes_for
-        from netquant.reports.study_figures import draw_frontier
+        """Draw each scheme's frontier of settling time against uplink rate.
 
-        draw_frontier(ax := axes_for(ax), self.summary)
-        return ax
+        Args:
+            ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
+
+        Returns:
+            The axes.
+        """
+        from netquant.reports.figures import searches, user_plots
+
+        axes = user_plots.axes_for(ax)
+        searches.draw_frontier(axes, self.summary)
+        return axes
 
     def __repr__(self) -> str:
-        return f"<Tuning {self.summary['name']!r}: {study_tables.tuning_headline(self.summary).removesuffix('.')}>"
+        return f"<Tuning {self.summary['name']!r}: {answers.tuning_headline(self.summary).removesuffix('.')}>"
 
     def _repr_html_(self) -> str:
-        rows = [tuple(map(in_python, row)) for row in study_tables.tuning_table(self.summary, self.scenario).rows]
-        return _card(
-            self.summary["name"], answers.Answer(study_tables.tuning_headline(self.summary)), tables.Table("", rows)
-        )
+        table = search_tables.tuning_table(self.summary, self.scenario)
+        rows = [(label, in_python(text)) for label, text in table.rows]
+        return _card(self.summary["name"], Answer(answers.tuning_headline(self.summary)), Table("", rows))
 
 
 class Limit(LimitRecord):
-    """`summary` is limit.json."""
+    """The result of `netquant.limit`.
+
+    Attributes:
+        summary: The content of limit.json.
+        folder: Where the limit is saved, or None.
+    """
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw every value that was tried, and the edges."""
-        from netquant.reports.plots import axes_for
-        from netquant.reports.study_figures import draw_limit
+        """Draw every value that was tried, and the edges between good and bad.
 
-        draw_limit(ax := axes_for(ax), self.summary)
-        return ax
+        Args:
+            ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
+
+        Returns:
+            The axes.
+        """
+        from netquant.reports.figures import searches, user_plots
+
+        axes = user_plots.axes_for(ax)
+        searches.draw_limit(axes, self.summary)
+        return axes
 
     def __repr__(self) -> str:
-        return f"<Limit {self.summary['name']!r}: {study_tables.limit_headline(self.summary).removesuffix('.')}>"
+        return f"<Limit {self.summary['name']!r}: {answers.limit_headline(self.summary).removesuffix('.')}>"
 
     def _repr_html_(self) -> str:
-        answer = answers.Answer(study_tables.limit_headline(self.summary))
-        return _card(self.summary["name"], answer, study_tables.limit_table(self.summary))
+        answer = Answer(answers.limit_headline(self.summary))
+        return _card(self.summary["name"], answer, search_tables.limit_table(self.summary))

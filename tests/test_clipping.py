@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import ROOT, plant, simulate
 
-from netquant.reports.tables import run_table
+from netquant.reports.run_tables import run_table
 
 # The gain is zero, so the state goes round the unit circle whatever is sent.
 CIRCLE = plant([[0, 1], [-1, 0]], [0, 1], [1, 0]) | {

@@ -16,7 +16,7 @@ from support import ROOT, advised, design, plant, simulate
 
 import netquant
 from netquant import DesignError, InputError
-from netquant.reports.run_figures import run_pictures
+from netquant.reports.figures.trajectory import run_pictures
 
 FILES = ROOT / "tests" / "cases" / "files"
 A, B, C = np.array([[0, 1], [4.0, -0.3]]), np.array([[0], [2.0]]), np.array([[1.0, 0]])

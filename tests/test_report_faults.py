@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 import netquant
 from netquant import workflows
 from netquant.cli.commands import app
-from netquant.reports import markup, study_tables, tables
+from netquant.reports import answers, run_tables, search_tables, templates
 
 LOOP = """
 plant = { A = [[1]], B = [1], x0 = [1] }
@@ -55,11 +55,11 @@ def test_python_gets_the_result_when_a_figure_fails(command, monkeypatch):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_command_tells_where_the_result_is_when_its_tables_fail(command, monkeypatch):
     for module, name in (
-        (tables, "run_table"),
-        (tables, "sweep_headline"),
-        (study_tables, "limit_table"),
-        (study_tables, "tuning_table"),
-        (markup, "page"),
+        (run_tables, "run_table"),
+        (answers, "sweep_headline"),
+        (search_tables, "limit_table"),
+        (search_tables, "tuning_table"),
+        (templates, "page"),
     ):
         monkeypatch.setattr(module, name, broken)
     monkeypatch.setattr(Figure, "savefig", lambda *_arguments, **_options: None)  # to save time

@@ -14,9 +14,9 @@ from support import ROOT, design, plant, quietly, simulate
 
 import netquant
 from netquant.notebook import in_python
-from netquant.reports.link_figures import link_pictures
-from netquant.reports.run_figures import run_pictures
-from netquant.reports.sweep_figures import sweep_pictures, varied_keys
+from netquant.reports.figures.links import link_pictures
+from netquant.reports.figures.sweep import sweep_pictures, varied_keys
+from netquant.reports.figures.trajectory import run_pictures
 from netquant.sweeps.groups import gather
 
 STORED = ROOT / "tests" / "stored" / "format-1"

@@ -12,12 +12,12 @@ from typer.testing import CliRunner
 
 import netquant
 from netquant.cli.commands import app
-from netquant.reports import answers, study_tables, tables
+from netquant.reports import answers, run_tables, search_tables
 from netquant.reports.diagram import loop_diagram
-from netquant.reports.heat_map import heat_map
-from netquant.reports.link_figures import link_pictures
-from netquant.reports.run_figures import run_pictures
-from netquant.reports.sweep_figures import sweep_pictures
+from netquant.reports.figures.heat_map import heat_map
+from netquant.reports.figures.links import link_pictures
+from netquant.reports.figures.sweep import sweep_pictures
+from netquant.reports.figures.trajectory import run_pictures
 from netquant.scenario.loading import open_source
 from netquant.sweeps.groups import gather
 from netquant.tuning.goal import goal_of
@@ -51,17 +51,17 @@ def test_a_runs_headline_names_both_links():
 
 def test_a_sweeps_headline_names_both_links_and_knows_when_it_is_unfinished():
     found = quietly(netquant.sweep, "paper", vary={"quantizer.bits": [8]}, settle_within=4, workers=1, plots=False)
-    assert "8,000 bit/s uplink and 64,000 bit/s downlink" in tables.sweep_headline(found.summary)
+    assert "8,000 bit/s uplink and 64,000 bit/s downlink" in answers.sweep_headline(found.summary)
     assert "8,000 / 64,000" in found._repr_html_() and found.summary["warnings"] == []
-    assert "No setting so far" in tables.sweep_headline(found.summary | {"runs": 2, "least_rate": None})
+    assert "No setting so far" in answers.sweep_headline(found.summary | {"runs": 2, "least_rate": None})
 
 
 def test_a_tunings_headline_names_both_links_and_says_why_nothing_was_found():
     summary = stored("tune").summary | {"uplink_rate": 40.0, "downlink_rate": 6400.0}
-    assert "on 40 bit/s uplink and 6,400 bit/s downlink" in study_tables.tuning_headline(summary)
-    assert "interrupted" in study_tables.tuning_headline(summary | {"found": False, "interrupted": True})
+    assert "on 40 bit/s uplink and 6,400 bit/s downlink" in answers.tuning_headline(summary)
+    assert "interrupted" in answers.tuning_headline(summary | {"found": False, "interrupted": True})
     missed = summary | {"found": False, "nearest_miss": {"share_settled": 1.0}}
-    assert "the scenario's own run" in study_tables.tuning_headline(missed)
+    assert "the scenario's own run" in answers.tuning_headline(missed)
 
 
 def test_a_triggered_payload_under_the_floor_is_explained():
@@ -135,7 +135,7 @@ def test_the_caption_of_convergence_tells_what_was_measured():
     assert pictures(halving)["norm"].caption == f"The residual is {0.5**30:.3g}, for a tolerance of 0.01."
     falling = scalar(1, 0, {"run.duration": 100})
     assert pictures(falling)["norm"].caption.startswith("The loop diverged after")
-    assert tables.run_table(falling.summary).rows[0][1] == "none, since the run ended early"
+    assert run_tables.run_table(falling.summary).rows[0][1] == "none, since the run ended early"
     falling.summary["outcome"] = "interrupted"
     assert pictures(falling)["norm"].caption.startswith("The run was interrupted after")
     assert "of its tolerance" in pictures(simulate({"run.tolerance": [0.1, 0.2, 0.3]}))["norm"].caption
@@ -192,8 +192,8 @@ def test_a_limit_tells_of_a_bad_start_and_of_a_varied_gain():
     found = quietly(
         netquant.limit, plant([[0]], [[1]], [1]), "controller.K.0.0", -30, 10, changes, until="unstable", workers=1
     )
-    assert study_tables.limit_headline(found.summary).endswith("At the other end, it is unstable at -30.")
-    assert ("gains", "held fixed, apart from controller.K.0.0") in study_tables.limit_table(found.summary).rows
+    assert answers.limit_headline(found.summary).endswith("At the other end, it is unstable at -30.")
+    assert ("gains", "held fixed, apart from controller.K.0.0") in search_tables.limit_table(found.summary).rows
 
 
 def test_a_sweeps_captions_tell_of_runs_that_did_not_settle():

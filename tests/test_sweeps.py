@@ -12,7 +12,7 @@ from support import cli, is_gone, plant, plugin, quietly, simulate, started, wai
 
 import netquant
 from netquant.core.progress import Progress
-from netquant.reports.tables import sweep_headline
+from netquant.reports.answers import sweep_headline
 from netquant.results.storage import exclusively
 from netquant.scenario.loading import open_source
 from netquant.sweeps.groups import Group, gather, least_rate

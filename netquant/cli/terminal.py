@@ -5,7 +5,7 @@ import re
 import signal
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,34 +17,37 @@ from rich.progress import Progress as ProgressBar
 from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_LOG_SECONDS = 5.0  # between lines of progress, when standard error is not a terminal
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130  # the exit statuses
+_LOG_SECONDS = 5.0  # without a terminal, a line of progress this often shows life and does not flood the log
 
 
 def say(text: str = "", error: bool = False) -> None:
+    """Print a line. Control characters, and any that the stream cannot encode, become question marks."""
     stream = sys.stderr if error else sys.stdout
     harmless = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
     encoding = stream.encoding or "utf-8"
     print(harmless.encode(encoding, errors="replace").decode(encoding), file=stream, flush=True)
 
 
-def show(rows: Iterable[Sequence[str]]) -> None:
-    """Aligned columns that are never wrapped or cut, so that they can be piped."""
-    table = [row for row in rows if row]
-    widths = [max(len(row[i]) for row in table if i < len(row) - 1) for i in range(max(map(len, table)) - 1)]
-    for *cells, last in table:
-        say("  " + "  ".join([*(cell.ljust(width) for cell, width in zip(cells, widths, strict=False)), last]))
+def say_table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows of equal length in aligned columns. They are never wrapped or cut, so that they can be piped."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for *cells, last in rows:
+        say("  ".join(["", *map(str.ljust, cells, widths), last]))
+
+
+def _must_propagate(error: Exception) -> bool:
+    """Return whether the user asked for tracebacks, or the reader of a pipe has gone, which Typer handles quietly."""
+    return isinstance(error, BrokenPipeError) or bool(os.environ.get("NETQUANT_DEBUG"))
 
 
 @contextmanager
-def summarising() -> Iterator[None]:
+def warn_if_printing_fails() -> Iterator[None]:
     """Turn a fault in printing a saved result's summary into a warning, so that its place is still told."""
     try:
         yield
-    except BrokenPipeError:
-        raise
     except Exception as error:
-        if os.environ.get("NETQUANT_DEBUG"):
+        if _must_propagate(error):
             raise
         fault = f"{type(error).__name__}: {error}"
         say(f"warning: The summary could not be printed ({fault}). The result is saved.", error=True)
@@ -57,26 +60,26 @@ def say_where(folder: Path | None, report: Path | None) -> None:
 
 @contextmanager
 def exit_statuses() -> Iterator[None]:
+    """Turn what a command raises into one line on standard error and an exit status. SIGTERM acts like Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
     except KeyboardInterrupt:
         say("interrupted", error=True)
-        raise typer.Exit(INTERRUPTED) from None
+        raise typer.Exit(_INTERRUPTED) from None
     except (InputError, RunError) as error:
         say(f"error: {error}", error=True)
-        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
-    except BrokenPipeError:
-        raise
+        raise typer.Exit(_BAD_INPUT if isinstance(error, InputError) else _FAILED) from None
     except Exception as error:
-        if os.environ.get("NETQUANT_DEBUG"):
+        if _must_propagate(error):
             raise
         say(f"error: unexpected {type(error).__name__}: {error}; NETQUANT_DEBUG=1 shows where", error=True)
-        raise typer.Exit(FAILED) from None
+        raise typer.Exit(_FAILED) from None
 
 
 @contextmanager
-def watching(unit: str) -> Iterator[Progress]:
+def progress_bar(unit: str) -> Iterator[Progress]:
+    """Yield progress, counted in `unit`, that goes to standard error: as a bar on a terminal, and else as lines."""
     console = Console(stderr=True)
     columns = BarColumn(), MofNCompleteColumn(), TextColumn(unit), TimeRemainingColumn()
     bar = ProgressBar(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False)

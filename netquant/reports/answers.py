@@ -1,29 +1,59 @@
-"""What happened and why, in the sentences with which a report opens."""
+"""What happened and why, in sentences: the headline of each kind of result, and the opening of its report."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
-from netquant.reports.study_tables import limit_headline, tuning_headline
-from netquant.reports.tables import Summary, percent, run_headline, setting_text, sweep_headline
+from netquant.reports.formatting import limit_value_text, percent, plural, setting_text
 from netquant.sweeps.groups import Group
+
+_REQUIRED_SHARE = 0.95  # `tune` accepts an answer only if this share of its runs settles in time
 
 
 class Answer(NamedTuple):
-    lead: str
+    """The opening of a report: a headline, the reason for it, and the warnings that the reason does not repeat."""
+
+    headline: str
     why: str = ""
-    warnings: Sequence[str] = ()  # the others
+    warnings: Sequence[str] = ()
 
 
-def _how_it_settled(summary: Summary) -> str:
-    judged = "|y - r|" if summary.get("tracks") else "|x|"
+def _rates_text(uplink: float | None, downlink: float | None) -> str:
+    """Return both links' bit rates by name. An older sweep knows only the uplink's."""
+    text = f"{amount(uplink, 'bit/s')} uplink"
+    return text if downlink is None else f"{text} and {amount(downlink, 'bit/s')} downlink"
+
+
+def run_headline(summary: Json) -> str:
+    """Return how a run ended, as a phrase in lower case."""
+    outcome, settling_time = summary["outcome"], amount(summary["settling_time"], "s")
+    if "loops" in summary:
+        count = len(summary["loops"])
+        if outcome == "settled":
+            loops = {1: "the loop", 2: "both loops"}.get(count, f"all {count} loops")
+            return f"{loops} settled, in {settling_time}"
+        outcomes = Counter(loop["outcome"] for loop in summary["loops"].values())
+        return f"of {plural(count, 'loop')}, " + ", ".join(f"{number} {name}" for name, number in outcomes.items())
+    rates = _rates_text(summary["uplink"]["payload_rate"], summary["downlink"]["payload_rate"])
+    if outcome == "settled":
+        return f"settled in {settling_time} on {rates}"
+    ending = f"{outcome} after {amount(summary['steps'] * summary['period'], 's')}"
+    return f"{ending} on {rates}" if outcome == "unsettled" else ending
+
+
+def _how_it_settled(summary: Json) -> str:
+    """Return what a settled loop's error stays within, and what input that took."""
+    error = "|y - r|" if summary.get("tracks") else "|x|"
     bound, residual = amount(summary["tolerance"], digits=3), amount(summary["residual"], digits=3)
     if summary.get("tolerances"):
-        judged, bound, residual = "every entry", "its tolerance", f"{percent(summary['residual'])} of it"
-    text = f"From then on {judged} stays within {bound}, and in the last quarter within {residual}."
+        error, bound, residual = "every entry", "its tolerance", f"{percent(summary['residual'])} of it"
     if summary.get("tracks"):
-        text = f"That long after the reference starts or jumps, {judged} is within {bound}, and stays there "
+        text = f"That long after the reference starts or jumps, {error} is within {bound}, and stays there "
         text += f"until any next jump. Its residual is {residual}."
+    else:
+        text = f"From then on {error} stays within {bound}, and in the last quarter within {residual}."
     if summary["loop_latency"]["max"] is None:
         return f"{text} No input arrived, so the plant settled by itself."
     text += f" The input peaks at {amount(summary['peak_input'], digits=3)}"
@@ -32,43 +62,102 @@ def _how_it_settled(summary: Summary) -> str:
     return f"{text}."
 
 
-def run_answer(summary: Summary) -> Answer:
-    lead, warnings = run_headline(summary), list(summary["warnings"])
-    lead = f"{lead[0].upper()}{lead[1:]}."
+def run_answer(summary: Json) -> Answer:
+    """Return the opening of a run's report.
+
+    A run's warnings begin with the texts of its findings, chief cause first, and a finding's text names its fix.
+    """
+    headline, warnings, why = run_headline(summary), list(summary["warnings"]), ""
     if summary["failure"]:
-        return Answer(lead, f"It failed because {summary['failure']}", warnings)
-    if summary["outcome"] != "settled":
-        explained = summary.get("findings") and summary["outcome"] != "interrupted"
-        return Answer(lead, warnings[0], warnings[1:]) if explained else Answer(lead, "", warnings)
-    if "loops" not in summary:
-        return Answer(lead, _how_it_settled(summary), warnings)
-    slowest = max(summary["loops"], key=lambda name: summary["loops"][name]["settling_time"])
-    loads = "".join(
-        f" The medium {name} is in use {percent(own['load'])} of the time." for name, own in summary["media"].items()
-    )
-    return Answer(lead, f"The slowest is {slowest}.{loads}", warnings)
+        why = f"It failed because {summary['failure']}"
+    elif summary["outcome"] != "settled":
+        if summary.get("findings") and summary["outcome"] != "interrupted":
+            why = warnings.pop(0)
+    elif loops := summary.get("loops"):
+        why = f"The slowest is {max(loops, key=lambda name: loops[name]['settling_time'])}."
+        for name, medium in summary["media"].items():
+            why += f" The medium {name} is in use {percent(medium['load'])} of the time."
+    else:
+        why = _how_it_settled(summary)
+    return Answer(f"{headline[0].upper()}{headline[1:]}.", why, warnings)
 
 
-def sweep_answer(summary: Summary, groups: list[Group]) -> Answer:
+def sweep_counts(summary: Json) -> str:
+    """Return how many of a sweep's runs are finished, and with which outcomes."""
+    outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in sorted(summary.get("outcomes", {}).items()))
+    return f"{amount(summary.get('finished'))} of {summary['runs']:,} runs: {outcomes or 'unfinished'}"
+
+
+def sweep_headline(summary: Json) -> str:
+    """Return a sweep's counts and, if it was given a time to settle within, the least rate that does so."""
+    text = f"{sweep_counts(summary)}."
+    if "least_rate" not in summary:
+        return text
+    best, target = summary["least_rate"], amount(summary["sweep"]["settle_within"], "s")
+    scope = "on this grid" if summary["finished"] == summary["runs"] else "so far"
+    if best is None:
+        return f"{text} No setting {scope} settles within {target} in every run."
+    if best.get("runs", 1) > 1:
+        target += f" in all {best['runs']} runs"
+    rates = _rates_text(best["payload_rate"], best.get("downlink_payload_rate"))
+    text += f" Of the settings {scope} that settle within {target}, the one with the least uplink takes {rates}"
+    setting = setting_text(best["variant"], best["values"])
+    text += f": {setting}." if setting else "."
+    if edges := best.get("at_edge"):
+        text += f" That is on the edge of the grid in {' and '.join(edges)}, so a lower rate may work too."
+    return text
+
+
+def sweep_answer(summary: Json, groups: list[Group]) -> Answer:
+    """Return the opening of a sweep's report, which names the setting that settles soonest or comes nearest to it."""
     settling = [group for group in groups if group.always_settles]
-    why, repeated = "", any(group.runs > 1 for group in groups)
+    finished = [group for group in groups if group.figures["residual"]]
+    is_repeated, why = any(group.runs > 1 for group in groups), ""
     if settling and len(groups) > 1:
-        soonest = min(settling, key=lambda group: group.spread("settling_time")[1])
+        best = min(settling, key=lambda group: group.median("settling_time"))
         why = f"{len(settling):,} of the {len(groups):,} settings settle in every run. The soonest, in "
-        why += "a median of " if repeated else ""
-        why += f"{time_text(soonest.spread('settling_time')[1])}, is {setting_text(soonest.variant, soonest.values)}."
-    elif ran := [group for group in groups if group.figures["residual"] and not settling]:
-        nearest = min(ran, key=lambda group: group.spread("residual")[1])
-        why = f"No setting settles in every run. The least {'median ' if repeated else ''}residual is "
-        why += amount(nearest.spread("residual")[1], digits=3)
-        why += f", at {own}." if (own := setting_text(nearest.variant, nearest.values)) else "."
+        if is_repeated:
+            why += "a median of "
+        why += f"{time_text(best.median('settling_time'))}, is {setting_text(best.variant, best.values)}."
+    elif finished and not settling:
+        best = min(finished, key=lambda group: group.median("residual"))
+        why = f"No setting settles in every run. The least {'median residual' if is_repeated else 'residual'} is "
+        why += amount(best.median("residual"), digits=3)
+        setting = setting_text(best.variant, best.values)
+        why += f", at {setting}." if setting else "."
     return Answer(sweep_headline(summary), why, summary["warnings"])
 
 
-def tuning_answer(summary: Summary) -> Answer:
-    return Answer(tuning_headline(summary), " ".join(summary["obstacles"][:1]), summary["warnings"])
+def tuning_headline(summary: Json) -> str:
+    """Return the scheme and the rates that `tune` found, or that it found nothing."""
+    if summary["found"]:
+        rates = _rates_text(summary["uplink_rate"], summary["downlink_rate"])
+        return f"It settles within {time_text(summary['settling_time'])} on {rates}, with {summary['scheme']}."
+    within = "" if summary["settle_within"] is None else f" within {time_text(summary['settle_within'])}"
+    text = f"Nothing was found that settles{within} in 95% of runs"
+    if summary["nearest_miss"] and summary["nearest_miss"]["share_settled"] >= _REQUIRED_SHARE:
+        text += " and in the scenario's own run"
+    return f"{text}, before the search was interrupted." if summary["interrupted"] else f"{text}."
 
 
-def limit_answer(summary: Summary) -> Answer:
-    beyond = next((own["reason"] for own in summary["probes"] if own["value"] == summary["first_bad"]), None)
-    return Answer(limit_headline(summary), beyond or "", summary["warnings"])
+def limit_headline(summary: Json) -> str:
+    """Return the last good and the first bad value that `limit` found, or that it found no edge."""
+    key, probes = summary["key"], summary["probes"]
+    good, bad = ("is stable", "is unstable") if summary["until"] == "unstable" else ("settles", "does not settle")
+    if not probes:
+        return f"No value of {key} was tried."
+    if summary["last_good"] is None:
+        low, high = (limit_value_text(summary, end) for end in summary["range"])
+        verdict = good if probes[0]["good"] else bad
+        return f"No edge was found: the loop {verdict} at each of {len(probes)} values of {key} from {low} to {high}."
+    side, start = ("up", probes[0]) if summary["last_good"] < summary["first_bad"] else ("down", probes[-1])
+    last_good, first_bad = (limit_value_text(summary, summary[end], 5) for end in ("last_good", "first_bad"))
+    text = f"The loop {good} {side} to {key} = {last_good}, and {bad} at {first_bad}."
+    if not start["good"]:
+        text += f" At the other end, it {bad} at {limit_value_text(summary, start['value'], 5)}."
+    return text
+
+
+def why_beyond_limit(summary: Json) -> str:
+    """Return why the first bad value of a limit is bad, or "" if no reason is known."""
+    return next((probe["reason"] or "" for probe in summary["probes"] if probe["value"] == summary["first_bad"]), "")

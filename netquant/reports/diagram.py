@@ -1,112 +1,125 @@
-"""The loop with its links, as boxes and words for the top of a report."""
+"""The block diagram at the top of a report, as boxes and words that parts.html lays out."""
 
 from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
+from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
 from netquant.readers.section import canonical
-from netquant.reports.tables import Summary, percent, value_text
+from netquant.reports.formatting import comma_list, percent, plural, sending_text, value_text
 from netquant.scenario.overrides import stage_kind
 
-_MOST_KEYS, _MOST_DIAGRAMS = 3, 3
-_FULL = 1 + 1e-6
+MOST_DIAGRAMS = 3  # more would push the figures off the first screen
+_MOST_KEYS = 3  # no more fit into a stage's box
+_FULL_LOAD = 1 + 1e-6  # a link that is exactly full is not shown as overloaded because of rounding
 
 
 class Box(NamedTuple):
+    """A node, or a stage of a link."""
+
     title: str
     detail: str = ""
 
 
 class Lane(NamedTuple):
+    """A link: its boxes in the order in which packets pass them, and a line of text below."""
+
     boxes: list[Box]
     remark: str
     overloaded: bool = False
 
 
 class Diagram(NamedTuple):
+    """One loop."""
+
     plant: Box
     uplink: Lane
     controller: Box
     downlink: Lane
 
 
-def _table(node: Any) -> Summary:
-    """A sweep stores its scenario as the user wrote it."""
+def _table(node: Any) -> Json:
+    """Return a table with its keys in their usual spelling, since a sweep stores its scenario as the user wrote it."""
     return {canonical(key): value for key, value in node.items()} if isinstance(node, Mapping) else {}
 
 
-def _stage(table: Summary, scenario: Summary, media: Summary) -> Box:
-    kind = stage_kind(table) or "stage"
+def _medium_box(stage: Json, scenario: Json, media: Json) -> Box:
+    name = str(stage.get("name"))
+    medium = _table((scenario.get("media") or {}).get(name))
+    facts = [str(medium.get("kind") or "")]
+    if medium.get("rate"):
+        facts.append(value_text("rate", medium["rate"]))
+    if "id" in stage:
+        facts.append(f"id {stage['id']}")
+    if name in media:
+        facts.append(f"{percent(media[name]['load'])} busy")
+    return Box(name, comma_list(*facts))
+
+
+def _stage_box(stage: Json, scenario: Json, media: Json) -> Box:
+    """Return a stage's kind and its first values. A value that speaks for itself stands without its key."""
+    kind = stage_kind(stage) or "stage"
     if kind == "medium":
-        name = str(table.get("name"))
-        own = _table((scenario.get("media") or {}).get(name))
-        facts = [
-            own.get("kind"),
-            own.get("rate") and value_text("rate", own["rate"]),
-            "id" in table and f"id {table['id']}",
-        ]
-        facts.append(name in media and f"{percent(media[name]['load'])} busy")
-        return Box(name, ", ".join(map(str, filter(None, facts))))
-    shown = {
-        key: PurePath(str(value)).name if key == "file" else value
-        for key, value in table.items()
-        if key not in ("kind", "options")
-    }
-    bare = (kind, "probability", "file", "class", "rate")
-    details = [f"{'' if key in bare else f'{key} '}{value_text(key, value):.40}" for key, value in shown.items()]
+        return _medium_box(stage, scenario, media)
+    details = []
+    for key, value in stage.items():
+        text = PurePath(str(value)).name if key == "file" else value_text(key, value)
+        if key not in ("kind", "options"):
+            details.append(text[:40] if key in (kind, "probability", "file", "class", "rate") else f"{key} {text:.40}")
     return Box(kind, ", ".join(details[:_MOST_KEYS]))
 
 
-def _lane(name: str, scenario: Summary, summary: Summary | None, media: Summary) -> Lane:
-    chain = scenario.get(name) or []
-    boxes = [_stage(_table(stage), scenario, media) for stage in ([chain] if isinstance(chain, Mapping) else chain)]
-    title = name if boxes else f"ideal {name}"
+def _lane(name: str, scenario: Json, summary: Json | None, media: Json, *first: Box) -> Lane:
+    """Return a link's stages after the boxes `first`, with what a run measured on it if there is a summary."""
+    stages = scenario.get(name) or []
+    if isinstance(stages, Mapping):
+        stages = [stages]
+    boxes = [*first, *(_stage_box(_table(stage), scenario, media) for stage in stages)]
+    title = name if stages else f"ideal {name}"
     if summary is None:
         return Lane(boxes, title)
     link = summary[name]
-    facts = [amount(link["payload_rate"], "bit/s"), link.get("load") and f"load {percent(link['load'])}"]
-    facts += [
-        link["lost"] and f"{percent(link['realised_loss'])} lost",
-        link["latency"]["mean"] and f"{time_text(link['latency']['mean'])} on the way",
-    ]
-    return Lane(boxes, f"{title}: {', '.join(filter(None, facts))}", (link.get("load") or 0) > _FULL)
+    remark, load = f"{title}: {amount(link['payload_rate'], 'bit/s')}", link.get("load") or 0
+    if load:
+        remark += f", load {percent(load)}"
+    if link["lost"]:
+        remark += f", {percent(link['realised_loss'])} lost"
+    if link["latency"]["mean"]:
+        remark += f", {time_text(link['latency']['mean'])} on the way"
+    return Lane(boxes, remark, load > _FULL_LOAD)
 
 
-def _count(number: int, thing: str) -> str:
-    return f"{number} {thing}{'s' * (number != 1)}"
-
-
-def _limit_text(limit: list[float]) -> str:
-    return f"{'|u|' if len(limit) == 1 else 'each input'} ≤ {amount(max(limit))}"
+def _node_details(scenario: Json, summary: Json) -> tuple[str, str, str]:
+    """Return what a run's diagram says of its plant, its encoder and its controller."""
+    settings, uplink = summary["design"]["settings"], summary["uplink"]
+    plant = []
+    if x0 := scenario.get("plant", {}).get("x0"):
+        plant.append(plural(len(x0), "state"))
+    if limit := scenario.get("actuator", {}).get("limit"):
+        plant.append(f"{'|u|' if len(limit) == 1 else 'each input'} ≤ {amount(max(limit))}")
+    sends = "nothing was sent"
+    if uplink["sent"]:
+        sends = f"{plural(uplink['payload_bits'] // uplink['sent'], 'bit')} {sending_text(scenario, summary['period'])}"
+    law = settings["controller"]["kind"]
+    if "estimator" in settings["controller"]:
+        law += ", estimator"
+    return ", ".join(plant), f"{settings['quantizer']['kind']}: {sends}", law
 
 
 def loop_diagram(
-    scenario: Summary, summary: Summary | None = None, media: Summary | None = None, title: str = "plant"
+    scenario: Json, summary: Json | None = None, media: Json | None = None, title: str = "plant"
 ) -> Diagram:
-    """Without the summary of a run, it has only what the scenario states."""
+    """Return the diagram of one loop. Without the summary of a run, it has only what the scenario states."""
+    plant, encoder, law = _node_details(scenario, summary) if summary else ("", "", "")
+    uplink = _lane("uplink", scenario, summary, media or {}, Box("encoder", encoder))
+    return Diagram(Box(title, plant), uplink, Box("controller", law), _lane("downlink", scenario, summary, media or {}))
+
+
+def stated_diagrams(scenario: Json) -> list[Diagram]:
+    """Return the diagrams of a scenario as the user wrote it, with a loop each."""
     scenario = _table(scenario)
-    uplink, downlink = (_lane(name, scenario, summary, media or {}) for name in ("uplink", "downlink"))
-    if summary is None:
-        return Diagram(Box(title), uplink._replace(boxes=[Box("encoder"), *uplink.boxes]), Box("controller"), downlink)
-    settings, plant, sent = summary["design"]["settings"], _table(scenario.get("plant")), summary["uplink"]["sent"]
-    every = "on change, at most every" if _table(scenario.get("encoder")).get("send") == "on-change" else "every"
-    sends = (
-        f"{_count(summary['uplink']['payload_bits'] // sent, 'bit')} {every} {time_text(summary['period'])}"
-        if sent
-        else "nothing was sent"
-    )
-    encoder = Box("encoder", f"{settings['quantizer']['kind']}: {sends}")
-    limit = _table(scenario.get("actuator")).get("limit")
-    facts = [_count(len(plant["x0"]), "state") if "x0" in plant else "", limit and _limit_text(limit)]
-    law = ", ".join([settings["controller"]["kind"], *["estimator"] * ("estimator" in settings["controller"])])
-    uplink = uplink._replace(boxes=[encoder, *uplink.boxes])
-    return Diagram(Box(title, ", ".join(filter(None, facts))), uplink, Box("controller", law), downlink)
-
-
-def stated_diagrams(scenario: Summary) -> list[Diagram]:
-    top = _table(scenario)
-    loops = [_table(loop) | {"media": top.get("media")} for loop in top.get("loops") or ()]
-    return [loop_diagram(loop, title=str(loop.get("name", "plant"))) for loop in loops[:_MOST_DIAGRAMS]] or [
-        loop_diagram(top)
-    ]
+    if not scenario.get("loops"):
+        return [loop_diagram(scenario)]
+    loops = [_table(loop) | {"media": scenario.get("media")} for loop in scenario["loops"][:MOST_DIAGRAMS]]
+    return [loop_diagram(loop, title=str(loop.get("name", "plant"))) for loop in loops]

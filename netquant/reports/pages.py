@@ -1,4 +1,4 @@
-"""report.html, with its figures inside it and beside it."""
+"""report.html for each kind of result. Its figures are inside the page, and beside it as PNG files."""
 
 import base64
 import io
@@ -15,15 +15,16 @@ import tomli_w
 from matplotlib.mathtext import MathTextParser
 
 from netquant.core.errors import InputError
+from netquant.core.types import Json
 from netquant.readers.values import as_number
-from netquant.reports import answers, markup, network_tables, study_tables, tables
-from netquant.reports.diagram import Diagram, loop_diagram, stated_diagrams
-from netquant.reports.drawing import STYLE, Picture
-from netquant.reports.link_figures import link_pictures
-from netquant.reports.network_figures import network_pictures
-from netquant.reports.run_figures import run_pictures
-from netquant.reports.study_figures import frontier_pictures, limit_pictures
-from netquant.reports.sweep_figures import sweep_pictures, varied_keys
+from netquant.reports import answers, run_tables, search_tables, templates
+from netquant.reports.diagram import MOST_DIAGRAMS, Diagram, loop_diagram, stated_diagrams
+from netquant.reports.figures.drawing import STYLE, Picture
+from netquant.reports.figures.links import link_pictures
+from netquant.reports.figures.network import network_pictures
+from netquant.reports.figures.searches import frontier_pictures, limit_pictures
+from netquant.reports.figures.sweep import sweep_pictures, varied_keys
+from netquant.reports.figures.trajectory import run_pictures
 from netquant.results.run_files import RunRecord
 from netquant.results.storage import atomic, write_text
 from netquant.scenario import overrides
@@ -31,112 +32,125 @@ from netquant.sweeps.groups import Group, gather
 from netquant.sweeps.saved import SweepRecord
 from netquant.tuning.saved import LimitRecord, TuningRecord
 
-_DPI = 105
-_MOST_LOOP_REPORTS, _MOST_DIAGRAMS, _MOST_KEYS_IN_A_TITLE = 4, 3, 3
+_DPI = 105  # a figure of 9 inches then fills the page's width
+_MOST_LOOP_REPORTS = 4  # a report for each of more loops would take longer to draw than the run took
+_MOST_KEYS_IN_A_TITLE = 3  # more do not fit on its line
 
 
 def warm_up() -> None:
     """Build the parser of the labels on a logarithmic axis, which takes as long as a figure."""
-    with suppress(Exception):  # the user's own settings are in force
+    with suppress(Exception):  # the user's own settings of Matplotlib are in force here
         MathTextParser("path").parse("$10^{-1}$")
 
 
-def _write(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:
+def _write_page(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:
+    """Write the figures and the page, and return the page's path.
+
+    `pictures` must be lazy, so that each is drawn in the report's style. `content` fills page.html with `name`,
+    `answer`, `diagrams`, the text of the `scenario`, and any tables `above` and `below` the figures.
+    """
     images = []
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about missing glyphs, and the huge numbers of a diverging run
+        warnings.simplefilter("ignore")  # they are about missing glyphs, and the huge numbers of a diverging run
         for picture in pictures:
             image = io.BytesIO()
             picture.figure.savefig(image, format="png", dpi=_DPI)
             with atomic(folder / f"{picture.name}.png") as file:
                 file.write(image.getvalue())
             images.append((picture, base64.b64encode(image.getvalue()).decode()))
-    write_text(folder / "report.html", markup.page(pictures=images, **content))
+    write_text(folder / "report.html", templates.page(pictures=images, **content))
     return folder / "report.html"
 
 
-def _as_json(scenario: tables.Summary) -> str:
+def _as_json(scenario: Json) -> str:
     return json.dumps(scenario, indent=2, ensure_ascii=False, default=str)
 
 
-def _diagrams(run: RunRecord) -> list[Diagram]:
-    """Of many loops, the first and the last, which on CAN have the best place and the worst."""
-    names, media = list(run.loops), run.summary.get("media")
-    shown = {name: run.loops[name] for name in (names if len(names) <= _MOST_DIAGRAMS else (names[0], names[-1]))}
-    return [loop_diagram(own.scenario, own.summary, media, title) for title, own in (shown or {"plant": run}).items()]
+def _run_diagrams(run: RunRecord) -> list[Diagram]:
+    """Return a diagram for each loop. Of many, take the first and the last, which on CAN fare best and worst."""
+    loops = list(run.loops.items()) or [("plant", run)]
+    if len(loops) > MOST_DIAGRAMS:
+        loops = [loops[0], loops[-1]]
+    return [loop_diagram(loop.scenario, loop.summary, run.summary.get("media"), name) for name, loop in loops]
 
 
 def write_run_report(run: RunRecord, folder: Path) -> Path:
-    summary, below = run.summary, network_tables.media_tables(run.summary)
-    if run.loops:
-        for name, loop in run.loops.items() if len(run.loops) <= _MOST_LOOP_REPORTS else ():
+    """Write a run's report, and return its path. If it has a few loops, each gets a report in its own folder too."""
+    summary = run.summary
+    if len(run.loops) <= _MOST_LOOP_REPORTS:
+        for name, loop in run.loops.items():
             write_run_report(loop, folder / name)
-        pictures, above = network_pictures(run), [network_tables.loop_table(summary)]
+    if run.loops:
+        pictures, above, below = network_pictures(run), [run_tables.loop_table(summary)], []
     else:
         pictures, above = itertools.chain(run_pictures(run), link_pictures(run), network_pictures(run)), []
-        below = [tables.run_table(summary), tables.design_table(summary["design"]), tables.link_table(summary), *below]
-    return _write(
+        below = [run_tables.run_table(summary), run_tables.design_table(summary["design"])]
+        below.append(run_tables.link_table(summary))
+    return _write_page(
         folder,
         pictures,
         name=summary["name"],
         answer=answers.run_answer(summary),
-        diagrams=_diagrams(run),
+        diagrams=_run_diagrams(run),
         above=above,
-        below=below,
+        below=below + run_tables.media_tables(summary),
         scenario=tomli_w.dumps(run.scenario),
     )
 
 
+def _mark_varied(scenario: Json, groups: list[Group], keys: list[str]) -> Json:
+    """Return a sweep's scenario at its first setting, with the word "varied" in place of each number that varies."""
+    first = {key: value for key, value in groups[0].values.items() if value is not None} if groups else {}
+    marks = {key: "varied" for key in keys if as_number(first.get(key)) is not None}
+    with suppress(InputError):
+        return overrides.apply(scenario, first | marks)
+    return scenario
+
+
 def write_sweep_report(sweep: SweepRecord, folder: Path) -> Path:
-    summary = sweep.summary
+    """Write a sweep's report, and return its path."""
+    summary, name = sweep.summary, sweep.summary["name"]
     groups = gather(sweep.rows(), summary["keys"])
     keys = varied_keys(groups, summary["keys"])
-    return _write(
+    if 0 < len(keys) <= _MOST_KEYS_IN_A_TITLE:
+        name += f", by {' and '.join(keys)}"
+    return _write_page(
         folder,
         sweep_pictures(groups, keys),
-        name=summary["name"] + (f", by {' and '.join(keys)}" if 0 < len(keys) <= _MOST_KEYS_IN_A_TITLE else ""),
+        name=name,
         answer=answers.sweep_answer(summary, groups),
-        diagrams=[] if "variant" in keys else stated_diagrams(_with_ranges(summary["scenario"], groups, keys)),
-        above=[],
-        below=[tables.cell_table(groups)],
+        diagrams=[] if "variant" in keys else stated_diagrams(_mark_varied(summary["scenario"], groups, keys)),
+        below=[search_tables.sweep_table(groups)],
         scenario=_as_json(summary["scenario"] | {"sweep": summary["sweep"]}),
     )
 
 
-def _with_ranges(scenario: tables.Summary, groups: list[Group], keys: Iterable[str]) -> tables.Summary:
-    """With the first value of every key, and in place of those that vary, a word that says so."""
-    with suppress(InputError):
-        first = {key: value for key, value in groups[0].values.items() if value is not None} if groups else {}
-        return overrides.apply(
-            scenario, first | {key: "varied" for key in keys if as_number(first.get(key)) is not None}
-        )
-    return scenario
-
-
 def write_limit_report(limit: LimitRecord, folder: Path) -> Path:
+    """Write a limit's report, and return its path."""
     summary = limit.summary
-    return _write(
+    return _write_page(
         folder,
         limit_pictures(summary),
         name=summary["name"],
-        answer=answers.limit_answer(summary),
+        answer=answers.Answer(answers.limit_headline(summary), answers.why_beyond_limit(summary), summary["warnings"]),
         diagrams=stated_diagrams(overrides.apply(summary["scenario"], {summary["key"]: "varied"})),
-        above=[study_tables.limit_table(summary)],
-        below=[],
+        above=[search_tables.limit_table(summary)],
         scenario=_as_json(summary["scenario"]),
     )
 
 
 def write_tuning_report(tuning: TuningRecord, folder: Path) -> Path:
+    """Write a tuning's report, with the first figures of a run of its answer if there is one, and return its path."""
     summary, run = tuning.summary, tuning._run
-    of_the_run = itertools.takewhile(lambda own: own.name != "quantized", run_pictures(run) if run else ())
-    return _write(
+    trajectories = itertools.takewhile(lambda picture: picture.name != "quantized", run_pictures(run) if run else ())
+    first_obstacle = next(iter(summary["obstacles"]), "")
+    return _write_page(
         folder,
-        itertools.chain(frontier_pictures(summary), of_the_run),
+        itertools.chain(frontier_pictures(summary), trajectories),
         name=summary["name"],
-        answer=answers.tuning_answer(summary),
-        diagrams=_diagrams(run) if run else [],
-        above=[study_tables.tuning_table(summary, tuning.scenario)],
-        below=[tables.run_table(run.summary), tables.link_table(run.summary, brief=True)] if run else [],
+        answer=answers.Answer(answers.tuning_headline(summary), first_obstacle, summary["warnings"]),
+        diagrams=_run_diagrams(run) if run else [],
+        above=[search_tables.tuning_table(summary, tuning.scenario)],
+        below=[run_tables.run_table(run.summary), run_tables.link_table(run.summary, brief=True)] if run else [],
         scenario=tomli_w.dumps(tuning._written or tuning.scenario or {}),
     )

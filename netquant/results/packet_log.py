@@ -1,4 +1,8 @@
-"""packets.csv. It can have millions of lines, so they are put together as arrays of characters."""
+"""packets.csv, which has a line for each packet and each copy.
+
+It can have millions of lines, so NumPy formats them. A column of cells is an array of characters with a row for
+each line. Zero bytes pad the cells to one width, and are dropped at the end.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -11,32 +15,35 @@ from netquant.readers.files import open_text
 from netquant.results.recorder import LINKS
 from netquant.results.storage import atomic
 
-COLUMNS = ("step", "sent", "arrived", "index", "fate", "late", "corrupt", "copy")
+_FLAGS = ("late", "corrupt", "copy")
+COLUMNS = ("step", "sent", "arrived", "index", "fate", *_FLAGS)
 _HEADER = ",".join(["link", *COLUMNS])
-_ROWS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 20_000  # so many rows spread NumPy's overhead, and take only a few megabytes
 
 
 def _words(words: tuple[str, ...], choices: Array) -> Array:
-    """Like `_digits`: a row of characters for each value, padded with zero bytes."""
+    """Return the column of cells that holds `words[choice]` for each choice."""
     return np.array(words, "S")[choices].view(np.uint8).reshape(len(choices), -1)
 
 
 def _digits(values: Array, decimals: int = 0) -> Array:
-    """values / 10**decimals. A negative value is an empty cell."""
+    """Return the column of cells that holds each integer over 10**decimals. A negative one gives an empty cell."""
     rest, columns = np.maximum(values, 0), []
     for place in range(max(len(str(rest.max())), decimals + 1)):
-        shown, higher = (rest > 0) | (place <= decimals), rest // 10
         if decimals and place == decimals:
             columns.append(np.full(len(rest), ord("."), np.uint8))
-        columns.append((rest - 10 * higher + ord("0")).astype(np.uint8) * shown)
+        is_shown = (rest > 0) | (place <= decimals)  # leading zeros are padding
+        higher = rest // 10
+        columns.append((rest - 10 * higher + ord("0")).astype(np.uint8) * is_shown)
         rest = higher
     return np.asarray(np.stack(columns[::-1], axis=1) * (values >= 0)[:, None])
 
 
 def _lines(link: str, rows: Array) -> bytes:
+    """Return the lines of these rows of a link's log, with times in seconds."""
     cells = [_words((link,), np.zeros(len(rows), int)), _digits(rows["step"])]
     cells += [_digits(rows["sent"], 9), _digits(rows["arrived"], 9), _digits(rows["index"])]
-    cells += [_words(FATES, rows["fate"]), *(_digits(rows[flag].astype(int)) for flag in COLUMNS[-3:])]
+    cells += [_words(FATES, rows["fate"]), *(_digits(rows[flag].astype(int)) for flag in _FLAGS)]
     comma = np.full((len(rows), 1), ord(","), np.uint8)
     table = np.hstack([part for cell in cells for part in (cell, comma)])
     table[:, -1] = ord("\n")
@@ -44,6 +51,7 @@ def _lines(link: str, rows: Array) -> bytes:
 
 
 def write_packets(path: Path, packets: dict[str, Array]) -> None:
+    """Write each link's rows of PACKET_ROW."""
     with atomic(path) as file:
         file.write(f"{_HEADER}\n".encode())
         for link, rows in packets.items():
@@ -52,17 +60,17 @@ def write_packets(path: Path, packets: dict[str, Array]) -> None:
 
 
 def read_packets(path: Path) -> dict[str, Array]:
-    """Raises ValueError if the file is not as it was written."""
+    """Return each link's rows of PACKET_ROW. Raise ValueError if the file is not as it was written."""
 
-    def time(text: str) -> int:
+    def time_ns(text: str) -> int:
         return round(float(text) * NS) if text else -1
 
-    readers: dict[Any, Any] = {0: LINKS.index, 2: time, 3: time, 4: lambda text: int(text or -1), 5: FATES.index}
+    parsers: dict[Any, Any] = {0: LINKS.index, 2: time_ns, 3: time_ns, 4: lambda text: int(text or -1), 5: FATES.index}
     with open_text(path) as file:
         if file.readline().strip() != _HEADER:
             raise ValueError(f"its first line is not {_HEADER}")
         lines = [line for line in file if line.strip()]
-    table = np.loadtxt(lines, np.int64, delimiter=",", converters=readers, ndmin=2) if lines else np.zeros((0, 9))
+    table = np.loadtxt(lines, np.int64, delimiter=",", converters=parsers, ndmin=2) if lines else np.zeros((0, 9))
     rows = np.zeros(len(table), PACKET_ROW)
     for name, column in zip(COLUMNS, table.T[1:], strict=True):
         rows[name] = column

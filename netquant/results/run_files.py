@@ -1,13 +1,15 @@
 """The result of one run, and its files."""
 
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import tomli_w
 
-from netquant.core.errors import InputError
+from netquant.core.errors import InputError, RunError
 from netquant.core.size_limits import MAX_DATA_FILE_BYTES
 from netquant.core.types import Array, Json
 from netquant.readers.files import read_json
@@ -18,18 +20,25 @@ from netquant.scenario.loading import open_source, require_known_format
 
 @dataclass(frozen=True, eq=False)
 class RunRecord:
-    """With [[loops]], the trajectories and packets are those of `sims`."""
+    """A run as it is saved. With [[loops]], `arrays` and `packets` are empty, and each of `loops` has its own."""
 
-    summary: Json
+    summary: Json  # summary.json
     arrays: dict[str, Array]  # trajectory.npz
-    packets: dict[str, Array]  # rows of the log, by link
-    scenario: Json
+    packets: dict[str, Array]  # packets.csv, as rows of PACKET_ROW by link
+    scenario: Json  # scenario.resolved.toml
     frames: dict[str, Array] = field(default_factory=dict)  # media.npz, by medium
-    loops: dict[str, "RunRecord"] = field(default_factory=dict)
+    loops: dict[str, "RunRecord"] = field(default_factory=dict)  # each is in a folder of its name
+
+    def raise_if_aborted(self) -> None:
+        """Raise RunError if the run failed, or KeyboardInterrupt if it was interrupted."""
+        if self.summary["outcome"] == "failed":
+            raise RunError(self.summary["failure"])
+        if self.summary["outcome"] == "interrupted":
+            raise KeyboardInterrupt
 
 
 def save_run(run: RunRecord, folder: Path) -> None:
-    """summary.json goes last, so a folder that has one is complete."""
+    """Write a run's files. summary.json goes last, so that a folder which has one is complete."""
     for name, loop in run.loops.items():
         require_writable(folder / name)
         save_run(loop, folder / name)
@@ -45,21 +54,26 @@ def save_run(run: RunRecord, folder: Path) -> None:
 
 
 def load_run(folder: Path) -> RunRecord:
+    """Read a run's files. Raise InputError if one is missing or damaged."""
     summary = read_json(folder / "summary.json", MAX_DATA_FILE_BYTES)
     require_known_format(summary, folder / "summary.json")
-    loops = {own.name: load_run(own) for own in loop_folders(folder, summary)}
+    loops = {loop.name: load_run(loop) for loop in loop_folders(folder, summary)}
     arrays, packets, frames = {}, {}, {}
-    try:
-        if not loops:
-            arrays = _read_arrays(path := folder / "trajectory.npz")
-            packets = read_packets(path := folder / "packets.csv")
-        if summary.get("media"):
-            frames = dict(zip(summary["media"], _read_arrays(path := folder / "media.npz").values(), strict=True))
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: it is missing or was changed ({error}); run its scenario again") from None
+    if not loops:
+        with _reading(folder / "trajectory.npz") as path, np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        with _reading(folder / "packets.csv") as path:
+            packets = read_packets(path)
+    if summary.get("media"):
+        with _reading(folder / "media.npz") as path, np.load(path, allow_pickle=False) as archive:
+            frames = dict(zip(summary["media"], archive.values(), strict=True))
     return RunRecord(summary, arrays, packets, open_source(folder / "scenario.resolved.toml").table, frames, loops)
 
 
-def _read_arrays(path: Path) -> dict[str, Array]:
-    with np.load(path, allow_pickle=False) as archive:
-        return dict(archive)
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
+    """Turn a failure to read a file into an InputError that names it."""
+    try:
+        yield path
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: it is missing or was changed ({error}); run its scenario again") from None

@@ -1,6 +1,5 @@
 """Output folders, and files that appear whole or not at all."""
 
-import itertools
 import json
 import math
 import os
@@ -16,11 +15,12 @@ import numpy as np
 
 from netquant.core.errors import InputError, RunError
 
+_LONGEST_NAME = 60  # so many characters of four bytes stay within a file system's limit of 255
 _FIGURES = (
     "frontier limit outputs states norm input quantized sphere bits links packets convergence settled heatmap cost"
     " loops schedule senders"
 )
-# All that a run, a sweep or a study may write.
+# These are all the files that a run, a sweep, a tuning or a limit may write.
 RESULT_FILES = (
     *("summary.json", "trajectory.npz", "packets.csv", "scenario.resolved.toml", "sweep.json", "results.csv"),
     *("media.npz", "tune.json", "tuned.toml", "nearest-miss.toml", "limit.json"),
@@ -29,7 +29,7 @@ RESULT_FILES = (
 
 
 def json_safe(value: Any) -> Any:
-    """Plain data for JSON, with None in place of NaN and infinity."""
+    """Return a value as plain data for JSON, with None in place of NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -41,6 +41,7 @@ def json_safe(value: Any) -> Any:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
+    """Yield a draft to write to, which replaces `path` once it is whole. Raise RunError if it cannot be written."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         with draft.open("wb") as file:
@@ -53,34 +54,38 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a text file in UTF-8, whole or not at all."""
     with atomic(path) as file:
         file.write(text.encode("utf-8", errors="replace"))
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write a file of strict JSON, whole or not at all."""
     write_text(path, json.dumps(json_safe(content), indent=2, allow_nan=False, default=str) + "\n")
 
 
 def default_folder(name: str, suffix: str = "") -> Path:
-    return Path("results", (re.sub(r"[^\w]+", "-", name).strip("-")[:60] or "run") + suffix)
+    """Return the folder under results/ for a scenario of this name."""
+    stem = re.sub(r"\W+", "-", name).strip("-")[:_LONGEST_NAME] or "run"
+    return Path("results", stem + suffix)
 
 
 def fresh_folder(wanted: Path) -> Path:
-    """Make the folder, or else the first of wanted-2, wanted-3 ... that does not exist."""
+    """Make and return the folder, or else the first of wanted-2, wanted-3 and so on that does not exist."""
+    folder, number = wanted, 1
     with _writing(wanted):
         wanted.parent.mkdir(parents=True, exist_ok=True)
-        for number in itertools.count(1):
-            folder = wanted if number == 1 else wanted.with_name(f"{wanted.name}-{number}")
-            try:
+        while True:
+            with suppress(FileExistsError):  # making it is the test, so that two runs never take the same folder
                 folder.mkdir()
-                break
-            except FileExistsError:
-                continue
-    return folder
+                return folder
+            number += 1
+            folder = wanted.with_name(f"{wanted.name}-{number}")
 
 
 @contextmanager
 def _writing(folder: Path) -> Iterator[None]:
+    """Turn a failure to write in a folder into an InputError that names it."""
     try:
         yield
     except OSError as error:
@@ -88,32 +93,36 @@ def _writing(folder: Path) -> Iterator[None]:
 
 
 def occupant(folder: Path, names: Sequence[str]) -> str | None:
+    """Return the first of these names that exists in the folder, or None. A broken link counts too."""
     return next((name for name in names if os.path.lexists(folder / name)), None)
 
 
 def require_free(folder: Path, names: Sequence[str]) -> None:
+    """Raise InputError if the folder holds a file of one of these names."""
     if taken := occupant(folder, names):
         raise InputError(f"{folder}: it already holds {taken}; choose another folder with --out, or add --overwrite")
 
 
 def loop_folders(folder: Path, summary: Any) -> list[Path]:
-    """Those of the loops that a run's summary names. None lies outside the run's own."""
+    """Return the folders of the loops that a run's summary names, except any that would lie outside `folder`."""
     loops = summary.get("loops") if isinstance(summary, dict) else None
     return [folder / name for name in loops or () if isinstance(name, str) and re.fullmatch(r"[\w \-]+", name)]
 
 
 def remove_results(folder: Path) -> None:
+    """Delete a saved result with its loops' folders, and leave any files of the user's."""
     with suppress(OSError, ValueError, TypeError):
-        for own in loop_folders(folder, json.loads((folder / "summary.json").read_bytes())):
-            remove_results(own)
+        for loop in loop_folders(folder, json.loads((folder / "summary.json").read_bytes())):
+            remove_results(loop)
             with suppress(OSError):  # the user keeps something there
-                own.rmdir()
+                loop.rmdir()
     with _writing(folder):
         for name in RESULT_FILES:
             (folder / name).unlink(missing_ok=True)
 
 
 def require_writable(folder: Path) -> None:
+    """Make the folder if it is missing, and raise InputError if no file can be written in it."""
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -121,7 +130,7 @@ def require_writable(folder: Path) -> None:
 
 @contextmanager
 def exclusively(folder: Path) -> Iterator[None]:
-    """The system releases the lock if this process dies, so a killed sweep can resume."""
+    """Lock a sweep's folder. The system releases the lock if this process dies, so that a killed sweep can resume."""
     require_writable(folder)
     lock = filelock.FileLock(folder / ".lock")
     try:

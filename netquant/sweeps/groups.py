@@ -27,6 +27,10 @@ class Group:
     def runs(self) -> int:
         return self.outcomes.total()
 
+    def median(self, figure: str) -> float:
+        """Return the median over the runs that have this figure, or NaN."""
+        return self.spread(figure)[1]
+
     @property
     def always_settles(self) -> bool:
         return self.outcomes["settled"] == self.runs

@@ -1,0 +1,107 @@
+"""The figures of several loops, and of shared media."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from netquant.core.types import NS, Json
+from netquant.reports.figures import drawing
+from netquant.reports.figures.drawing import Picture, colour, literal, panels
+from netquant.reports.figures.trajectory import error_norm
+from netquant.results.run_files import RunRecord
+
+_MOST_SENDERS, _MOST_MEDIA = 32, 4  # more rows and panels would not fit on a screen or two
+_FRAMES_PER_SENDER, _FEWEST_FRAMES = 4, 24  # so many frames show the pattern, and each can still be seen
+_LEAST_ERROR = 1e-4  # in tolerances; a loop that converges for ever would flatten the others
+_BACKGROUND, _COLLIDED = "#999999", "#D00000"
+_LOOP_COLOURS = [hue for hue in drawing.COLOURS if hue not in ("#D55E00", "#777777")]  # these are too like those two
+
+
+def draw_loops(axes: Axes, run: RunRecord) -> None:
+    """Draw each loop's error, in its own tolerances. Of many loops, those that settle share one colour."""
+    curves, labelled = [np.zeros(0)], set()
+    for number, (name, loop) in enumerate(run.loops.items()):
+        curves.append(error_norm(loop)[0] / (loop.summary["tolerance"] or 1.0))
+        if len(run.loops) > drawing.MOST_SERIES:
+            number, name = (0, "settled") if loop.summary["outcome"] == "settled" else (1, "not settled")
+        label = None if name in labelled else f" {literal(name)}"
+        drawing.draw_signal(axes, loop.arrays["t"], curves[-1], number, label)
+        labelled.add(name)
+    axes.axhline(1, **drawing.DOTTED, label="tolerance")
+    errors, starts = np.concatenate(curves), [curve[0] for curve in curves if len(curve) and curve[0] > 0]
+    drawing.use_log_scale(axes, errors)
+    if starts and errors.min() < _LEAST_ERROR:
+        axes.set_ylim(bottom=min(_LEAST_ERROR, *starts))
+    axes.set(xlabel=drawing.TIME_LABEL, ylabel="error, in tolerances")
+    drawing.add_legend(axes)
+
+
+def _senders_to_draw(medium: Json) -> dict[int, Json]:
+    """Return a medium's senders by their numbers. Of too many, the loops' are kept, and then the least urgent."""
+    senders = medium["senders"]
+    ranked = sorted(range(len(senders)), key=lambda number: (senders[number]["loop"] is None, -number))
+    return {number: senders[number] for number in sorted(ranked[:_MOST_SENDERS])}
+
+
+def _label_rows(axes: Axes, name: str, senders: dict[int, Json]) -> None:
+    """Put the medium's name above the axes, and a sender's name and id beside each row."""
+    labels = [f"{literal(sender['name']):.28} ({sender['id']})" for sender in senders.values()]
+    axes.set_yticks(range(len(labels)), labels, fontsize=8)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.set_title(literal(name), fontsize=10, loc="left")
+
+
+def _draw_schedule(axes: Axes, run: RunRecord, name: str) -> None:
+    """Draw the first frames on a medium, as bars in their senders' rows."""
+    medium = run.summary["media"][name]
+    senders, colours = _senders_to_draw(medium), dict(zip(run.loops or [""], itertools.cycle(_LOOP_COLOURS)))
+    first_frames = run.frames[name][: max(_FRAMES_PER_SENDER * len(medium["senders"]), _FEWEST_FRAMES)]
+    for row, (number, sender) in enumerate(senders.items()):
+        frames = first_frames[first_frames["sender"] == number]
+        spans = np.column_stack([frames["start"], frames["end"] - frames["start"]]) * 1000 / NS
+        hues = np.where(frames["collided"], _COLLIDED, colours.get(sender["loop"], _BACKGROUND)).tolist()
+        axes.broken_barh(spans.tolist(), (row - 0.35, 0.7), facecolors=hues, edgecolors=hues, lw=0.3)
+    _label_rows(axes, name, senders)
+    axes.set_xlabel("time (ms)")
+
+
+def _draw_latencies(axes: Axes, run: RunRecord, name: str) -> None:
+    """Draw each sender's measured latencies on a medium, and the bound on them if it has one."""
+    senders = _senders_to_draw(run.summary["media"][name])
+    latencies = [sender["latency"] | {"bound": sender.get("response_bound")} for sender in senders.values()]
+    marks = (("mean", "o", colour(0)), ("p99", "s", colour(2)), ("max", ">", colour(1)), ("bound", "|", "black"))
+    for key, marker, hue in marks:
+        times, size = [latency[key] for latency in latencies], 10 if key == "bound" else 4
+        if any(times):
+            axes.plot(1000 * np.array(times, float), range(len(times)), marker, color=hue, ms=size, label=key)
+    _label_rows(axes, name, senders)
+    axes.set(xlabel="latency on the medium (ms)", xlim=(0, None))
+    drawing.add_legend(axes)
+
+
+def network_pictures(run: RunRecord) -> Iterator[Picture]:
+    """Yield the figure of a run's loops if it has several, and those of its media if any frame was sent."""
+    if any(len(loop.arrays["t"]) for loop in run.loops.values()):
+        figure, (axes,) = panels(height=3.8)
+        draw_loops(axes, run)
+        yield Picture("loops", "The loops side by side", "Each loop's error against its own tolerance.", figure)
+    used = [name for name, frames in run.frames.items() if len(frames)]
+    if not used:
+        return
+    counts, omissions = [len(run.summary["media"][name]["senders"]) for name in used[:_MOST_MEDIA]], ""
+    if max(counts) > _MOST_SENDERS:
+        omissions += f" Only {_MOST_SENDERS} senders are drawn."
+    if len(used) > _MOST_MEDIA:
+        omissions += f" Only the first {_MOST_MEDIA} media are drawn."
+    heights = [1.0 + 0.2 * min(count, _MOST_SENDERS) for count in counts]
+    schedule, schedule_axes = panels(len(heights), height=sum(heights), height_ratios=heights)
+    latency, latency_axes = panels(len(heights), height=sum(heights), height_ratios=heights)
+    for i, name in enumerate(used[:_MOST_MEDIA]):
+        _draw_schedule(schedule_axes[i], run, name)
+        _draw_latencies(latency_axes[i], run, name)
+    caption = "The first frames, by sender and id. Background traffic is grey, and a frame that collided is red."
+    yield Picture("schedule", "Schedule", caption + omissions, schedule)
+    caption = "From when a packet is queued until it has arrived. On CAN, the bound is the worst case by analysis."
+    yield Picture("senders", "Latency of each sender", caption + omissions, latency)

@@ -1,0 +1,231 @@
+"""The figures of one loop's trajectory: its outputs, states, convergence, input and quantized values."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from netquant.core.types import Array, Json
+from netquant.core.wording import amount, time_text
+from netquant.parts.quantizers import saved_quantizer
+from netquant.reports.figures import drawing
+from netquant.reports.figures.drawing import MOST_SERIES, TIME_LABEL, Picture, colour, draw_signal, panels
+from netquant.reports.figures.sphere import leading_states, sphere_pictures
+from netquant.reports.formatting import target_set_text
+from netquant.results.run_files import RunRecord
+
+_BANDS = "Where samples outnumber pixels, the line is the local mean and the band is the range."
+_CLOSE_UP_SAMPLES = 80  # so few that each held value can be seen
+_MOST_REFERENCE_POINTS = 4000  # several for each pixel
+_MOST_TOGETHER = 6  # more signals cannot be told apart in one panel, or stacked in one figure
+_MOST_PANELS, _COLUMNS = 32, 4  # a grid of states of this size fills a screen
+_RUNAWAY_RATIO = 1000.0  # once |x| has grown so much, its start is under a pixel high
+_ONSET_RATIO = 50.0  # up to this growth, the start can still be seen
+_HIDDEN_RESIDUAL = 1.1  # a residual this far above the samples lies between them, so it gets a line
+_HEADROOM = 1.5  # the axis ends this far above the highest level that is marked
+
+
+def symbols(letter: str, count: int) -> list[str]:
+    """Return the labels x₁, x₂ and so on, for this letter."""
+    return [f"${letter}_{{{i + 1}}}$" for i in range(count)]
+
+
+def state_names(run: RunRecord) -> list[str]:
+    """Return the user's names for the states, or else symbols."""
+    # The space keeps a name that starts with an underscore in a legend.
+    names = [f" {drawing.literal(name)}" for name in run.summary.get("names") or ()]
+    return names or symbols("x", run.arrays["x"].shape[1])
+
+
+def _quantized_names(run: RunRecord) -> list[str]:
+    """Return a label for each quantized value. One that is a state, or its share of a direction, has its name."""
+    count, summary, names = run.arrays["q"].shape[1], run.summary, state_names(run)
+    are_states = not saved_quantizer(summary["design"]).sends_signs and summary.get("measures") != "output"
+    if not (are_states and summary.get("names")):
+        return symbols("q", count)
+    return names if count == len(names) else [names[i] for i in leading_states(summary["design"])]
+
+
+def _caption(t: Array, text: str) -> str:
+    """Return a caption, which explains the bands if signals at these times are drawn with them."""
+    return f"{text} {_BANDS}" if drawing.is_banded(t) else text
+
+
+def _omission(shown: int, count: int) -> str:
+    """Return the sentence that says that some signals are left out, or "" if none is."""
+    return f" The first {shown} of {count} are shown." if shown < count else ""
+
+
+def error_norm(run: RunRecord) -> tuple[Array, str]:
+    """Return the size of the error by which the run is judged, at each sample, and its label."""
+    errors, name = run.arrays["x"], "x"
+    if "r" in run.arrays:
+        errors, name = run.arrays.get("y", errors) - run.arrays["r"], "y - r"
+    if tolerances := run.summary.get("tolerances"):
+        return np.abs(errors / tolerances).max(axis=1), f"${name}$, in tolerances"
+    return np.hypot.reduce(errors, axis=1, initial=0), f"$|{name}|$"
+
+
+def _outputs_picture(run: RunRecord) -> Picture:
+    figure, (axes,) = panels()
+    t, y = run.arrays["t"], run.arrays.get("y", run.arrays["x"])
+    names = symbols("y", y.shape[1]) if "y" in run.arrays else state_names(run)
+    stride = len(t) // _MOST_REFERENCE_POINTS + 1
+    for i, values in enumerate(y.T[:MOST_SERIES]):
+        draw_signal(axes, t, values, i, names[i])
+        if "r" in run.arrays:
+            label = "reference" if i == 0 else None
+            axes.step(t[::stride], run.arrays["r"][::stride, i], "k--", where="post", lw=0.9, label=label)
+    axes.set(xlabel=TIME_LABEL, ylabel="output")
+    drawing.add_legend(axes)
+    caption = _caption(t, "As they really are, without any noise of the sensor.") + _omission(MOST_SERIES, len(names))
+    return Picture("outputs", "Outputs", caption, figure)
+
+
+def _mark_settling(axes: Axes, run: RunRecord) -> None:
+    """Mark the moment of settling. The settling time counts from a reference's start, and a square wave has many."""
+    reference, seconds = run.scenario.get("reference", {}), run.summary["settling_time"]
+    if seconds is not None and reference.get("kind") != "square":
+        axes.axvline(reference.get("start", 0.0) + seconds, **drawing.DOTTED, label="settled")
+
+
+def _states_picture(run: RunRecord) -> Picture:
+    """Return a few states in one panel. Many get a panel each, since colours would not tell them apart."""
+    names, t, x = state_names(run), run.arrays["t"], run.arrays["x"]
+    if len(names) <= _MOST_TOGETHER:
+        figure, (axes,) = panels()
+        for i, name in enumerate(names):
+            draw_signal(axes, t, x[:, i], i, name)
+        _mark_settling(axes, run)
+        axes.set(xlabel=TIME_LABEL, ylabel="state")
+        drawing.add_legend(axes)
+        return Picture("states", "States", _caption(t, "The plant's true state."), figure)
+    count = min(len(names), _MOST_PANELS)
+    rows = math.ceil(count / _COLUMNS)
+    figure, grid = panels(rows, _COLUMNS, height=0.5 + 1.35 * rows, sharex=True)
+    for i, axes in enumerate(grid[:count]):
+        draw_signal(axes, t, x[:, i], 0)
+        _mark_settling(axes, run)
+        axes.set_title(names[i], fontsize=10, loc="left")
+        axes.tick_params(labelsize=8, labelbottom=i + _COLUMNS >= count)
+    for axes in grid[count:]:
+        axes.set_visible(False)
+    figure.supxlabel(TIME_LABEL, fontsize=10)
+    caption = _caption(t, f"Each state on a scale of its own.{_omission(count, len(names))}")
+    return Picture("states", "States", caption, figure)
+
+
+def _held_picture(name: str, title: str, labels: list[str], t: Array, values: Array, caption: str) -> Picture:
+    """Return a signal that is held between samples, with a row for each entry: the whole run, and its end close up."""
+    rows = min(len(labels), _MOST_TOGETHER)
+    figure, grid = panels(rows, 2, height=1.3 * rows + 1.2, sharex="col", width_ratios=(3, 1))
+    for i in range(rows):
+        whole, close_up = grid[2 * i : 2 * i + 2]
+        draw_signal(whole, t, values[:, i], i, held=True)
+        draw_signal(close_up, t[-_CLOSE_UP_SAMPLES:], values[-_CLOSE_UP_SAMPLES:, i], i, held=True)
+        whole.set_ylabel(f"{name} {labels[i]}" if rows == 1 else labels[i])
+    grid[1].set_title("the end, close up", fontsize=10)
+    grid[-1].locator_params(axis="x", nbins=3)
+    for axes in grid[-2:]:
+        axes.set_xlabel(TIME_LABEL)
+    return Picture(name, title, _caption(t, caption) + _omission(rows, len(labels)), figure)
+
+
+def _how_it_ends(summary: Json) -> str:
+    """Return what was measured at the end of the run. The causes are for the findings to name."""
+    if summary["residual"] is None:
+        ending = {"diverged": "The loop diverged", "interrupted": "The run was interrupted"}
+        end = time_text(summary["steps"] * summary["period"])
+        return f"{ending.get(summary['outcome'], 'The run failed')} after {end}."
+    residual = amount(summary["residual"], digits=3)
+    if summary.get("tolerances"):
+        return f"The residual is {residual} of its tolerance, in the worst entry."
+    return f"The residual is {residual}, for a tolerance of {amount(summary['tolerance'], digits=3)}."
+
+
+def _draw_ideal_bound(axes: Axes, design: Json, layer: float, end: float) -> None:
+    """Draw the certificate's bound V(t) = (V(0)^d - d ρ t)^(1/d), where d = -μ, up to its target or the run's end."""
+    degree = -design["settings"]["controller"]["mu"]
+    start, slope = design["initial_norm"] ** degree, degree * design["rho"]
+    arrival = (start - max(layer, design.get("floor") or 0.0)) / slope
+    t = np.linspace(0, min(arrival * (1 - 1e-9), end), 400)  # it stops short, since a log axis cannot show V = 0
+    label = f"ideal bound on $V$,\nto {target_set_text(design)}"
+    axes.plot(t, (start - slope * t) ** (1 / degree), **drawing.DASHED, label=label)
+
+
+def _mark_level(axes: Axes, level: float, start: float, end: float, number: int, label: str) -> None:
+    """Draw a horizontal line between two times, and make room for it."""
+    axes.hlines(level, start, end, colour(number), lw=1.5, label=label)
+    axes.set_ylim(top=max(axes.get_ylim()[1], _HEADROOM * level))
+
+
+def _convergence_picture(run: RunRecord) -> Picture:
+    """Return the error and the homogeneous norm V on a log scale, with the tolerance and the bounds that apply."""
+    summary, design, t = run.summary, run.summary["design"], run.arrays["t"]
+    figure, (axes,) = panels()
+    errors, error_label = error_norm(run)
+    if "V" in run.arrays:
+        draw_signal(axes, t, run.arrays["V"], 0, "$V$ of the error" if "r" in run.arrays else r"$V = \|x\|_d$")
+    draw_signal(axes, t, errors, 1, error_label)
+    axes.axhline(summary["tolerance"], color=colour(1), ls=":", lw=1, label="tolerance")
+    drawing.use_log_scale(axes, errors)
+    axes.set_ylim(axes.get_ylim())  # the ideal bound falls to zero, and must not stretch the axis
+    caption = _caption(t, _how_it_ends(summary))
+    layer = design["settings"]["controller"].get("boundary_layer") or 0.0
+    if layer:
+        axes.axhline(layer, color=colour(0), ls=":", lw=1, label="boundary layer on $V$")
+    if design["settling_bound"] and design["initial_norm"] > layer:
+        _draw_ideal_bound(axes, design, layer, t[-1])
+        caption += f" The dashed bound is the certificate's, not this run's. {design['assumptions']}"
+    guarantee, residual = summary.get("guarantee"), summary["residual"]
+    if guarantee and guarantee["time_bound"] < t[-1] and error_label == "$|x|$":
+        _mark_level(axes, guarantee["residual_bound"], guarantee["time_bound"], t[-1], 2, "guarantee on $|x|$")
+    if residual and "r" not in run.arrays and residual > _HIDDEN_RESIDUAL * errors[3 * len(t) // 4 :].max():
+        _mark_level(axes, residual, 0.75 * t[-1], t[-1], 3, "residual")
+    axes.set(xlabel=TIME_LABEL, ylabel="norm")
+    drawing.add_legend(axes)
+    return Picture("norm", "Convergence", caption, figure)
+
+
+def _cut_to_onset(run: RunRecord) -> tuple[RunRecord, str]:
+    """Return a diverging run cut to its onset, with a sentence that says so. Return any other run whole, with "".
+
+    On a scale that holds its end, the start of a divergence would be a flat line.
+    """
+    t, norms = run.arrays["t"], np.hypot.reduce(run.arrays["x"], axis=1, initial=0)
+    start = max(norms[0], np.abs(run.arrays.get("r", 0.0)).max()) or run.summary["tolerance"]
+    last_tenth = norms[-max(len(t) // 10, 1) :]
+    if run.summary["outcome"] == "settled" or not last_tenth.max() > _RUNAWAY_RATIO * start > 0:
+        return run, ""
+    last_small = np.flatnonzero(norms <= _ONSET_RATIO * start).max(initial=1)
+    end = t[min(last_small + 1, len(t) - 1)]
+    arrays = {}
+    for name, values in run.arrays.items():
+        times = run.arrays["q_t"] if name in ("q", "q_t") else t
+        arrays[name] = values[times <= end]
+    remark = f" Only the onset is shown, until {end:.3g} s; |x| then grows to {amount(np.nanmax(norms), digits=3)}."
+    return replace(run, arrays=arrays), remark
+
+
+def run_pictures(run: RunRecord) -> Iterator[Picture]:
+    """Yield the figures of one loop's trajectory, in the report's order."""
+    if not len(run.arrays["t"]):
+        return
+    onset, remark = _cut_to_onset(run)
+    arrays, design = onset.arrays, run.summary["design"]
+
+    def with_remark(picture: Picture) -> Picture:
+        return replace(picture, caption=picture.caption + remark)
+
+    if "y" in arrays or "r" in arrays:
+        yield with_remark(_outputs_picture(onset))
+    yield with_remark(_states_picture(onset))
+    yield _convergence_picture(run)
+    labels, caption = symbols("u", arrays["u"].shape[1]), "The input in force just after each sample."
+    yield with_remark(_held_picture("input", "Input", labels, arrays["t"], arrays["u"], caption))
+    if len(arrays.get("q", ())) and not saved_quantizer(design).is_exact:
+        labels, caption = _quantized_names(run), "What the index stands for."
+        yield with_remark(_held_picture("quantized", "Quantized values", labels, arrays["q_t"], arrays["q"], caption))
+        yield from sphere_pictures(design, run.arrays["q"], state_names(run))

@@ -1,0 +1,86 @@
+"""The tables of the commands that search over many runs: `sweep`, `tune` and `limit`."""
+
+from netquant.core.types import Json
+from netquant.core.wording import amount, time_text
+from netquant.parts.quantizers import QUANTIZERS
+from netquant.reports.answers import why_beyond_limit
+from netquant.reports.formatting import Row, Table, limit_value_text, percent, sending_text, setting_text
+from netquant.sweeps.groups import Group
+
+_MOST_SETTINGS = 500  # results.csv has them all, and a longer table makes the page slow
+
+
+def sweep_table(groups: list[Group], most: int = _MOST_SETTINGS) -> Table:
+    """Return a row for each of a sweep's first settings. One that has no finished run ends with the reason."""
+    rows = [
+        (
+            setting_text(group.variant, group.values),
+            f"{amount(group.rate)} / {amount(group.downlink_rate)}",
+            f"{group.outcomes['settled']} / {group.runs}",
+            f"{group.guaranteed} / {group.runs}",
+            amount(group.median("settling_time")),
+            amount(group.median("residual")),
+            amount(group.spread("peak_input")[2]),
+            "" if group.figures["residual"] else f"{group.reason or ''!s:.200}",
+        )
+        for group in groups[:most]
+    ]
+    title = "Settings" if len(groups) <= most else f"The first {most} settings"
+    header = ("setting", "bit/s up / down", "settled", "with a guarantee", "median settling (s)", "median residual")
+    return Table(title, rows, (*header, "peak input", ""))
+
+
+def _candidate_rows(label: str, figures: Json, scenario: Json) -> list[Row]:
+    """Return the scheme of a tuning's answer or nearest miss, and what its fresh runs measured."""
+    quantizer = scenario["quantizer"]
+    bits = " + ".join(str(quantizer[key]) for key in QUANTIZERS[quantizer["kind"]].bit_keys() if quantizer.get(key))
+    bits += " bit" if bits == "1" else " bits"
+    rates = f"{amount(figures['uplink_rate'])} / {amount(figures['downlink_rate'], 'bit/s')}"
+    runs = f"{figures['fresh_runs']} fresh runs of {time_text(figures['duration'])}"
+    times = figures["median_settling_time"], figures["settling_time"]
+    return [
+        (label, f"{figures['scheme']}: {bits} {sending_text(scenario, scenario['run']['period'])}"),
+        ("uplink / downlink", f"{rates}, with headers"),
+        ("settled in time", f"{percent(figures['share_settled'])} of {runs}"),
+        ("settling, median / 95%", " / ".join("never" if time is None else time_text(time) for time in times)),
+        ("peak input", amount(figures["peak_input"])),
+    ]
+
+
+def tuning_table(summary: Json, scenario: Json | None) -> Table:
+    """Return what `tune` found, what that assumes, and what was in the way. The table may be empty."""
+    label, figures = ("scheme", summary) if summary["found"] else ("nearest miss", summary["nearest_miss"])
+    rows = _candidate_rows(label, figures, scenario) if figures and scenario else []
+    if summary["model_error"]:
+        rows.append(("model error in those runs", percent(summary["model_error"])))
+    if (borne := summary["model_error_borne"]) is not None:
+        margin = percent(borne) if borne else "under 1 %; ask for more with --model-error"
+        rows.append(("model error that it bears", margin))
+    if summary["rate_floor"]:
+        rows.append(("data-rate floor", amount(summary["rate_floor"], "bit/s")))
+    rows += [("it assumes", text) for text in summary.get("assumptions", ())]
+    rows += [("in the way", text) for text in summary["obstacles"]]
+    return Table("Answer", rows)
+
+
+def limit_table(summary: Json) -> Table:
+    """Return how `limit` judged each value, how sure its edge is, and why the loop fails beyond it."""
+    if summary["method"] == "exact":
+        method = "exact: the spectral radius without saturation, in mean square if packets are lost"
+    else:
+        method = f"simulation: good is 95% of {summary['seeds']} seeds" if summary["seeds"] else "simulation"
+    rows = {"method": method, "gains": "held fixed"}
+    if summary["redesign"]:
+        rows["gains"] = "designed for each value"
+    elif "controller." in summary["key"].lower():
+        rows["gains"] += f", apart from {summary['key']}"
+    if summary["interval"]:
+        rows["95% confidence"] = " to ".join(limit_value_text(summary, end) for end in summary["interval"])
+    if len(summary["edges"]) > 1:
+        rows["every good stretch"] = ", ".join(
+            f"{limit_value_text(summary, edge['good'])} ({'ends' if edge['good'] < edge['bad'] else 'begins'})"
+            for edge in summary["edges"]
+        )
+    if reason := why_beyond_limit(summary):
+        rows["beyond it"] = reason
+    return Table("Limit", list(rows.items()))
