@@ -1,1 +1,1 @@
-"""From what users type and save to numbers: files, quantities, tables, traces and plants."""
+"""Readers of what users type and save: keys and quantities, plant files, traces, ping logs and CAN databases."""

@@ -1,4 +1,9 @@
-"""Logs of ping and its kin, read by their structure, since their words come in any language and code page."""
+"""Logs of ping, fping, irtt and mtr, as round-trip times in nanoseconds.
+
+A log is read by its structure and not by its words, which come in any language and code page. Most tools number their
+pings, so a missing number is a loss. Windows does not, and prints a line of text for each loss instead. A log may hold
+several runs of the tool, and each is checked against its own summary.
+"""
 
 import re
 from collections import Counter
@@ -10,141 +15,166 @@ from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import nanoseconds
 from netquant.readers.values import SHORT_TIME_UNIT, SHORT_TIME_UNITS
 
-LOST = -1
-_MAX_PINGS = 10**7
-_WRAP = 65536
-# No more than this: the letters of an unknown code page must not turn into digits.
+LOST = -1  # This stands for the delay of a ping that got no reply.
+_MAX_PINGS = 10**7  # A damaged sequence number must not fill the memory with losses.
+_MAX_LINE_LENGTH = 400  # No tool prints longer lines, and they would make the patterns slow.
+_SEQUENCE_MODULUS = 65536
+# Only these characters are normalized, because the letters of an unknown code page must not turn into digits.
 _TYPOGRAPHY = str.maketrans("\xa0\u202fµ：＝", "  μ:=")
 
+# A logger may put a time stamp before each line: a time of day with any date, a time in brackets, or Unix seconds.
 _CLOCK = r"(?<![\w:.])(?:\d{4}-\d\d-\d\dT)?\d{1,2}:\d\d:\d\d(?:[.,]\d+)?(?!:?[\da-f])"
 _ZONE = r"(?: ?[AP]M\b|Z| ?[+-]\d\d:?\d\d)?(?:(?: [A-Z]{2,5})? \d{4}(?! bytes)\b)?"
 _STAMP = re.compile(rf"^(?:[^=]{{0,32}}?{_CLOCK}{_ZONE}\]?|\[[\d\s.,:/T-]+\]|\d{{9,}}(?:[.,]\d+)?)\s*[-:|>]?\s*")
-_ADDRESS = re.compile(r"\d{1,3}(?:\.\d{1,3}){3}|[\da-f]{0,4}(?::[\da-f]{0,4}){2,7}(?:%\w+)?", re.IGNORECASE)
-_NUMBER = r"(\d{1,12}(?:[.,]\d+)?)"
+_IP_ADDRESS = re.compile(r"\d{1,3}(?:\.\d{1,3}){3}|[\da-f]{0,4}(?::[\da-f]{0,4}){2,7}(?:%\w+)?", re.IGNORECASE)
+# This matches ping's "icmp_seq=7", irtt's "seq=7" and fping's "host : [7],".
 _SEQUENCE = re.compile(r"(?:icmp_[sr]eq|(?<![a-z])seq)[= ](\d{1,9})| : \[(\d{1,9})\],", re.IGNORECASE)
-_TIMES = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        rf"\brtt={_NUMBER} ?({SHORT_TIME_UNIT})(?!\w)",
-        rf"(?:[=<] ?|\], \d+ \w+, ){_NUMBER} ?({SHORT_TIME_UNIT})(?![\w=])",
-        # In a code page that cannot be known. Every ping that is translated prints milliseconds.
-        rf"[=<] ?{_NUMBER} ?()[^\s!-~][^\s\d=]{{0,7}}(?: +TTL=\d+| \(.*\))?$",
-    )
-]
-_COUNTS = re.compile(r"\D*(\d{1,9})\D+(\d{1,9})\D+(\d{1,9})")
-_ROW = re.compile(r"\S+ +:((?: +(?:\d+(?:\.\d+)?|-))+)")
-_MTR = re.compile(r"([xp]) (\d+) (\d{1,12})(?: (\d+))?")
-_CONSOLE = re.compile(r"^(?:#|\^C|\S+[-+](?:C|Break|Pause|Untbr)$)|[>$] *(?:ping|$)", re.IGNORECASE)
-_PLAIN_LOSS = re.compile(r"timed out|unreachable|general failure|expired in transit", re.IGNORECASE)
+_NUMBER = r"(\d{1,12}(?:[.,]\d+)?)"
+# The first of these that matches gives the round-trip time and its unit.
+_ROUND_TRIPS = (
+    re.compile(rf"\brtt={_NUMBER} ?({SHORT_TIME_UNIT})(?!\w)", re.IGNORECASE),  # irtt has other times beside it.
+    re.compile(rf"(?:[=<] ?|\], \d+ \w+, ){_NUMBER} ?({SHORT_TIME_UNIT})(?![\w=])", re.IGNORECASE),
+    # Here the unit is in an unknown code page. Every ping that is translated prints milliseconds.
+    re.compile(rf"[=<] ?{_NUMBER} ?()[^\s!-~][^\s\d=]{{0,7}}(?: +TTL=\d+| \(.*\))?$", re.IGNORECASE),
+)
+_THREE_COUNTS = re.compile(r"\D*(\d{1,9})\D+(\d{1,9})\D+(\d{1,9})")
+_FPING_REPLY = re.compile(r"\S+ +: \[\d+\],")
+_FPING_ROW = re.compile(r"\S+ +:((?: +(?:\d+(?:\.\d+)?|-))+)")  # `fping -C` prints "host : 1.2 - 1.4".
+_MTR_EVENT = re.compile(r"([xp]) (\d+) (\d{1,12})(?: (\d+))?")
+# A copy of a console also has comments, prompts, and the keys that stopped the tool.
+_CONSOLE_LINE = re.compile(r"^(?:#|\^C|\S+[-+](?:C|Break|Pause|Untbr)$)|[>$] *(?:ping|$)", re.IGNORECASE)
+_KNOWN_LOSS = re.compile(r"timed out|unreachable|general failure|expired in transit", re.IGNORECASE)
 
 
-def _round_trip(line: str) -> int | None:
-    for found in filter(None, (pattern.search(line) for pattern in _TIMES)):
-        seconds = float(found[1].replace(",", ".")) * float(SHORT_TIME_UNITS.get(found[2].lower(), "1e-3"))
-        return nanoseconds(min(seconds, MAX_SECONDS))
+def _round_trip_ns(line: str) -> int | None:
+    """Return the round-trip time in a line, or None if it has none."""
+    for pattern in _ROUND_TRIPS:
+        if match := pattern.search(line):
+            seconds = float(match[1].replace(",", ".")) * float(SHORT_TIME_UNITS.get(match[2].lower(), "1e-3"))
+            return nanoseconds(min(seconds, MAX_SECONDS))
     return None
 
 
-def _opens_a_run(line: str) -> bool:
-    """Windows announces the size of its pings in a line that ends with a colon, and so does not its summary."""
+def _is_banner(line: str) -> bool:
+    """Return whether this is the line with which a tool begins a run.
+
+    On Windows both that line and the title of the summary end with a colon, but only it has the size of the pings.
+    """
     if line.endswith(":") and "=" not in line:
-        return (
-            re.search(r"(?<![\w.-])\d+(?![\d.-])", _ADDRESS.sub(" ", line).encode("ascii", "replace").decode())
-            is not None
-        )
+        words = _IP_ADDRESS.sub(" ", line).encode("ascii", "replace").decode()
+        return re.search(r"(?<![\w.-])\d+(?![\d.-])", words) is not None
     return re.match(r"PING6?[ (]|\[Connecting\]", line) is not None
 
 
-def _counts(line: str) -> tuple[int, int] | None:
-    """Sent and received, if it is the line of a summary that has them."""
-    if tool := re.search(r"(?:xmt/rcv\S*|sent/received:)\W+(\d{1,9})/(\d{1,9})", line):
-        return int(tool[1]), int(tool[2])
-    if _ADDRESS.search(line) or not (found := _COUNTS.match(line)):
+def _summary_counts(line: str) -> tuple[int, int] | None:
+    """Return the numbers of pings sent and received, if this is the line of a summary that has them."""
+    if match := re.search(r"(?:xmt/rcv\S*|sent/received:)\W+(\d{1,9})/(\d{1,9})", line):  # These are fping and irtt.
+        return int(match[1]), int(match[2])
+    match = _THREE_COUNTS.match(line)
+    if not match or _IP_ADDRESS.search(line):
         return None
-    sent, received, third = map(int, found.groups())
-    return (sent, received) if sent and ("%" in line or (line.count("=") == 3 and sent - received == third)) else None
+    sent, received, lost = map(int, match.groups())
+    return (sent, received) if sent and ("%" in line or (line.count("=") == 3 and sent - received == lost)) else None
+
+
+def _may_report_loss(line: str) -> bool:
+    """Return whether a line is plain words, with no statistics, that did not come from the console."""
+    has_statistics = "=" in line or "%" in _IP_ADDRESS.sub("", line)
+    return not has_statistics and not _CONSOLE_LINE.search(line) and re.search(r"[^\W\d]", line) is not None
 
 
 @dataclass
-class _Run:
-    first: int | None = None  # the number of its first ping, if the log tells
-    opened: bool = False
-    seen: list[int] = field(default_factory=list)
-    answers: dict[int, int] = field(default_factory=dict)
-    unnumbered: list[int | str] = field(default_factory=list)  # Windows: a delay, or a line that may mark a loss
-    summaries: list[tuple[int, int]] = field(default_factory=list)
-    summing_up: bool = False
+class _ToolRun:
+    """What a log says about one run of the tool."""
 
-    def unwrapped(self, number: int) -> int:
-        return number + _WRAP * max(0, round((self.seen[-1] - number) / _WRAP)) if self.seen else number
+    first_number: int = 1  # Its first ping has this sequence number.
+    has_banner: bool = False
+    numbers: list[int] = field(default_factory=list)  # These are the sequence numbers, in the order of their lines.
+    replies: dict[int, int] = field(default_factory=dict)  # This has the delay for each number that got a reply.
+    unnumbered: list[int | str] = field(default_factory=list)  # Each is a delay, or a line that may report a loss.
+    summaries: list[tuple[int, int]] = field(default_factory=list)  # Each has the pings sent and received.
+    in_summary: bool = False
 
-    def take_other(self, line: str) -> None:
-        """A line with no sequence number."""
-        if counts := _counts(line):
+    def unwrap(self, number: int) -> int:
+        """Return a sequence number as it would be if the counter never wrapped round."""
+        if not self.numbers:
+            return number
+        return number + _SEQUENCE_MODULUS * max(0, round((self.numbers[-1] - number) / _SEQUENCE_MODULUS))
+
+    def add_unnumbered(self, line: str) -> None:
+        """Take in a line without a sequence number: a part of a summary, or a reply or a loss on Windows."""
+        delay_ns = _round_trip_ns(line)
+        if counts := _summary_counts(line):
             self.summaries.append(counts)
-            self.summing_up, self.first = True, 0 if "packets received" in line else self.first
-        elif (delay := _round_trip(line)) is not None and (_ADDRESS.search(line) or not self.summing_up):
-            self.unnumbered.append(delay)
-            self.summing_up = False
+            self.in_summary = True
+            if "packets received" in line:  # BSD and BusyBox put it so, and they count from 0.
+                self.first_number = 0
+        elif delay_ns is not None and (_IP_ADDRESS.search(line) or not self.in_summary):
+            self.unnumbered.append(delay_ns)
+            self.in_summary = False
         elif line.endswith(":") or line.startswith("---"):
-            self.summing_up = True
-        elif (
-            "%" not in _ADDRESS.sub("", line)
-            and "=" not in line
-            and not _CONSOLE.search(line)
-            and re.search(r"[^\W\d]", line)
-        ):
-            among_pings = (self.opened or self.unnumbered) and not self.summing_up
-            self.unnumbered += [line] * bool(among_pings or line.endswith((".", "。")))
+            self.in_summary = True
+        elif _may_report_loss(line):
+            among_pings = (self.has_banner or self.unnumbered) and not self.in_summary
+            if among_pings or line.endswith((".", "。")):
+                self.unnumbered.append(line)
 
 
-def _runs(lines: list[str]) -> list[_Run]:
-    runs = [_Run()]
+def _split_runs(lines: list[str]) -> list[_ToolRun]:
+    """Sort the lines into runs. One begins at a banner, after a summary, or where the numbers start again."""
+    runs = [_ToolRun()]
     for line in lines:
-        if (sequence := _SEQUENCE.search(line)) is None:
-            if _opens_a_run(line):
-                from_zero = re.match(r"PING6\(|\[|PING .*: \d+ ", line)  # BSD, BusyBox and irtt; Linux counts from 1
-                runs.append(_Run(0 if from_zero else 1, opened=True))
-            else:
-                runs[-1].take_other(line)
-            continue
-        number, delay = runs[-1].unwrapped(own := int(sequence[1] or sequence[2])), _round_trip(line)
-        again = number in runs[-1].answers and number < runs[-1].seen[-1] and "dup" not in line.lower()
-        if again or (runs[-1].summaries and runs[-1].seen):
-            runs.append(_Run())
-            number = own
-        runs[-1].seen.append(number)
-        if delay is not None:
-            runs[-1].answers.setdefault(number, delay)
+        run = runs[-1]
+        if sequence := _SEQUENCE.search(line):
+            number = int(sequence[1] or sequence[2])
+            unwrapped = run.unwrap(number)
+            starts_again = unwrapped in run.replies and unwrapped < run.numbers[-1] and "dup" not in line.lower()
+            if starts_again or (run.summaries and run.numbers):
+                run, unwrapped = _ToolRun(), number
+                runs.append(run)
+            run.numbers.append(unwrapped)
+            if (delay_ns := _round_trip_ns(line)) is not None:
+                run.replies.setdefault(unwrapped, delay_ns)
+        elif _is_banner(line):
+            from_zero = re.match(r"PING6\(|\[|PING .*: \d+ ", line)  # BSD, BusyBox and irtt do so. Linux counts from 1.
+            runs.append(_ToolRun(first_number=0 if from_zero else 1, has_banner=True))
+        else:
+            run.add_unnumbered(line)
     return runs
 
 
-def _numbered(path: Path, run: _Run) -> list[int]:
+def _numbered_delays(path: Path, run: _ToolRun) -> list[int]:
+    """Return a delay for each sequence number from the first to the last."""
     sent, received = run.summaries[-1] if run.summaries else (0, None)
-    if received == sent and len(run.answers) < sent:  # its gaps are lines that are missing, and no losses
-        return [delay for _, delay in sorted(run.answers.items())]
-    # It may be an excerpt, in which the pings before and after are no losses.
-    whole = run.opened or received == len(run.answers) or min(run.seen, default=0) <= 1
-    first = min([*run.seen, *[1 if run.first is None else run.first] * whole])
-    if (count := max(max(run.seen, default=first - 1) - first + 1, sent * whole)) > _MAX_PINGS:
+    if received == sent and len(run.replies) < sent:  # Nothing was lost, so the gaps are lines that are missing.
+        return [delay_ns for _, delay_ns in sorted(run.replies.items())]
+    if run.has_banner or received == len(run.replies) or min(run.numbers, default=0) <= 1:
+        first = min([run.first_number, *run.numbers])
+        last = max([first + sent - 1, *run.numbers])
+    else:  # This is an excerpt, so the pings before and after it are no losses.
+        first, last = min(run.numbers), max(run.numbers)
+    if last - first >= _MAX_PINGS:
         raise InputError(f"{path}: it counts more than {_MAX_PINGS} pings; use a shorter log")
-    return [run.answers.get(first + k, LOST) for k in range(count)]
+    return [run.replies.get(number, LOST) for number in range(first, last + 1)]
 
 
-def _delays(path: Path, run: _Run, warnings: list[str]) -> list[int]:
-    others = [own for own in run.unnumbered if isinstance(own, str)]
-    if run.seen or not (run.opened or len(others) < len(run.unnumbered)) or (run.summaries and not run.unnumbered):
-        delays, others = _numbered(path, run), []
+def _run_delays(path: Path, run: _ToolRun, warnings: list[str]) -> list[int]:
+    """Return the delays of one run. Warn if they disagree with its summary, or rest on lines that are not known."""
+    loss_lines = [entry for entry in run.unnumbered if isinstance(entry, str)]
+    has_pings = run.has_banner or len(loss_lines) < len(run.unnumbered)
+    if run.numbers or not has_pings or (run.summaries and not run.unnumbered):
+        delays, loss_lines = _numbered_delays(path, run), []
     else:
-        delays = [LOST if isinstance(own, str) else own for own in run.unnumbered]
-    replies = sum(delay != LOST for delay in delays)
+        delays = [LOST if isinstance(entry, str) else entry for entry in run.unnumbered]
     if not run.summaries:
-        if doubtful := Counter(line for line in others if not _PLAIN_LOSS.search(line)):
-            example = doubtful.most_common(1)[0][0]
-            warnings.append(f'{path.name}: {doubtful.total()} lines such as "{example:.50}" were read as lost pings.')
+        if unknown := Counter(line for line in loss_lines if not _KNOWN_LOSS.search(line)):
+            example = unknown.most_common(1)[0][0]
+            warnings.append(f'{path.name}: {unknown.total()} lines such as "{example:.50}" were read as lost pings.')
         return delays
-    # Windows counts a router's refusal as received. Its summaries add up if the run was never begun anew.
-    refusals = sum(_ADDRESS.search(line) is not None for line in others)
+
+    replies = len(delays) - delays.count(LOST)
+    refusals = sum(_IP_ADDRESS.search(line) is not None for line in loss_lines)  # Windows counts these as received.
+    # If there are several summaries, either the last counts all pings, or each counts those since the one before.
     totals = [run.summaries[-1], tuple(map(sum, zip(*run.summaries, strict=True)))]
     if not any(sent == len(delays) and replies <= received <= replies + refusals for sent, received in totals):
         sent, received = run.summaries[-1]
@@ -155,41 +185,42 @@ def _delays(path: Path, run: _Run, warnings: list[str]) -> list[int]:
     return delays
 
 
-def _mtr(path: Path, events: list[re.Match[str]], warnings: list[str]) -> list[int]:
-    """Its raw form has a line for each probe that is sent to a hop, and one with the microseconds for each answer."""
-    if any(own[1] == "p" and own[4] is None for own in events) or not any(own[1] == "x" for own in events):
+def _mtr_delays(path: Path, events: list[re.Match[str]], warnings: list[str]) -> list[int]:
+    """Return the delays to the farthest hop that answered.
+
+    `mtr --raw` prints "x HOP SEQUENCE" for each probe, and "p HOP MICROSECONDS SEQUENCE" for each reply.
+    """
+    probes = [(int(event[2]), event[3]) for event in events if event[1] == "x"]
+    replies_ns = {(int(event[2]), event[4]): 1000 * int(event[3]) for event in events if event[1] == "p"}
+    if not probes or any(sequence is None for _, sequence in replies_ns):
         raise InputError(f"{path}: this output of mtr does not list what was sent, so its losses are unknown; use ping")
-    hop = max((int(own[2]) for own in events if own[1] == "p"), default=0)
-    if hop:
-        warnings.append(f"{path.name}: of mtr's hops, only the farthest that answered is used, number {hop + 1}.")
-    answers = {own[4]: 1000 * int(own[3]) for own in events if own[1] == "p" and int(own[2]) == hop}
-    return [answers.get(own[3], LOST) for own in events if own[1] == "x" and int(own[2]) == hop]
+    farthest = max((hop for hop, _ in replies_ns), default=0)
+    if farthest:
+        warnings.append(f"{path.name}: of mtr's hops, only the farthest that answered is used, number {farthest + 1}.")
+    return [replies_ns.get((hop, sequence), LOST) for hop, sequence in probes if hop == farthest]
 
 
 def read_pings(path: Path, text: str, warnings: list[str]) -> list[int]:
-    """In nanoseconds."""
-    lines = [
-        line for raw in text.split("\n") if (line := _STAMP.sub("", raw[:400].translate(_TYPOGRAPHY).strip(), count=1))
-    ]
-    hosts = list(
-        dict.fromkeys(line.split()[0] for line in lines if re.match(r"\S+ +: \[\d+\],", line) or _ROW.fullmatch(line))
-    )
+    """Return the round-trip time of each ping in a log, in nanoseconds, with LOST for those that got no reply."""
+    lines = [line[:_MAX_LINE_LENGTH].translate(_TYPOGRAPHY).strip() for line in text.split("\n")]
+    lines = list(filter(None, (_STAMP.sub("", line, count=1) for line in lines)))
+    hosts = dict.fromkeys(line.split()[0] for line in lines if _FPING_REPLY.match(line) or _FPING_ROW.fullmatch(line))
     if len(hosts) > 1:
         raise InputError(f"{path}: it has fping's lines for several hosts ({', '.join(hosts):.80}); keep those of one")
-    rows = [row[1] for line in lines if (row := _ROW.fullmatch(line))]
-    if events := [event for line in lines if (event := _MTR.fullmatch(line))]:
-        delays = _mtr(path, events, warnings)
-    elif rows:
-        cells = " ".join(rows).split()
-        delays = [LOST if cell == "-" else nanoseconds(min(float(cell) / 1000, MAX_SECONDS)) for cell in cells]
+
+    mtr_events = list(filter(None, map(_MTR_EVENT.fullmatch, lines)))
+    fping_cells = [cell for row in map(_FPING_ROW.fullmatch, lines) if row for cell in row[1].split()]
+    if mtr_events:
+        delays = _mtr_delays(path, mtr_events, warnings)
+    elif fping_cells:
+        delays = [LOST if cell == "-" else nanoseconds(min(float(cell) / 1000, MAX_SECONDS)) for cell in fping_cells]
     else:
-        delays = [delay for run in _runs(lines) for delay in _delays(path, run, warnings)]
+        delays = [delay for run in _split_runs(lines) for delay in _run_delays(path, run, warnings)]
+
+    if not delays and "Loss%" in text:
+        raise InputError(f"{path}: it is mtr's report, which has no single pings; use mtr --raw")
     if not delays:
-        tool = "it is mtr's report, which has no single pings; use mtr --raw" if "Loss%" in text else None
-        raise InputError(
-            f"{path}: "
-            + (tool or 'it has no reply with a "time=... ms"; for a column of numbers use format = "delays"')
-        )
+        raise InputError(f'{path}: it has no reply with a "time=... ms"; for a column of numbers use format = "delays"')
     if max(delays) == LOST:
         raise InputError(
             f"{path}: all {len(delays)} pings in it were lost, so it has no delay to replay; use another log"

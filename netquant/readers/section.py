@@ -1,4 +1,4 @@
-"""The base of every table in a scenario, and the wording of what is wrong with one."""
+"""The base class of every table in a scenario, and the wording of what is wrong with one."""
 
 import difflib
 import sys
@@ -11,19 +11,24 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from netquant.core.errors import InputError
 
+_MIN_SIMILARITY = 0.65  # A choice that is less like the wrong word than this is no likely misspelling of it.
+_BOUND_WORDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
+
 
 def canonical(key: object) -> str:
+    """Return the form in which keys are compared: in lower case, and with underscores for hyphens and spaces."""
     return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def suggest(wrong: object, choices: Iterable[str]) -> str:
-    options = {canonical(choice): choice for choice in choices}
-    close = difflib.get_close_matches(canonical(wrong), options, n=1, cutoff=0.65)
-    return f'did you mean "{options[close[0]]}"?' if close else f"choose from {', '.join(options.values())}"
+    """Return the end of an error message, which offers the closest choice, or lists them all if none is close."""
+    spellings = {canonical(choice): choice for choice in choices}
+    close = difflib.get_close_matches(canonical(wrong), spellings, n=1, cutoff=_MIN_SIMILARITY)
+    return f'did you mean "{spellings[close[0]]}"?' if close else f"choose from {', '.join(spellings.values())}"
 
 
 class KeyProblem(ValueError):
-    """An error about one key of the table that is being checked."""
+    """An error about one key of the table that is being checked. The key "" stands for the whole table."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)
@@ -40,18 +45,20 @@ def blaming(key: str) -> Iterator[None]:
 
 
 class Section(BaseModel):
-    """Keys may be in any letter case, and with hyphens for underscores."""
+    """A table of a scenario, with a field for each key. Keys may be in any case, with hyphens for underscores."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True, defer_build=True, protected_namespaces=())
-    homes: ClassVar[dict[str, str]] = {}  # the table in which each key belongs, for misplaced ones
+    homes: ClassVar[dict[str, str]] = {}  # This has each key's "table.key", to suggest if it is in another table.
 
     @classmethod
     def key_names(cls) -> list[str]:
+        """Return its keys as a scenario spells them."""
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @model_validator(mode="before")
     @classmethod
     def _match_keys(cls, table: Any) -> Any:
+        """Respell the keys, refuse those that are unknown or repeated, and drop those whose value is None."""
         if not isinstance(table, Mapping):
             raise ValueError(f"it must be a table with keys such as {', '.join(cls.key_names()[:3])}")
         known = {canonical(key): key for key in cls.key_names()}
@@ -59,10 +66,9 @@ class Section(BaseModel):
         for key, value in table.items():
             name = known.get(canonical(key))
             if name is None:
-                home = Section.homes.get(canonical(key))
-                raise KeyProblem(
-                    str(key), "unknown key; " + (f"did you mean {home}?" if home else suggest(key, cls.key_names()))
-                )
+                full_key = Section.homes.get(canonical(key))
+                fix = f"did you mean {full_key}?" if full_key else suggest(key, cls.key_names())
+                raise KeyProblem(str(key), f"unknown key; {fix}")
             if name in matched:
                 raise KeyProblem(name, "it is given twice, in different spellings; keep one")
             if value is not None:
@@ -70,10 +76,11 @@ class Section(BaseModel):
         return matched
 
     def given(self, *names: str) -> list[str]:
+        """Return those of these fields that were set, and not left at their defaults."""
         return [name for name in names if name in self.model_fields_set]
 
     def as_table(self) -> dict[str, Any]:
-        """The keys that were set, as plain data that reads back the same."""
+        """Return the kind and the keys that were set, as plain data that reads back the same."""
         return {
             field.alias or name: plain_data(getattr(self, name))
             for name, field in type(self).model_fields.items()
@@ -82,6 +89,7 @@ class Section(BaseModel):
 
 
 def _class_path(value: Any, info: ValidationInfo) -> Any:
+    """Return the "module:Name" of a user's class. One that cannot be imported by name is kept by the Origin."""
     if isinstance(value, str) and value.startswith("__main__"):
         value = getattr(sys.modules["__main__"], value[len("__main__:") :], value)
     return info.context.register_class(value) if callable(value) and info.context is not None else value
@@ -91,14 +99,14 @@ ClassPath = Annotated[str | None, BeforeValidator(_class_path)]
 
 
 class Pluggable(Section):
-    """A table whose `kind` may be "plugin"."""
+    """A table whose `kind` may be "plugin". It then names a user's `class`, which is made with the `options`."""
 
     kind: Any
     class_path: ClassPath = Field(default=None, alias="class")
     options: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
-    def _class_goes_with_plugin(self) -> Any:
+    def _check_class(self) -> Any:
         if self.kind == "plugin" and self.class_path is None:
             raise KeyProblem("class", 'it is missing; name your class like "my_module:MyClass"')
         if self.kind != "plugin" and self.class_path is not None:
@@ -107,6 +115,7 @@ class Pluggable(Section):
 
 
 def plain_data(value: Any) -> Any:
+    """Return a value with all its tables, tuples and arrays turned into the dicts and lists that TOML and JSON hold."""
     if isinstance(value, Section):
         return value.as_table()
     if isinstance(value, Mapping):
@@ -116,16 +125,13 @@ def plain_data(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-_BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
-
-
 def explain(error: ValidationError, label: str, prefix: str = "") -> InputError:
-    """The first problem, as "file: key: what is wrong; the fix"."""
+    """Turn pydantic's first complaint into an InputError that reads "label: prefix.key: what is wrong; the fix"."""
     first = error.errors()[0]
-    path, details = [prefix, *map(str, first["loc"])], first.get("ctx", {})
-    bound = next((name for name in _BOUNDS if name in details), None)
-    if "error" in details:
-        path.append(getattr(details["error"], "key", ""))
+    key_path, details = [prefix, *map(str, first["loc"])], first.get("ctx", {})
+    bound = next((name for name in _BOUND_WORDS if name in details), None)
+    if "error" in details:  # One of our validators raised it, so it is already in our words.
+        key_path.append(getattr(details["error"], "key", ""))
         problem = str(details["error"])
     elif first["type"] == "missing":
         problem = "it is missing; add it"
@@ -133,7 +139,8 @@ def explain(error: ValidationError, label: str, prefix: str = "") -> InputError:
         choices = details["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         problem = f"{first['input']!r} is not known; {suggest(first['input'], choices)}"
     elif bound:
-        problem = f"it must be {_BOUNDS[bound]} {details[bound]:g}, not {first['input']}"
+        problem = f"it must be {_BOUND_WORDS[bound]} {details[bound]:g}, not {first['input']}"
     else:
         problem = f"{first['msg'].replace('Input should', 'it must')}, not {first['input']!r:.60}"
-    return InputError(": ".join(filter(None, [label, ".".join(filter(None, path)), problem])))
+    key = ".".join(filter(None, key_path))
+    return InputError(": ".join(filter(None, [label, key, problem])))

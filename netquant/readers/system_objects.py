@@ -1,7 +1,6 @@
-"""Models from python-control and SciPy objects, which are recognised by their attributes."""
+"""Models from the objects of python-control and SciPy. They are recognised by their attributes, without an import."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -10,38 +9,36 @@ import numpy as np
 
 from netquant.core.errors import InputError
 from netquant.core.plugins import Context
-from netquant.core.types import Array
 from netquant.readers.transfer_functions import realize
 
 
 @dataclass
 class NonlinearSystem:
-    """An `nlsys`, which is called like a plant's class."""
+    """An adapter that lets python-control's `nlsys` be called like a user's class for a plant."""
 
     system: Any
-    path: ClassVar[str] = "__main__:nlsys"  # its name in a stored scenario
+    path: ClassVar[str] = "__main__:nlsys"  # A stored scenario calls it by this name.
 
     def __call__(self, context: Context, **params: Any) -> Any:
-        system, own = self.system, params or None
+        """Return the plant object. The plant's options override the system's own parameters."""
+        system, overrides = self.system, params or None
         return SimpleNamespace(
-            derivative=lambda time, x, u: system.dynamics(time, x, u, own),
+            derivative=lambda time, x, u: system.dynamics(time, x, u, overrides),
             states=system.nstates,
             inputs=system.ninputs,
-            output=self._output(own) if system.outfcn else None,
+            output=(lambda x, u: np.ravel(system.output(0.0, x, u, overrides))) if system.outfcn else None,
         )
 
-    def _output(self, params: Any) -> Callable[[Array, Array], Array]:
-        return lambda x, u: np.ravel(self.system.output(0.0, x, u, params))
 
-
-def _matrices(system: Any) -> dict[str, Any]:
-    if all(hasattr(system, key) for key in "AB"):
-        found = {key: np.asarray(getattr(system, key)) for key in "ABCD" if hasattr(system, key)}
-        return {key: matrix for key, matrix in found.items() if matrix.size}
-    if hasattr(system, "to_tf") and not hasattr(
-        system, "ninputs"
-    ):  # SciPy's have one input, and a row of `num` for each output
-        nums = np.atleast_2d((transfer := system.to_tf()).num)
+def _read_model(system: Any) -> dict[str, Any]:
+    """Return the system's matrices by name, or its adapter as "class" if it is nonlinear."""
+    if hasattr(system, "A") and hasattr(system, "B"):
+        matrices = {key: np.asarray(getattr(system, key)) for key in "ABCD" if hasattr(system, key)}
+        return {key: matrix for key, matrix in matrices.items() if matrix.size}
+    if hasattr(system, "to_tf") and not hasattr(system, "ninputs"):
+        # SciPy's systems have one input, and a row of `num` for each output.
+        transfer = system.to_tf()
+        nums = np.atleast_2d(transfer.num)
         return realize([[num] for num in nums], [[transfer.den]] * len(nums))
     if hasattr(system, "num") and hasattr(system, "den"):
         return realize(system.num, system.den)
@@ -53,16 +50,16 @@ def _matrices(system: Any) -> dict[str, Any]:
 
 
 def from_system(system: Any) -> dict[str, Any]:
-    """By the keys of a scenario. `dt` is True if the model is discrete and does not say its step."""
+    """Return a system's model by the keys of [plant].
+
+    `dt` is True if the model is discrete and does not give its sampling time. `transfer` tells whether the matrices
+    are the realization of a transfer function. Default labels such as x[0] do not count as names.
+    """
     try:
-        found = _matrices(system)
+        model = _read_model(system)
     except ValueError as error:
         raise InputError(str(error)) from None
     labels = list(getattr(system, "state_labels", None) or ())
-    named = labels and not all(re.search(r"x\[\d+\]$", label) for label in labels)
-    is_transfer = "class" not in found and not hasattr(system, "A")
-    return found | {
-        "dt": getattr(system, "dt", None) or None,
-        "names": labels if named else None,
-        "transfer": is_transfer,
-    }
+    names = None if all(re.search(r"x\[\d+\]$", label) for label in labels) else labels
+    is_transfer = "class" not in model and not hasattr(system, "A")
+    return model | {"dt": getattr(system, "dt", None) or None, "names": names, "transfer": is_transfer}

@@ -1,4 +1,8 @@
-"""One column of numbers from a text table, as spreadsheets and loggers save it."""
+"""One column of numbers from a text table, as spreadsheets and loggers save it.
+
+The reader finds where the data begin, then the delimiter, the column and the decimal mark. Where the file leaves one
+of these in doubt, it raises InputError and names the key that settles it.
+"""
 
 import csv
 import math
@@ -8,77 +12,95 @@ from pathlib import Path
 
 from netquant.core.errors import InputError
 from netquant.readers.section import suggest
-from netquant.readers.table_lines import numbered_lines
-from netquant.readers.values import SHORT_TIME_UNIT, TIME_UNITS, plain
+from netquant.readers.table_lines import NumberedLine, numbered_lines
+from netquant.readers.values import SHORT_TIME_UNIT, TIME_UNITS, normalize_text
 
+# The groups are the digits, with any marks for decimals and thousands, and an optional unit.
 _NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*?|[.,]\d+)(?:[eE][-+]?\d+)?)\s*({SHORT_TIME_UNIT})?", re.IGNORECASE)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "lost", "timeout", "-", "*"}
-_COMMENT = re.compile(r"%|#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, such as #DIV/0!
-_LIKELY_HEADINGS = (re.compile(r"delay|rtt|latency|round", re.IGNORECASE), re.compile("ping", re.IGNORECASE))
+_COMMENT = re.compile(r"%|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's error, such as #DIV/0!, is no comment.
+_LIKELY_HEADINGS = ("delay|rtt|latency|round", "ping")  # The second is only tried if no heading has the first.
+_SAMPLE_ROWS = 200  # These are enough to tell the delimiter.
+_MEND_LINE = "mend or remove that line"
 
 
 @dataclass(frozen=True)
 class Column:
+    """A column of a table. Each list but `preamble` has one item for each row."""
+
     heading: str
-    lines: list[int]
-    values: list[float]  # NaN where the cell marks a missing value
-    units: list[str]  # as written after each number
-    skipped: list[str]  # lines above the data
-    blank: list[bool]
-    beside: dict[str, list[str]]  # the other columns that have a heading
+    line_numbers: list[int]
+    values: list[float]  # A cell that marks a missing value has NaN.
+    units: list[str]  # This is what was written after each number, or "".
+    is_blank: list[bool]
+    preamble: list[str]  # These are the lines above the data.
+    other_columns: dict[str, list[str]]  # These are the cells of the other columns that have a heading.
 
 
-def _numeric(cell: str) -> bool:
+def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def _cell(row: list[str], index: int) -> str:
+    """Return a row's cell, or "" if the row is too short."""
+    return row[index] if index < len(row) else ""
+
+
+def _split_cells(line: str, delimiter: str) -> list[str]:
+    """Split a line into cells. The delimiter " " is any white space that does not come before a unit or a bracket."""
     if delimiter == " ":
-        return [cell.strip("'") for cell in re.split(rf"\s+(?!(?:{SHORT_TIME_UNIT})\b|[(\[])", line.replace('"', ""))]
-    cells = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
-    )
+        cells = re.split(rf"\s+(?!(?:{SHORT_TIME_UNIT})\b|[(\[])", line.replace('"', ""))
+        return [cell.strip("'") for cell in cells]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
     return [cell.strip().strip("'") for cell in cells]
 
 
-def _starts_data(line: str) -> bool:
-    """A title or a header starts with a word, and has no number for a cell."""
+def _is_data(line: str) -> bool:
+    """Tell data from a comment, and from a title or a header, which starts with a word and has no number for a cell."""
+    if _COMMENT.match(line):
+        return False
     cells = [cell.strip(" \"'") for cell in re.split(r"[;\t,|]", line)]
-    missing = line.lower() in _MISSING - {"-", "*"} or line.startswith("#")
-    return _numeric(line.split()[0]) or any(map(_numeric, cells)) or missing
+    marks_missing = line.lower() in _MISSING - {"-", "*"} or line.startswith("#")
+    return marks_missing or any(map(_is_number, [line.split()[0], *cells]))
 
 
-def _divide(path: Path, text: str) -> tuple[list[str], list[tuple[int, str]]]:
-    """The lines above the data, and the data with their line numbers."""
-    numbered = [(i, own) for i, line in numbered_lines(text) if (own := plain(line)).strip(';,\t" ')]
-    starts = (k for k, (_, line) in enumerate(numbered) if not _COMMENT.match(line) and _starts_data(line))
-    if (start := next(starts, None)) is None:
+def _split_preamble(path: Path, text: str) -> tuple[list[str], list[NumberedLine]]:
+    """Return the lines above the data, and the data without empty rows, comments and repeats of the header."""
+    lines = [(number, normalize_text(line)) for number, line in numbered_lines(text)]
+    lines = [(number, line) for number, line in lines if line.strip(';,\t" ')]
+    start = next((index for index, (_, line) in enumerate(lines) if _is_data(line)), None)
+    if start is None:
         raise InputError(f"{path}: it holds no numbers; check the file and `format`")
-    if start > 1 and re.fullmatch(r"[^#%\d]*\s\d+[.,]\d+", numbered[start - 1][1]):
-        start -= 1  # under a header, "about 1.5" is a damaged number and no title
-    above = [line for _, line in numbered[:start]]
-    return above, [(i, line) for i, line in numbered[start:] if not _COMMENT.match(line) and line not in above[-2:]]
+    if start > 1 and re.fullmatch(r"[^#%\d]*\s\d+[.,]\d+", lines[start - 1][1]):
+        start -= 1  # Under a header, "about 1.5" is a damaged number and no title.
+    preamble = [line for _, line in lines[:start]]
+    data = [(number, line) for number, line in lines[start:] if not _COMMENT.match(line) and line not in preamble[-2:]]
+    return preamble, data
 
 
-def _headings(above: list[str], delimiter: str) -> list[str]:
-    """A row of units under the names is joined to them."""
-    rows = [_split(line.lstrip("#% "), delimiter) for line in above[-2:]]
+def _read_headings(preamble: list[str], delimiter: str) -> list[str]:
+    """Return the heading of each column. If there is a row of units under the names, it is joined to them."""
+    rows = [_split_cells(line.lstrip("#% "), delimiter) for line in preamble[-2:]]
     if len(rows) == 2 and len(rows[0]) == len(rows[1]) and any(cell.strip("([])") in TIME_UNITS for cell in rows[1]):
         return [f"{name} {unit}".strip() for name, unit in zip(*rows, strict=True)]
     return rows[-1] if rows else []
 
 
-def _delimiter(path: Path, header: str, rows: list[str], decimal: str | None, column: object) -> str:
-    sample = rows[:200]
-    for mark in ";\t|":
-        if 2 * sum(mark in row for row in sample) > len(sample):
-            return mark
-    with_comma = [row for row in sample if "," in row]
+def _detect_delimiter(path: Path, header: str, lines: list[str], decimal: str | None, column: int | str | None) -> str:
+    """Return the delimiter. The hard case is a comma, which may instead be the decimal mark."""
+    for delimiter in ";\t|":
+        if 2 * sum(delimiter in line for line in lines) > len(lines):
+            return delimiter
+    with_comma = [line for line in lines if "," in line]
     if not with_comma or decimal == ",":
         return " "
-    if decimal == "." or "," in header or not all(re.fullmatch(r"-?\d+,\d+ ?\w?s?", row) for row in with_comma):
+    if decimal == "." or "," in header or not all(re.fullmatch(r"-?\d+,\d+ ?\w?s?", line) for line in with_comma):
         return ","
-    if header or len(with_comma) < len(sample):
+    # Each line with a comma looks like "1,5". A single heading, or a line without a comma, shows that it is a number.
+    if header or len(with_comma) < len(lines):
         return " "
     if column is not None:
         return ","
@@ -88,7 +110,8 @@ def _delimiter(path: Path, header: str, rows: list[str], decimal: str | None, co
     )
 
 
-def _choose(path: Path, headings: list[str], rows: list[list[str]], column: int | str | None) -> int:
+def _choose_column(path: Path, headings: list[str], rows: list[list[str]], column: int | str | None) -> int:
+    """Return the index of the column with this number or name, or else of the only one that looks like delays."""
     width = max(map(len, rows))
     if isinstance(column, int):
         if not 1 <= column <= width:
@@ -96,69 +119,78 @@ def _choose(path: Path, headings: list[str], rows: list[list[str]], column: int 
         return column - 1
     if column is not None:
         names = [heading.lower() for heading in headings]
-        if column.lower() not in names:  # it may be named without its unit
+        if column.lower() not in names:  # It may be named without its unit.
             names = [re.sub(r"\s*[(\[].*", "", name) for name in names]
         if column.lower() not in names:
             fix = suggest(column, headings) if headings else "it has no header, so give the column's number"
             raise InputError(f'{path}: there is no column "{column}"; {fix}')
         return names.index(column.lower())
-    filled = [i for i in range(width) if any(i < len(row) and _numeric(row[i]) for row in rows)]
-    named_so = ([i for i in filled if i < len(headings) and name.search(headings[i])] for name in _LIKELY_HEADINGS)
-    likely = next(filter(None, named_so), [])
-    if not filled:
+
+    candidates = [index for index in range(width) if any(_is_number(_cell(row, index)) for row in rows)]
+    if not candidates:
         raise InputError(f"{path}: no column holds numbers; check `format`")
-    if len(filled) != 1 and len(likely) != 1:
-        named = f" ({', '.join(headings)})" if headings else ""
-        raise InputError(f"{path}: it has {width} columns{named}; choose one with `column`, by name or number")
-    return (filled if len(filled) == 1 else likely)[0]
+    for pattern in _LIKELY_HEADINGS:
+        if likely := [index for index in candidates if re.search(pattern, _cell(headings, index), re.IGNORECASE)]:
+            candidates = likely
+            break
+    if len(candidates) > 1:
+        listed = f" ({', '.join(headings)})" if headings else ""
+        raise InputError(f"{path}: it has {width} columns{listed}; choose one with `column`, by name or number")
+    return candidates[0]
 
 
-def _decimal_mark(path: Path, numbers: list[str]) -> str:
-    for text in numbers:
-        if "," in text and "." in text:
-            return "," if text.rfind(",") > text.rfind(".") else "."
-    commas = [text for text in numbers if "," in text]
-    if not commas:
+def _detect_decimal_mark(path: Path, numbers: list[str]) -> str:
+    """Return "." or ",". In a number that has both, the last one marks the decimals."""
+    with_comma = [number for number in numbers if "," in number]
+    if not with_comma:
         return "."
-    grouped = all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", text) for text in commas)
-    if any("." in text for text in numbers) or (grouped and len(commas) < len(numbers)):
+    for number in with_comma:
+        if "." in number:
+            return "," if number.rfind(",") > number.rfind(".") else "."
+    like_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", number) for number in with_comma)
+    if any("." in number for number in numbers) or (like_thousands and len(with_comma) < len(numbers)):
         raise InputError(
-            f'{path}: the comma in "{commas[0]}" could mark decimals or thousands; set decimal = "," or "."'
+            f'{path}: the comma in "{with_comma[0]}" could mark decimals or thousands; set decimal = "," or "."'
         )
     return ","
 
 
+def _parse_cells(
+    path: Path, line_numbers: list[int], cells: list[str], decimal: str | None
+) -> tuple[list[float], list[str]]:
+    """Return the number in each cell, and the unit that follows it."""
+    matches = [_NUMBER.fullmatch(cell) for cell in cells]
+    decimal = decimal or _detect_decimal_mark(path, [match[1] for match in matches if match])
+    thousands = "," if decimal == "." else "."
+    to_python = str.maketrans(decimal, ".", thousands + "' ")
+    values = []
+    for number, cell, match in zip(line_numbers, cells, matches, strict=True):
+        digits = match[1].translate(to_python) if match else ""
+        try:
+            values.append(math.nan if cell.lower() in _MISSING else float(digits))
+        except ValueError:
+            raise InputError(f'{path}, line {number}: "{cell:.40}" is not a number; {_MEND_LINE}') from None
+    return values, [(match[2] or "").lower() if match else "" for match in matches]
+
+
 def read_column(path: Path, text: str, column: int | str | None, decimal: str | None) -> Column:
-    above, data = _divide(path, text)
-    header = above[-1].lstrip("#% ") if above else ""
-    delimiter = _delimiter(path, header, [line for _, line in data], decimal, column)
+    """Read the column with this heading or this number, counted from 1. A `column` or `decimal` of None is detected."""
+    preamble, data = _split_preamble(path, text)
+    line_numbers, lines = [number for number, _ in data], [line for _, line in data]
+    header = preamble[-1].lstrip("#% ") if preamble else ""
+    delimiter = _detect_delimiter(path, header, lines[:_SAMPLE_ROWS], decimal, column)
     try:
-        rows, headings = [_split(line, delimiter) for _, line in data], _headings(above, delimiter)
+        rows, headings = [_split_cells(line, delimiter) for line in lines], _read_headings(preamble, delimiter)
     except csv.Error as error:
         raise InputError(f"{path}: it is not a readable table: {error}") from None
-    chosen = _choose(path, headings, rows, column)
-    for (line, content), row in zip(data, rows, strict=True):
-        # A tab at the end of a line has been trimmed, so there a short row is an empty cell.
-        if len(row) <= chosen and not (delimiter == "\t" and any(map(_numeric, row))):
-            raise InputError(
-                f'{path}, line {line}: "{content:.40}" has no column {chosen + 1}; mend or remove that line'
-            )
-    cells = [row[chosen] if chosen < len(row) else "" for row in rows]
-    matches = [_NUMBER.fullmatch(cell) for cell in cells]
-    mark = decimal or _decimal_mark(path, [match[1] for match in matches if match])
-    ungroup = str.maketrans({"," if mark == "." else ".": None, mark: ".", "'": None, " ": None})
-    values = []
-    for (line, _), cell, match in zip(data, cells, matches, strict=True):
-        try:
-            values.append(math.nan if cell.lower() in _MISSING else float(match[1].translate(ungroup) if match else ""))
-        except ValueError:
-            raise InputError(f'{path}, line {line}: "{cell:.40}" is not a number; mend or remove that line') from None
-    alone = max(map(len, rows)) == 1
-    heading = header if alone else headings[chosen] if chosen < len(headings) else ""
-    units = [(match[2] or "").lower() if match else "" for match in matches]
-    beside = {
-        name: [row[place] if place < len(row) else "" for row in rows]
-        for place, name in enumerate(headings)
-        if place != chosen and not alone
-    }
-    return Column(heading, [line for line, _ in data], values, units, above, [not cell for cell in cells], beside)
+    chosen = _choose_column(path, headings, rows, column)
+    for (number, line), row in zip(data, rows, strict=True):
+        # A tab at the end of a line has been trimmed, so there a short row ends in empty cells.
+        if len(row) <= chosen and not (delimiter == "\t" and any(map(_is_number, row))):
+            raise InputError(f'{path}, line {number}: "{line:.40}" has no column {chosen + 1}; {_MEND_LINE}')
+    cells = [_cell(row, chosen) for row in rows]
+    values, units = _parse_cells(path, line_numbers, cells, decimal)
+    if max(map(len, rows)) == 1:  # A single column's heading may have spaces or commas in it.
+        headings = [header]
+    others = {name: [_cell(row, index) for row in rows] for index, name in enumerate(headings) if index != chosen}
+    return Column(_cell(headings, chosen), line_numbers, values, units, [not cell for cell in cells], preamble, others)
