@@ -24,6 +24,15 @@ class MissingPlugin(InputError):
 
 
 @contextmanager
+def errors_about(subject: str, caught: type[ValueError] = InputError) -> Iterator[None]:
+    """Report an error of the `caught` class as an InputError that begins with its subject, such as a file or a key."""
+    try:
+        yield
+    except caught as error:
+        raise InputError(f"{subject}: {error}") from None
+
+
+@contextmanager
 def best_effort(task: str, warn: Callable[[str], None]) -> Iterator[None]:
     """Turn a fault in this task into a warning, so that advice or a report never costs the user a result."""
     try:

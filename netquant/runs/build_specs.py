@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netquant.analysis.periodic_motion import recurrences
-from netquant.core.errors import InputError
+from netquant.core.errors import InputError, errors_about
 from netquant.core.size_limits import (
     MAX_LOGGED_FRAMES,
     MAX_LOGGED_PACKETS,
@@ -211,10 +211,8 @@ def _plant_node_spec(scenario: Scenario, solution: Solution, place: Place) -> Pl
 def _plant_spec(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> PlantSpec:
     state_size = max(length(scenario.x0), length(scenario.design_state)) or 1.0
     site = PlantSite(_seed(scenario, "plant"), period_ns, scenario.plant, forcing, state_size)
-    try:
+    with errors_about(scenario.origin.label):
         return scenario.plant_kind.spec(site)
-    except InputError as error:
-        raise InputError(f"{scenario.origin.label}: {error}") from None
 
 
 def _metrics_spec(

@@ -5,7 +5,7 @@ Bad input raises ValueError("key: problem; fix").
 
 from dataclasses import replace
 
-from netquant.core.errors import InputError
+from netquant.core.errors import errors_about
 from netquant.parts.plants.state_space import Model
 from netquant.readers.system_objects import from_system
 from netquant.readers.values import numeric_array, shaped
@@ -21,10 +21,8 @@ def resolve_controller(table: ControllerTable) -> None:
     if table.given("A", "B", "C", "D") or ("system" in given and len(given) > 1):
         raise ValueError(f"controller.{next(iter(given))}: the controller is given twice; keep this, or its other form")
     if "system" in given:
-        try:
+        with errors_about("controller.system"):
             system = from_system(given["system"])
-        except InputError as error:
-            raise ValueError(f"controller.system: {error}") from None
     elif len(given) == 1:
         raise ValueError(f"controller.{'den' if 'num' in given else 'num'}: it is missing; give both num and den")
     else:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from pydantic import ValidationError
 
-from netquant.core.errors import InputError
+from netquant.core.errors import InputError, errors_about
 from netquant.core.size_limits import MAX_LOOPS
 from netquant.core.types import Json
 from netquant.readers.files import Origin
@@ -165,10 +165,8 @@ def _check_loops(source: Source) -> Network:
         original.origin.warnings = [text for text in original.origin.warnings if text not in origin.warnings]
         loops |= _copies(original, names)
         entry_indexes |= dict.fromkeys(names, index)
-    try:
+    with errors_about(source.label, ValueError):
         assign_stations(loops)  # only to check that the loops fit on their media together
-    except ValueError as error:
-        raise InputError(f"{source.label}: {error}") from None
     return Network(top.name, top.seed, loops, entry_indexes, origin).reseeded(top.seed)
 
 

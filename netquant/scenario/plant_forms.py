@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from netquant.core.errors import InputError
+from netquant.core.errors import InputError, errors_about
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, nanoseconds
 from netquant.parts.plants import PLANTS
@@ -94,11 +94,8 @@ def transfer_matrices(num: Array, den: Array, table_name: str) -> dict[str, Arra
             raise ValueError(
                 f"{table_name}.{key}: it must be one list of coefficients; for several channels, give matrices"
             )
-    try:
-        with np.errstate(all="ignore"):
-            return realize([[num]], [[den]])
-    except ValueError as error:
-        raise ValueError(f"{table_name}.num, {table_name}.den: {error}") from None
+    with errors_about(f"{table_name}.num, {table_name}.den", ValueError), np.errstate(all="ignore"):
+        return realize([[num]], [[den]])
 
 
 def _kind_name(values: dict[str, Any]) -> str:
@@ -122,14 +119,12 @@ def _load(table: PlantTable, source_key: str, origin: Origin) -> dict[str, Any]:
             raise ValueError(f"plant.variables.{key}: unknown key; {suggest(key, SPELLINGS)}")
         variables.append((known[canonical(key)], variable))
     loaded: dict[str, Any] = {}
-    try:
+    with errors_about(source_key, ValueError):
         if table.file is not None:
             _, loaded = origin.read(str(table.file), read_plant, tuple(variables))
         elif table.system is not None:
             loaded = from_system(table.system)
             loaded |= {key: numeric_array(loaded[key]) for key in "AB" if key in loaded}
-    except ValueError as error:
-        raise ValueError(f"{source_key}: {error}") from None
     table.file = table.system = table.variables = None
     return {key: value for key, value in loaded.items() if value is not None}
 

@@ -36,9 +36,7 @@ DOUBLE_BITS = 64  # an input of so many bits is sent as it is, without quantizat
 _REQUIRED = ...  # pydantic's mark for a key that has no default
 
 Text = Annotated[str, BeforeValidator(str)]  # a number or a path is taken as its text
-Name = Annotated[Text, Field(max_length=200)]
 StateName = Annotated[str, Field(min_length=1, max_length=80)]
-Seed = Annotated[Whole, Field(ge=0, le=2**63 - 1)]
 
 
 class DisturbanceTable(FamilyTable):
@@ -189,12 +187,17 @@ class RunTable(Section):
     advice: bool = True
 
 
-class Tables(Section):
+class _TopKeys(Section):
+    """The keys outside any table."""
+
+    name: Annotated[Text, Field(max_length=200)] = "scenario"
+    description: str = ""
+    seed: Annotated[Whole, Field(ge=0, le=2**63 - 1)] = 0
+
+
+class Tables(_TopKeys):
     """The whole scenario of one loop."""
 
-    name: Name = "scenario"
-    description: str = ""
-    seed: Seed = 0
     plant: PlantTable
     controller: ControllerTable = Field(default_factory=ControllerTable)
     quantizer: QuantizerTable = Field(default_factory=QuantizerTable)
@@ -209,12 +212,9 @@ class Tables(Section):
     media: Media = Field(default_factory=dict)
 
 
-class NetworkTable(Section):
+class NetworkTable(_TopKeys):
     """The keys that stand at the top of a scenario with [[loops]]."""
 
-    name: Name = "scenario"
-    description: str = ""
-    seed: Seed = 0
     media: Media = Field(default_factory=dict)
     run: RunTable = Field(default_factory=RunTable)
 

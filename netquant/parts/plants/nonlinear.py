@@ -11,7 +11,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from netquant.core.errors import InputError
+from netquant.core.errors import InputError, errors_about
 from netquant.core.plugins import Context, construct, describe_failure, load_class
 from netquant.core.size_limits import MAX_STATES
 from netquant.core.specs import Matrix, PluginSpec
@@ -110,10 +110,8 @@ class NonlinearPlant(PluginKind, Plant):
             if np.any(table[key]):
                 raise ValueError(f"plant.{key}: plant.class gives x' itself, in continuous time; remove one of them")
         path = str(self.class_path)
-        try:
+        with errors_about("plant.class"):
             user_class = origin.objects.get(path) or load_class(path, [origin.folder, Path.cwd()])
-        except InputError as error:
-            raise ValueError(f"plant.class: {error}") from None
         try:
             with np.errstate(all="ignore"):
                 user = construct(user_class, Context(np.random.default_rng(0), period), self.options)
