@@ -51,13 +51,14 @@ def test_a_later_run_needs_no_numba_and_is_the_same():
 def test_cached_code_that_needs_numbas_own_functions_gets_them():
     Path("own_kind.py").write_text(
         "import math\n"
-        "from netquant.jit.kernels import SIGNATURE, method\n"
+        "from netquant.jit.addresses import method_at\n"
+        "from netquant.jit.kernels import method\n"
         "from netquant.jit.records import STATELESS\n"
         "@method(STATELESS, STATELESS)\n"
         "def exponent(_state, _port, number):\n"
         "    return math.frexp(float(number))[1]\n"
     )
-    script = "from own_kind import *; print(SIGNATURE(exponent.address)(0, 0, 40), *exponent.compiled.code.needs)"
+    script = "from own_kind import *; print(method_at(exponent.address)(0, 0, 40), *exponent.compiled.code.needs)"
     assert python(script) == python(script) == ["6", "numba_frexp"]
 
 
@@ -108,7 +109,7 @@ def test_those_who_want_the_same_wait_for_the_first(folder):
 
 
 def test_nobody_waits_for_ever_for_a_frozen_process(folder, monkeypatch):
-    monkeypatch.setattr(code_cache, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(code_cache, "_LOCK_TIMEOUT_SECONDS", 0.1)
     fetch(lambda: "first")
     (path,) = folder.glob("*.code")
     path.unlink()

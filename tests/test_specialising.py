@@ -42,7 +42,7 @@ def test_a_size_becomes_a_constant_once_the_work_is_long_and_if_all_parts_share_
 def test_copies_are_read_from_the_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(code_cache, "cache_folder", lambda: tmp_path)
     assert answers([7], specialising.LONG_WORK) == [7]
-    specialising._copy.cache_clear()
+    specialising._specialised_copy.cache_clear()
     monkeypatch.delattr(specialising, "assemble")
     assert answers([7], specialising.LONG_WORK) == [7]
 

@@ -16,8 +16,8 @@ from netquant.core.specs import PluginSpec
 from netquant.events.event_queue import new_event_queue, run_until
 from netquant.events.packets import Outlet
 from netquant.jit import compiler
+from netquant.jit.addresses import method_at
 from netquant.jit.arena import Arena
-from netquant.jit.kernels import SIGNATURE
 from netquant.jit.records import layout, locate
 from netquant.sim.actuator import ActuatorSpec
 from netquant.sim.mailboxes import Inbox
@@ -32,7 +32,7 @@ def test_events_go_by_time_then_rank_then_turn(seed):
         outlet = Outlet(arena, 8, 1)
         outlet.connect(arena.callback(plugin, lambda _, event=event: seen.append(event) or 0))
         Inbox(arena, event_queue, outlet, rank=event[1], size=1).put(0, 0, event[0], b"x")
-    advance = SIGNATURE(run_until.address)
+    advance = method_at(run_until.address)
     assert advance(locate(event_queue), locate(event_queue), 3) == 3
     assert seen == [event for event in sorted(events) if event[:2] <= (3, 0)]
     assert advance(locate(event_queue), locate(event_queue), 9) == -1 and seen == sorted(events)

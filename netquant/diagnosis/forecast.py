@@ -7,6 +7,7 @@ import numpy as np
 
 from netquant.core.types import length
 from netquant.core.wording import time_text
+from netquant.jit.plain_python import PLAIN_PYTHON
 from netquant.montecarlo.trials import Trials
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.lqr import comparable_lqr
@@ -23,6 +24,8 @@ _TIMES_LQR = 50.0
 
 def predict_residual(scenario: Scenario, solution: Solution) -> float | None:
     """That of a run on the scenario's own links that starts just outside the chatter. None if there is no telling."""
+    if PLAIN_PYTHON:  # The run would take minutes, and would come before the one that is being debugged.
+        return None
     dilation, certificate, period = solution.dilation, solution.certificate, scenario.run.period
     if dilation is None or certificate is None or scenario.quantizer.sends_state:
         return None

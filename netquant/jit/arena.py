@@ -1,4 +1,4 @@
-"""Where the parts of one run are made. Kernels reach them by address, so it must outlive the run."""
+"""The arena, which owns the memory and the plug-ins of one run."""
 
 import ctypes
 from collections.abc import Callable, Mapping
@@ -10,57 +10,82 @@ from netquant.core.errors import RunError
 from netquant.core.plugins import Context, construct, describe_failure
 from netquant.core.specs import PluginSpec
 from netquant.core.types import NS, Array, Layout, Record
-from netquant.jit.kernels import SIGNATURE, Method
+from netquant.jit.addresses import METHOD_PROTOTYPE, call_method
+from netquant.jit.checked_memory import register_block
+from netquant.jit.kernels import Method
+from netquant.jit.plain_python import PLAIN_PYTHON
 from netquant.jit.records import Handler, fill, locate
 from netquant.jit.snapshots import Snapshot
 from netquant.jit.specialising import specialise
 
 
 class Arena:
+    """The owner of the records and arrays of a run's parts. Kernels reach them by address, so it must outlive the run.
+
+    `classes` holds the plug-ins by import path. A spec can name no others, so a spec from a socket imports nothing.
+    """
+
     def __init__(self, classes: Mapping[str, type] | None = None) -> None:
-        """A spec can only name one of `classes`, so a spec from a socket imports nothing."""
         self._classes = classes or {}
-        self._kept: list[Any] = []
-        self._arrays: list[Array] = []
+        self._kept_alive: list[Any] = []
+        self._arrays: list[Array] = []  # These hold the run's state, which a snapshot saves.
         self._methods: dict[int, Method] = {}
-        self._failure: list[tuple[str, BaseException]] = []
-        self.stop_flag = np.zeros(1, np.int64)  # set once a plug-in has failed
+        self._failures: list[tuple[str, BaseException]] = []
+        self.stop_flag = np.zeros(1, np.int64)  # It is set once a plug-in has failed.
 
     def record(self, layout: Layout, /, **values: Any) -> Record:
-        record = np.zeros(1, layout)[0]
+        """Return a new record with these values, and zeros in its other fields."""
+        array = np.zeros(1, layout)
+        self._hold(array, array)
+        record = array[0]
         fill(record, **values)
-        self._arrays.append(record.base)
         return record
 
     def keep(self, array: Array) -> int:
-        """The address of an array's items, in C order."""
-        self._arrays.append(np.ascontiguousarray(array))
-        return int(self._arrays[-1].ctypes.data)
+        """Keep an array for kernels, and return the address of its items in C order."""
+        array = np.ascontiguousarray(array)
+        self._hold(array, array)
+        return array.ctypes.data
 
-    def reserve(self, room: Array, filled: int = 0) -> int:
-        """As `keep`, for room in which kernels read only what they wrote, and the first `filled` items."""
-        self._arrays.append(room[:filled])
-        return int(room.ctypes.data)
+    def reserve(self, buffer: Array, filled: int = 0) -> int:
+        """Keep a buffer in which kernels read only what they wrote and the first `filled` items. Return its address.
+
+        A snapshot saves only those items, so a large buffer costs nothing until it is used.
+        """
+        self._hold(buffer, buffer[:filled])
+        return buffer.ctypes.data
+
+    def _hold(self, memory: Array, state: Array) -> None:
+        """Keep `memory` alive for kernels. `state` is the part of it that a snapshot must save."""
+        self._kept_alive.append(memory)
+        self._arrays.append(state)
+        if PLAIN_PYTHON:
+            register_block(memory)
 
     def handler(self, method: Method, state: Record) -> Handler:
+        """Return the handler that calls a method with this state. The method is compiled now if it has to be."""
         self._methods[method.address] = method
         return Handler(method.address, locate(state))
 
     def prepare_for(self, steps: int) -> None:
-        """Once all is built. Nothing more may be built afterwards."""
-        specialise(self._arrays, self._methods, steps)
+        """Specialise the methods for their sizes if so many steps make that pay. Nothing may be built afterwards."""
+        if not PLAIN_PYTHON:
+            specialise(self._arrays, self._methods, steps)
 
     def snapshot(self) -> Snapshot:
+        """Return a copy of the state of all parts."""
         return Snapshot(self._arrays)
 
     def call(self, handler: Handler, port: Record, argument: int) -> int:
-        return int(SIGNATURE(handler.function)(handler.state, locate(port), argument))
+        """Call a handler from Python."""
+        return call_method(handler.function, handler.state, locate(port), argument)
 
     def create(self, plugin: PluginSpec, bits: int | None, reference: Callable[[float], Array] | None = None) -> Any:
+        """Return an instance of a plug-in's class. `bits` and `reference` go into its `Context`."""
         path = plugin.path
         if path not in self._classes:
             raise RunError(f"the scenario uses the plug-in {path}; start this node with --plugin {path}")
-        K, P = (None if gain is None else np.array(gain) for gain in (plugin.K, plugin.P))
+        K, P = (None if matrix is None else np.array(matrix) for matrix in (plugin.K, plugin.P))
         context = Context(np.random.default_rng(plugin.seed), plugin.period_ns / NS, bits, K, P, reference)
         try:
             return construct(self._classes[path], context, plugin.options)
@@ -68,29 +93,33 @@ class Arena:
             raise RunError(describe_failure(path, error)) from error
 
     def callback(self, plugin: PluginSpec, function: Callable[[int], int]) -> Handler:
-        """A Python function in place of a method. Once one has failed, they all answer 0."""
-        failure, stop_flag = self._failure, self.stop_flag
+        """Return a handler that calls a Python function with its argument. Once one has failed, they all return 0."""
+        failures, stop_flag = self._failures, self.stop_flag  # Naming `self` below would make a reference cycle.
 
         def guarded(_state: int, _port: int, argument: int) -> int:
             try:
-                return 0 if failure else int(function(argument))
-            except BaseException as error:  # none can cross a C call
-                failure.append((plugin.path, error))
+                return 0 if failures else int(function(argument))
+            except BaseException as error:  # No exception can cross a C call.
+                failures.append((plugin.path, error))
                 stop_flag[0] = 1
                 return 0
 
-        self._kept.append(SIGNATURE(guarded))
-        return Handler(ctypes.cast(self._kept[-1], ctypes.c_void_p).value or 0, 0)
+        c_function = METHOD_PROTOTYPE(guarded)
+        self._kept_alive.append(c_function)
+        return Handler(ctypes.cast(c_function, ctypes.c_void_p).value or 0, 0)
 
     def raise_failure(self) -> None:
-        """A failure inside a callback becomes a RunError with the user's traceback."""
-        for path, error in self._failure:
-            if isinstance(error, KeyboardInterrupt):
-                raise error from None
-            raise RunError(describe_failure(path, error)) from error
+        """Raise a RunError with the user's traceback if a callback has failed."""
+        if not self._failures:
+            return
+        path, error = self._failures[0]
+        if isinstance(error, KeyboardInterrupt):
+            raise error from None
+        raise RunError(describe_failure(path, error)) from error
 
 
 def returned_vector(value: Any, size: int, method: str) -> Array:
+    """Return what a plug-in's method returned as a vector, or raise if it is not `size` finite numbers."""
     vector = np.asarray(value, dtype=float).ravel()
     if vector.size != size or not np.isfinite(vector).all():
         raise ValueError(f"{method}() must return {size} finite numbers, but returned {value!r}")

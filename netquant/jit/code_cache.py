@@ -14,14 +14,17 @@ from typing import Any, TypeVar
 import platformdirs
 
 from netquant.jit.machine_code import target
+from netquant.jit.plain_python import PLAIN_PYTHON
 
-Made = TypeVar("Made")
+Code = TypeVar("Code")
 
+# This asks to do without all that Numba does not document.
 PUBLIC_NUMBA = bool(os.environ.get("NETQUANT_PUBLIC_NUMBA"))
 
+# An edit to one of these files may change any machine code, so it starts a new folder.
 _COMPILER_SOURCES = ("compiler.py", "intrinsics.py", "machine_code.py", "sizes.py", "specialising.py")
-_DIGEST_BYTES = 32
-_PATIENCE_SECONDS = 20  # with another process that is compiling the same; it may be frozen
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_LOCK_TIMEOUT_SECONDS = 20  # Another process that is compiling the same method may be frozen.
 
 
 @functools.cache
@@ -41,13 +44,18 @@ def cache_folder() -> Path | None:
 
 
 def is_cached() -> bool:
-    """Whether the loop of events, which every run needs, has been compiled before."""
+    """Return False if the event loop, which every run needs, has yet to be compiled."""
+    if PLAIN_PYTHON:
+        return True
     folder = cache_folder()
     return folder is not None and any(folder.glob("*.run_until-*.code"))
 
 
 def _read(path: Path) -> Any:
-    """Damaged machine code would crash the process, so a file starts with its digest."""
+    """Return the code in a file, or None if the file is missing or damaged.
+
+    Damaged machine code would crash the process, so a file starts with the digest of the rest.
+    """
     with suppress(OSError):
         content = path.read_bytes()
         if content[:_DIGEST_BYTES] == hashlib.sha256(content[_DIGEST_BYTES:]).digest():
@@ -55,24 +63,26 @@ def _read(path: Path) -> Any:
     return None
 
 
-def _make_once(path: Path, make: Callable[[], Made]) -> Made:
-    """Nodes and workers all want the same code at the same moment."""
+def _make_once(path: Path, make: Callable[[], Code]) -> Code:
+    """Make and store code under a lock, because nodes and workers all want the same code at the same moment."""
     import filelock
 
     with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):  # the wait was too long, or the file system has no locks
-            stack.enter_context(filelock.FileLock(path.with_suffix(".lock"), _PATIENCE_SECONDS))
-        made: Made | None = _read(path)
-        if made is None:
-            content = pickle.dumps(made := make())
+        with suppress(OSError, NotImplementedError):  # The wait was too long, or the file system has no locks.
+            stack.enter_context(filelock.FileLock(path.with_suffix(".lock"), _LOCK_TIMEOUT_SECONDS))
+        code: Code | None = _read(path)
+        if code is None:
+            code = make()
+            content = pickle.dumps(code)
             with suppress(OSError):
                 path.write_bytes(hashlib.sha256(content).digest() + content)
-        return made
+        return code
 
 
-def fetch(name: str, make: Callable[[], Made]) -> Made:
-    """What `make` returns, or returned under this name before."""
-    if (folder := cache_folder()) is None:
+def fetch(name: str, make: Callable[[], Code]) -> Code:
+    """Return the code that is cached under this name. If there is none, call `make` and cache its result."""
+    folder = cache_folder()
+    if folder is None:
         return make()
-    found: Made | None = _read(path := folder / f"{name}.code")
-    return _make_once(path, make) if found is None else found
+    path = folder / f"{name}.code"
+    return _read(path) or _make_once(path, make)

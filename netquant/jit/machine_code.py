@@ -1,4 +1,4 @@
-"""From LLVM's text to machine code, and from that to an address. Numba is not needed for either."""
+"""Turns LLVM IR into machine code, and loads that at an address. On Linux, neither step needs Numba."""
 
 import functools
 import sys
@@ -9,20 +9,28 @@ from typing import Any, NamedTuple
 
 import llvmlite
 
-ENTRY = "netquant_entry"  # the function of a text that is called from outside
+ENTRY = "netquant_entry"  # This names the one function in a piece of IR that is called from outside.
 
-_using_llvm = threading.RLock()
+# LLVM's own instructions turn into calls of these, which the IR does not declare.
+_IMPLIED_SYMBOLS = {"sin", "cos", "exp", "log", "pow"}
+# These are the relocations that LLVM's loader can do, by the first letters of the architecture's name.
+_RELOCATIONS = {"x86": "static", "ppc": "pic"}
+
+_llvm_lock = threading.RLock()
 _addresses: dict[str, int] = {}
 
 
 class ObjectCode(NamedTuple):
+    """An object file, with the one symbol that it defines and the symbols that it needs from outside."""
+
     symbol: str
-    content: bytes  # an object file
-    needs: tuple[str, ...]  # symbols from outside
+    content: bytes
+    needs: tuple[str, ...]
 
 
 @functools.cache
 def _llvm() -> Any:
+    """Import and start LLVM when it is first needed."""
     from llvmlite import binding
 
     binding.initialize_native_target()
@@ -33,62 +41,70 @@ def _llvm() -> Any:
 
 @functools.cache
 def target() -> tuple[str, str, str, str]:
-    """All that machine code depends on: the compiler's version, the system, the processor and its features."""
-    with _using_llvm:
+    """Return all that machine code depends on: the compiler's version, the system, the processor and its features."""
+    with _llvm_lock:
         llvm, features = _llvm(), ""
-        with suppress(RuntimeError):  # some systems do not tell
+        with suppress(RuntimeError):  # Some systems do not tell.
             features = llvm.get_host_cpu_features().flatten()
         return llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _new_machine() -> Any:
+def _new_target_machine() -> Any:
     _, triple, processor, features = target()
-    kind = _llvm().Target.from_triple(triple)
-    # These are the relocations that LLVM's loader can do.
-    relocation = "static" if kind.name.startswith("x86") else "pic" if kind.name.startswith("ppc") else "default"
-    return kind.create_target_machine(processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+    architecture = _llvm().Target.from_triple(triple)
+    relocation = _RELOCATIONS.get(architecture.name[:3], "default")
+    return architecture.create_target_machine(
+        processor, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
+    )
 
 
-def assemble(text: str, symbol: str, thorough: bool) -> ObjectCode:
-    """All but the entry becomes private, so that no two pieces of code clash. `thorough` optimises it anew."""
-    with _using_llvm:
-        llvm, machine = _llvm(), _new_machine()
-        module = llvm.parse_assembly(text, llvm.create_context())
+def assemble(ir: str, symbol: str, optimise: bool) -> ObjectCode:
+    """Turn IR into an object file in which `ENTRY` is named `symbol`.
+
+    All else becomes private, so that no two files clash. Numba has optimised its IR already, so `optimise` is for
+    IR that has been edited since.
+    """
+    with _llvm_lock:
+        llvm, machine = _llvm(), _new_target_machine()
+        module = llvm.parse_assembly(ir, llvm.create_context())
         for value in (*module.functions, *module.global_variables):
             if value.name == ENTRY:
                 value.name, value.linkage = symbol, "external"
             elif not value.is_declaration and not value.name.startswith("llvm."):
                 value.linkage = "internal"
-        options = llvm.create_pipeline_tuning_options(speed_level=3 if thorough else 1)
-        options.loop_unrolling = thorough
+        options = llvm.create_pipeline_tuning_options(speed_level=3 if optimise else 1)
+        options.loop_unrolling = optimise
         # The loops are short, and a wide load must wait for the narrow stores before it.
         options.loop_vectorization = options.slp_vectorization = False
         passes = llvm.create_pass_builder(machine, options)
         passes.getModulePassManager().run(module, passes)
-        outside = (value.name for value in (*module.functions, *module.global_variables) if value.is_declaration)
-        needs = tuple(name for name in outside if not name.startswith("llvm."))
+        declared = (value.name for value in (*module.functions, *module.global_variables) if value.is_declaration)
+        needs = tuple(name for name in declared if not name.startswith("llvm."))
         return ObjectCode(symbol, machine.emit_object(module), needs)
 
 
 @functools.cache
 def _loader() -> Any:
-    return _llvm().create_mcjit_compiler(_llvm().parse_assembly(""), _new_machine())
+    return _llvm().create_mcjit_compiler(_llvm().parse_assembly(""), _new_target_machine())
 
 
-def _provide(needs: set[str]) -> None:
-    """LLVM ends the process if a symbol is missing. On Linux the C library has all that optimised code needs."""
-    implied = {"sin", "cos", "exp", "log", "pow"}  # LLVM's own instructions turn into calls of these
-    if sys.platform != "linux" or not all(map(_llvm().address_of_symbol, needs | implied)):
-        from netquant.jit.compiler import start_runtime
+@functools.cache
+def _load_numba_symbols() -> None:
+    """Make Numba tell LLVM where its C functions are, which it does when it first compiles something."""
+    import numba
 
-        start_runtime()
+    numba.cfunc(numba.int64())(lambda: 0)
 
 
 def load(codes: Sequence[ObjectCode]) -> list[int]:
-    """Their addresses, which last as long as the process."""
-    with _using_llvm:
-        loader, new = _loader(), {code.symbol: code for code in codes if code.symbol not in _addresses}
-        _provide({name for code in new.values() for name in code.needs})
+    """Load object files, and return the addresses of their symbols, which last as long as the process."""
+    with _llvm_lock:
+        loader = _loader()
+        new = {code.symbol: code for code in codes if code.symbol not in _addresses}
+        # LLVM ends the process if a symbol is missing. On Linux the C library has all that optimised code needs.
+        needs = _IMPLIED_SYMBOLS.union(*(code.needs for code in new.values()))
+        if sys.platform != "linux" or not all(map(_llvm().address_of_symbol, needs)):
+            _load_numba_symbols()
         for code in new.values():
             loader.add_object_file(_llvm().ObjectFileRef.from_data(code.content))
         loader.finalize_object()

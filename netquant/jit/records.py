@@ -1,4 +1,4 @@
-"""Records of fixed size, which hold all that a kernel works on, and the ways to reach one by its address."""
+"""Records of fixed size, which hold all that a kernel works on, and handlers, which join a method to its record."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,24 +7,32 @@ import numpy as np
 
 from netquant.core.size_limits import MAX_BITS, MAX_STATES
 from netquant.core.types import Array, Layout, Record
-from netquant.jit.kernels import OnlyInKernels, kernel
-from netquant.jit.sizes import SIZE, declare
+from netquant.jit.addresses import address_of as address_of
+from netquant.jit.addresses import call_int as call_int
+from netquant.jit.addresses import call_long as call_long
+from netquant.jit.addresses import call_method
+from netquant.jit.addresses import pointer as pointer
+from netquant.jit.addresses import record_at as record_at
+from netquant.jit.kernels import kernel
+from netquant.jit.sizes import SIZE, declare_size
 
+# These are types of fields. An array has room for the largest case, and a part uses its leading corner.
 VECTOR = ("f8", (MAX_STATES,))
 MATRIX = ("f8", (MAX_STATES, MAX_STATES))
 PAYLOAD = ("u1", (MAX_BITS // 8,))
 ADDRESS = "i8"
-STREAM = ("u8", (1,))  # the state of a random stream
+STREAM = ("u8", (1,))  # This holds the state of a random stream.
 
-_ARRAYS = (np.ndarray, list)
+_WORD_BYTES = 8
 
 
 def layout(**fields: Any) -> Layout:
-    made = np.dtype(list(fields.items()), align=True)
-    for name, kind in fields.items():
-        if kind is SIZE:
-            declare(made, name)
-    return made
+    """Return the layout of a record with these fields, aligned as in C. Each value is a NumPy type or a layout."""
+    dtype = np.dtype(list(fields.items()), align=True)
+    for name, field_type in fields.items():
+        if field_type is SIZE:
+            declare_size(dtype, name)
+    return dtype
 
 
 HANDLER = layout(function=ADDRESS, state=ADDRESS)
@@ -32,7 +40,7 @@ STATELESS = layout(unused="i8")
 
 
 class Handler(NamedTuple):
-    """A method with its state. It fits a field of the layout HANDLER."""
+    """The addresses of a method and of its state. It fits a field of the layout HANDLER."""
 
     function: int
     state: int
@@ -42,9 +50,9 @@ NO_HANDLER = Handler(0, 0)
 
 
 def fill(record: Record, **values: Any) -> None:
-    """Set fields; a misspelt one raises. An array goes into the leading corner of its fixed-size field."""
+    """Set fields of a record; a misspelt one raises. An array goes into the leading corner of its field."""
     for name, value in values.items():
-        if isinstance(value, _ARRAYS):
+        if isinstance(value, (np.ndarray, list)):
             array = np.asarray(value)
             record[name][tuple(map(slice, array.shape))] = array
         else:
@@ -52,59 +60,39 @@ def fill(record: Record, **values: Any) -> None:
 
 
 def locate(record: Record, field: str | None = None) -> int:
-    """The address of a record from `Arena.record`, or of one of its fields."""
-    return int(record.base.ctypes.data + (0 if field is None else record.dtype.fields[field][1]))
+    """Return the address of a record that `Arena.record` made, or of one of its fields."""
+    offset = 0 if field is None else record.dtype.fields[field][1]
+    return int(record.base.ctypes.data + offset)
 
 
 def fields_in(layout: Layout, start: int = 0) -> Iterator[tuple[Layout, str, int]]:
-    """Nested ones too: each field's own layout, its name, and the word at which it starts."""
-    for name, (kind, offset, *_) in (layout.fields or {}).items():
-        yield layout, name, (start + offset) // 8
-        for place in range(kind.itemsize // kind.base.itemsize if kind.base.names else 0):
-            yield from fields_in(kind.base, start + offset + place * kind.base.itemsize)
+    """Yield every field, nested ones too, as the layout that holds it, its name, and the word at which it starts."""
+    for name, (dtype, offset, *_) in (layout.fields or {}).items():
+        yield layout, name, (start + offset) // _WORD_BYTES
+        if dtype.base.names:
+            for item_offset in range(0, dtype.itemsize, dtype.base.itemsize):
+                yield from fields_in(dtype.base, start + offset + item_offset)
 
 
-def record_at(address: int, layout: Layout) -> Record:
-    raise OnlyInKernels
-
-
-def pointer(address: int, kind: type[np.generic]) -> Any:
-    """To be indexed."""
-    raise OnlyInKernels
-
-
-def address_of(record: Record) -> int:
-    raise OnlyInKernels
-
-
-def big_endian(word: Any) -> int:
-    raise OnlyInKernels
-
-
-def call_method(function: int, state: int, port: int, argument: int) -> int:
-    raise OnlyInKernels
-
-
-def call_int(function: int, a: int, b: int, c: int, d: int, e: int) -> int:
-    """A C function that returns an int. One that takes fewer arguments ignores the rest."""
-    raise OnlyInKernels
-
-
-def call_long(function: int, a: int, b: int, c: int, d: int, e: int) -> int:
-    raise OnlyInKernels
+def words_of(records: Array) -> list[memoryview]:
+    """Return each record in an array as unsigned 64-bit words that can be read and written."""
+    return [words.data for words in records.view(np.uint64).reshape(records.size, records.itemsize // _WORD_BYTES)]
 
 
 @kernel
 def call(handler: Record, port: Record, argument: int) -> int:
+    """Call a handler's method with its state, this port and this argument."""
     return call_method(handler.function, handler.state, address_of(port), argument)
 
 
 @kernel
-def assign(handler: Record, other: Record) -> None:
-    handler.function, handler.state = other.function, other.state
+def assign(handler: Record, source: Record) -> None:
+    """Make a handler a copy of `source`."""
+    handler.function, handler.state = source.function, source.state
 
 
 @kernel
 def copy(source: Array, size: int, target: Array) -> None:
+    """Copy the first `size` items of `source` to `target`."""
     for i in range(size):
         target[i] = source[i]

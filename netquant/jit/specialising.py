@@ -1,7 +1,7 @@
-"""For long work: copies of the methods in which the sizes are constants, so that their loops unroll.
+"""Makes copies of the methods in which the sizes are constants, so that their loops unroll in long work.
 
-A copy is made from the text that Numba compiled, by LLVM alone, and is cached beside it. Its results are the same bit
-for bit. A size that differs between the parts of a run stays a variable.
+LLVM alone makes a copy, from the IR that Numba compiled, and the copy is cached beside the original. Its results are
+the same bit for bit. A size that differs between the parts of a run stays a variable.
 """
 
 import functools
@@ -9,72 +9,78 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
-
-import numpy as np
 
 from netquant.core.types import Array, Layout
 from netquant.jit import code_cache
 from netquant.jit.kernels import Method
 from netquant.jit.machine_code import ObjectCode, assemble, load
-from netquant.jit.records import HANDLER, fields_in
+from netquant.jit.records import HANDLER, fields_in, words_of
 from netquant.jit.sizes import label_of, labels_in, with_constants
 
-LONG_WORK = 500_000  # steps with the same sizes, in all the runs of a process
+# Making the copies takes a second or two, which pays after so many steps with the same sizes in one process.
+LONG_WORK = 500_000
+_COPIES_IN_MEMORY = 4096  # The runs of a sweep ask for the same copies again and again.
 
-Sizes = frozenset[tuple[int, int]]  # labels with their values
+Sizes = frozenset[tuple[int, int]]  # Each pair is a label and a value.
 _steps_so_far = Counter[Sizes]()
 
 
-class _Map(NamedTuple):
-    """Which words of a layout matter here."""
-
-    labels: dict[int, int]
-    functions: list[int]
-
-
-@functools.cache
-def _map(layout: Layout) -> _Map:
-    fields = list(fields_in(layout))
-    return _Map(
-        {word: label for owner, name, word in fields if (label := label_of(owner.names or (), name)) is not None},
-        [word for owner, name, word in fields if name == "function" and owner == HANDLER],
-    )
-
-
 def specialise(arrays: Sequence[Array], methods: Mapping[int, Method], steps: int) -> None:
-    """Point the handlers in these arrays, which are all that a run has, at copies. `methods` is by address."""
-    records = [
-        (own, words.data)
-        for array in arrays
-        if any(own := _map(array.dtype))
-        for words in array.view(np.int64).reshape(array.size, array.itemsize // 8)
-    ]
-    found = {(label, words[word]) for own, words in records for word, label in own.labels.items()}
-    values = Counter(label for label, _ in found)
-    sizes = frozenset((label, value) for label, value in found if values[label] == 1)
+    """Count `steps` more steps, and if the work is long, point the handlers in `arrays` at specialised copies.
+
+    The arrays must be all that the run has. `methods` holds the run's methods by address.
+    """
+    sizes = _shared_sizes(arrays)
     _steps_so_far[sizes] += steps
     if _steps_so_far[sizes] < LONG_WORK:
         return
-    calls = [(words, word) for own, words in records for word in own.functions if words[word] in methods]
-    copies = load([_copy(methods[words[word]], sizes) for words, word in calls])
-    for (words, word), address in zip(calls, copies, strict=True):
-        words[word] = address
+    handlers = [
+        (record, word)
+        for array in arrays
+        for word in _function_words(array.dtype)
+        for record in words_of(array)
+        if record[word] in methods
+    ]
+    copies = load([_specialised_copy(methods[record[word]], sizes) for record, word in handlers])
+    for (record, word), address in zip(handlers, copies, strict=True):
+        record[word] = address
+
+
+def _shared_sizes(arrays: Sequence[Array]) -> Sizes:
+    """Return the sizes that have the same value in every record that holds them."""
+    found = {
+        (label, record[word])
+        for array in arrays
+        for word, label in _size_words(array.dtype)
+        for record in words_of(array)
+    }
+    value_counts = Counter(label for label, _ in found)
+    return frozenset((label, value) for label, value in found if value_counts[label] == 1)
 
 
 @functools.cache
-def _labels_read_by(method: Method) -> frozenset[int]:
-    return labels_in(method.compiled.text)
+def _size_words(layout: Layout) -> list[tuple[int, int]]:
+    """Return the word and the label of each SIZE field in a layout."""
+    labels = [(word, label_of(owner.names or (), name)) for owner, name, word in fields_in(layout)]
+    return [(word, label) for word, label in labels if label is not None]
 
 
-@functools.lru_cache(4096)
-def _copy(method: Method, sizes: Sizes) -> ObjectCode:
-    constants = {label: value for label, value in sorted(sizes) if label in _labels_read_by(method)}
+@functools.cache
+def _function_words(layout: Layout) -> list[int]:
+    """Return the words of a layout that hold the address of a method."""
+    return [word for owner, name, word in fields_in(layout) if name == "function" and owner == HANDLER]
+
+
+@functools.lru_cache(_COPIES_IN_MEMORY)
+def _specialised_copy(method: Method, sizes: Sizes) -> ObjectCode:
+    """Return a method's code for these sizes. Only the sizes that it reads go into its name in the cache."""
+    labels = labels_in(method.compiled.ir)
+    constants = {label: value for label, value in sorted(sizes) if label in labels}
     name = f"{method.name}.sized{hashlib.sha256(repr(constants).encode()).hexdigest()[:16]}"
 
     def make() -> ObjectCode:
-        # What was decided about loops of unknown length would keep them from being unrolled.
-        text = re.sub(r", !llvm\.loop !\d+| optsize", "", with_constants(method.compiled.text, constants))
-        return assemble(text, name, thorough=True)
+        # What LLVM decided about loops of unknown length would keep them from being unrolled.
+        ir = re.sub(r", !llvm\.loop !\d+| optsize", "", with_constants(method.compiled.ir, constants))
+        return assemble(ir, name, optimise=True)
 
     return code_cache.fetch(name, make)

@@ -1,43 +1,50 @@
-"""Unsigned big-endian integers of any width, and floats, in the first `size` bytes of a payload."""
+"""Packs integers and floats into the bytes of a payload, most significant byte first.
+
+A `number` is an unsigned integer of any width, held in the first `size` bytes of an array.
+"""
 
 import numpy as np
 
 from netquant.core.types import Array
 from netquant.jit.kernels import kernel
-from netquant.jit.records import big_endian, pointer
 
-# A byte times a radix must fit 64 bits, and a cell must be wider than rounding error.
+# A byte times a radix must fit 64 bits, and a quantizer's cell must be wider than rounding error.
 MAX_RADIX = 2**40
 
 
 def as_bytes(number: int, size: int) -> Array:
+    """Return a Python integer as an array of `size` bytes."""
     return np.frombuffer(number.to_bytes(size, "big"), np.uint8)
 
 
 def integer_root(number: int, degree: int) -> int:
-    """The largest k <= MAX_RADIX with k**degree <= number. Floating point gets cubes wrong."""
+    """Return the largest k <= MAX_RADIX with k**degree <= number. Floating point would get some cubes wrong."""
     low, high = 0, MAX_RADIX
     while low < high:
         middle = (low + high + 1) // 2
-        low, high = (middle, high) if middle**degree <= number else (low, middle - 1)
+        if middle**degree <= number:
+            low = middle
+        else:
+            high = middle - 1
     return low
 
 
 @kernel
 def widen(byte: int) -> int:
-    """Numba would otherwise treat a byte as unsigned, and its sum with a signed number as a float."""
+    """Return a byte as a signed integer. Numba would make the sum of an unsigned and a signed integer a float."""
     return np.int64(byte)  # type: ignore[return-value]
 
 
 @kernel
 def clear(number: Array, size: int) -> None:
+    """Set a number to zero."""
     for i in range(size):
         number[i] = 0
 
 
 @kernel
 def push_digit(number: Array, size: int, radix: int, digit: int) -> None:
-    """number = number * radix + digit"""
+    """Set number = number * radix + digit."""
     carry = digit
     for i in range(size - 1, -1, -1):
         carry += widen(number[i]) * radix
@@ -47,7 +54,7 @@ def push_digit(number: Array, size: int, radix: int, digit: int) -> None:
 
 @kernel
 def pop_digit(number: Array, size: int, radix: int) -> int:
-    """Divide by the radix in place, and return the remainder."""
+    """Divide a number by the radix in place, and return the remainder."""
     remainder = 0
     for i in range(size):
         remainder = (remainder << 8) + widen(number[i])
@@ -59,7 +66,7 @@ def pop_digit(number: Array, size: int, radix: int) -> int:
 
 @kernel
 def add(number: Array, size: int, other: Array, sign: int) -> None:
-    """number += sign * other"""
+    """Set number = number + sign * other, where the sign is 1 or -1."""
     carry = 0
     for i in range(size - 1, -1, -1):
         carry += widen(number[i]) + sign * widen(other[i])
@@ -69,6 +76,7 @@ def add(number: Array, size: int, other: Array, sign: int) -> None:
 
 @kernel
 def compare(number: Array, size: int, other: Array) -> int:
+    """Return -1, 0 or 1 if a number is below, equal to or above the other."""
     for i in range(size):
         if number[i] != other[i]:
             return -1 if number[i] < other[i] else 1
@@ -77,7 +85,7 @@ def compare(number: Array, size: int, other: Array) -> int:
 
 @kernel
 def read_integer(payload: Array, start: int, stop: int) -> int:
-    """At most eight bytes."""
+    """Return the integer in payload[start:stop], which is at most eight bytes."""
     value = 0
     for i in range(start, stop):
         value = (value << 8) | widen(payload[i])
@@ -86,17 +94,18 @@ def read_integer(payload: Array, start: int, stop: int) -> int:
 
 @kernel
 def write_floats(values: Array, count: int, payload: Array) -> None:
-    """The payload must start on a whole word, here and in `read_floats`."""
-    words = pointer(payload.ctypes.data, np.int64)
+    """Write `count` values to a payload as IEEE 754 doubles."""
     for i in range(count):
-        words[i] = big_endian(np.float64(values[i]).view(np.int64))
+        word = np.float64(values[i]).view(np.int64)
+        for byte in range(8):
+            payload[8 * i + byte] = (word >> (56 - 8 * byte)) & 255
 
 
 @kernel
 def read_floats(payload: Array, count: int, values: Array) -> bool:
-    """False if any is not finite."""
-    words, finite = pointer(payload.ctypes.data, np.int64), True
+    """Read `count` IEEE 754 doubles from a payload into `values`, and return whether all are finite."""
+    finite = True
     for i in range(count):
-        values[i] = np.int64(big_endian(words[i])).view(np.float64)
+        values[i] = np.int64(read_integer(payload, 8 * i, 8 * i + 8)).view(np.float64)
         finite = finite and abs(values[i]) < np.inf
     return finite

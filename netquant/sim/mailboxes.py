@@ -8,8 +8,9 @@ from netquant.core.size_limits import MAX_POOL_BYTES
 from netquant.core.types import Record
 from netquant.events.event_queue import EVENT_QUEUE, OVERFLOWED, PAUSED, RANK, schedule
 from netquant.events.packets import OUTLET, PACKET, PACKET_PAYLOAD, Outlet, free_packet, new_packet
+from netquant.jit.addresses import method_at
 from netquant.jit.arena import Arena
-from netquant.jit.kernels import SIGNATURE, method
+from netquant.jit.kernels import method
 from netquant.jit.records import ADDRESS, address_of, assign, copy, layout, locate, record_at
 
 # The first three fields are the next packet, which the caller writes before it calls the inbox's handler.
@@ -26,7 +27,7 @@ class Inbox:
         record = arena.record(INBOX, outlet=outlet.address, rank=rank, size=size)
         self.size, self.handler = size, arena.handler(_admit, record)
         self._memory, self._row = record.base.view(np.uint8).data, struct.Struct(f"=qq{size}s")
-        self._admit, self._event_queue = SIGNATURE(_admit.address), locate(event_queue)
+        self._admit, self._event_queue = method_at(_admit.address), locate(event_queue)
 
     def put(self, step: int, sent_ns: int, time_ns: int, payload: bytes) -> None:
         """Schedule a packet to reach its link or node at `time_ns`. If there is no room for it, the run ends."""

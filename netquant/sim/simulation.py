@@ -10,8 +10,8 @@ from netquant.core.size_limits import MAX_IN_FLIGHT
 from netquant.events.edges import EDGES, ROLES, Edge
 from netquant.events.event_queue import FINISHED, OVERFLOWED, PAUSED, RANK, RUNNING, new_event_queue, run_until
 from netquant.events.packets import Outlet
+from netquant.jit.addresses import method_at
 from netquant.jit.arena import Arena
-from netquant.jit.kernels import SIGNATURE
 from netquant.jit.records import Handler, locate
 from netquant.jit.snapshots import Snapshot
 from netquant.sim.controller import ControllerSpec
@@ -125,7 +125,7 @@ class Simulation:
         self.near, self.far = arena.handler(run_until, self._near), arena.handler(run_until, self._far)
         for part, edge, outlet in edges:
             self._connect(part, edge, outlet, stations)
-        self._run_until, self._queue_address = SIGNATURE(run_until.address), locate(self._event_queue)
+        self._run_until, self._queue_address = method_at(run_until.address), locate(self._event_queue)
 
     def _connect(self, part: LoopPart, edge: Edge, outlet: Outlet, stations: Mapping[str, Handler]) -> None:
         """Wire an edge backwards: its target or an outbox, then any link, then an inbox if its source is elsewhere."""
