@@ -249,6 +249,15 @@ def test_the_real_clock():
     assert [own["response_bound"] for own in run.summary["media"]["bus"]["senders"]] == [None] * 4
 
 
+def test_on_the_real_clock_a_loop_that_diverges_leaves_the_others_running():
+    falls = ROD | {"name": "falls", "controller": {"K": [[5, 0]]}, "run": {"period": 0.013, "divergence": 3}}
+    changes = {"run.engine": None, "run.clock": "real", "run.duration": 1, "count": 1}
+    loops = simulate(changes | {"loops.1": falls | {"uplink": on(8), "downlink": on(9)}}, RODS).loops
+    fallen, other = loops.pop("falls").summary, loops.popitem()[1].summary
+    assert fallen["outcome"] == "diverged" and 0 < fallen["uplink"]["sent"] <= fallen["steps"] < 40
+    assert other["steps"] == 50 and other["downlink"]["delivered"] > 25
+
+
 def test_an_outside_controller_with_keys_or_from_the_protocol_alone():
     Path("two.toml").write_text(
         '[media.bus]\nkind = "can"\n[run]\nduration = 0.2\n[[loops]]\nbase = "paper"\ncount = 2\n'

@@ -99,7 +99,6 @@ class Simulation:
         self._media = {name: medium.build(arena) for name, medium in media.items()}
         self.inboxes: dict[tuple[int, str], Inbox] = {}
         self.outboxes: dict[tuple[int, str], Outbox] = {}
-        self.next_ns: int | None = 0  # the time of the next pending event
         capacity, edges = 0, []
         timers: list[int] = []
         for loop, part in enumerate(parts):
@@ -154,11 +153,8 @@ class Simulation:
 
     def advance(self, end_ns: int) -> bool:
         """Handle every event before `end_ns`, and the samples at it. Return False once the run is over."""
-        next_ns = self._run_until(self._queue_address, self._queue_address, end_ns)
-        if next_ns >= 0:
-            self.next_ns = next_ns
+        if self._run_until(self._queue_address, self._queue_address, end_ns) >= 0:
             return True
-        self.next_ns = None
         self.raise_failure()
         return bool(self._event_queue["status"] != FINISHED)
 
@@ -184,10 +180,6 @@ class Simulation:
     def end_loop(self, loop: int) -> None:
         """Skip the events of a loop whose plant, in another process, has finished."""
         self._event_queue["over"][loop] = True
-
-    def set_present(self, now_ns: int) -> None:
-        """Give the time on the real clock. A packet that was due earlier counts as arriving now."""
-        self._event_queue["not_before"] = now_ns
 
     def drain(self, final: bool) -> list[dict[str, Drained]]:
         """Return, for each loop, what each of its nodes and links has recorded since the last call."""

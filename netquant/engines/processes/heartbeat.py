@@ -12,7 +12,7 @@ from typing import Any
 from netquant.core.errors import RunError
 from netquant.core.progress import Stopwatch
 from netquant.core.types import Json
-from netquant.engines.processes.protocol import PeerError, unpack_control
+from netquant.engines.processes.protocol import ABILITIES, PROGRAM, PeerError, unpack_control
 from netquant.engines.processes.retransmission import Retransmitter
 from netquant.engines.processes.sockets import Socket
 
@@ -44,10 +44,10 @@ class ControlChannel:
         self.ended_loops: set[int] = set()
         self.failure: str | None = None  # why the run has failed
 
-    def join(self, wait: float, **hello: Any) -> Json:
+    def join(self, wait: float, role: str, inbox: str, token: str | None) -> Json:
         """Say hello, estimate the launcher's clock, start the heartbeat, and return the `setup` message."""
         self._timeout = wait
-        self._send("hello", **hello)
+        self._send("hello", role=role, inbox=inbox, pid=os.getpid(), token=token, program=PROGRAM, abilities=ABILITIES)
         setup = self._await("setup")
         round_trip_ns, offset_ns = min(self._ping() for _ in range(_PINGS))
         # An offset within its own uncertainty is what two processes of one host would measure.

@@ -14,7 +14,6 @@ import zmq
 
 from netquant.core.errors import RunError
 from netquant.core.progress import Progress, Stopwatch
-from netquant.core.size_limits import MAX_CONTROL_MESSAGE_BYTES
 from netquant.core.types import NS, Json
 from netquant.engines.processes.cpu_affinity import share_a_core
 from netquant.engines.processes.fault_detection import Phase, Timeouts, find_fault
@@ -73,11 +72,11 @@ class Launcher:
         `meanwhile` is called while the nodes start, and `under_way` when their first step is due.
         """
         with Sockets(LAUNCHER, self._launch.security) as sockets:
-            self._socket = sockets.bind(zmq.ROUTER, self._launch.listen, (*ROLES, LAUNCHER), MAX_CONTROL_MESSAGE_BYTES)
-            self._public_keys = sockets.public_keys
+            address = sockets.bind(zmq.ROUTER, self._launch.listen, (*ROLES, MEDIUM))
+            self._socket, self._public_keys = sockets.inbox, sockets.public_keys
             failure = None
             try:
-                self._spawn_nodes()
+                self._spawn_nodes(address)
                 meanwhile()
                 self._go_through_phases(under_way)
             except RunError as error:
@@ -99,9 +98,9 @@ class Launcher:
     def _all_finished(self) -> bool:
         return all(node.finished for node in self._nodes)
 
-    def _spawn_nodes(self) -> None:
-        """Start every process that the user does not."""
-        address, security = self._socket.getsockopt_string(zmq.LAST_ENDPOINT), self._launch.security
+    def _spawn_nodes(self, address: str) -> None:
+        """Start every process that the user does not, and have it join at this address."""
+        security = self._launch.security
         arguments: Json = {"join": address, "bind": split_address(address)[0], "token": self._token}
         arguments |= {"keys": str(security.keys) if security.keys else None, "insecure": security.insecure}
         arguments |= {"wait": _NODE_WAIT_SECONDS, "clock": self._clock, "parent": os.getpid()}
@@ -195,9 +194,8 @@ class Launcher:
                 self._admit(sender, message, str(frames[0].get("User-Id")) if self._public_keys else None)
                 return
             node.heard_at = self._stopwatch.read()
-            is_idle_heartbeat = node.finished and message["type"] == "status" and "report" not in message
             try:
-                if node.retransmitter.accept(message, partial(self._send, sender)) and not is_idle_heartbeat:
+                if node.retransmitter.accept(message, partial(self._send, sender)):
                     self._handle(node, message)
             finally:
                 if node.finished and node.retransmitter.peer_numbers:  # It stays until it knows that it was heard.

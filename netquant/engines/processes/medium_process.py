@@ -13,7 +13,7 @@ from netquant.engines.processes.compiled.lockstep import receive_tick, send_tick
 from netquant.engines.processes.compiled.pacing import PACER, keep_pace
 from netquant.engines.processes.heartbeat import ControlChannel
 from netquant.engines.processes.runtime import Runtime, as_bytes
-from netquant.engines.processes.sockets import Socket
+from netquant.engines.processes.sockets import Sockets
 from netquant.jit.records import STATELESS, fill
 from netquant.sim.link import LinkSpec
 from netquant.sim.medium import MediumSpec
@@ -26,18 +26,11 @@ _CHECK_IN_NS = 1_000_000  # Python must close the routes of a plant that has end
 class MediumRuntime(Runtime):
     """The links and media of all loops. Loops go by their numbers, and each has a route through each of its links."""
 
-    def __init__(
-        self,
-        setup: Json,
-        classes: Mapping[str, type],
-        inbox: Socket,
-        outboxes: Mapping[str, Socket],
-        control: ControlChannel,
-    ) -> None:
+    def __init__(self, setup: Json, classes: Mapping[str, type], sockets: Sockets, control: ControlChannel) -> None:
         self._loops, self._real_clock = setup["spec"]["loops"], setup["clock"] == "real"
         links = [{name: LinkSpec.from_wire(link) for name, link in loop["links"].items()} for loop in self._loops]
         media = {name: MediumSpec.from_wire(medium) for name, medium in setup["spec"]["media"].items()}
-        super().__init__(Simulation([LoopPart({}, pair) for pair in links], media, classes), inbox, outboxes, control)
+        super().__init__(Simulation([LoopPart({}, pair) for pair in links], media, classes), sockets, control)
         self._uplinks: list[Record] = []
         self._downlinks: list[Record] = []
         for number, loop in enumerate(self._loops):

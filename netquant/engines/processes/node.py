@@ -15,12 +15,10 @@ import zmq
 from netquant.core.errors import InputError, RunError
 from netquant.core.garbage_collection import collect_rarely
 from netquant.core.progress import exit_with_parent
-from netquant.core.size_limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
 from netquant.core.types import Json
 from netquant.engines.processes.heartbeat import ControlChannel
-from netquant.engines.processes.protocol import ABILITIES, PROGRAM
-from netquant.engines.processes.settings import LAUNCHER, Security, key_name, role_of
-from netquant.engines.processes.sockets import WAKE_MS, Socket, Sockets
+from netquant.engines.processes.settings import LAUNCHER, Security, role_of
+from netquant.engines.processes.sockets import WAKE_MS, Sockets
 from netquant.events.edges import MEDIUM, edge_from, edge_into
 
 LAUNCH_VARIABLE = "NETQUANT_NODE"  # The launcher passes a process's arguments in this environment variable, as JSON.
@@ -34,25 +32,23 @@ def _targets(role: str, setup: Json) -> dict[str, str]:
     return {node["name"]: node["inbox"] for node in nodes}
 
 
-def _run(
-    role: str, setup: Json, classes: dict[str, type], sockets: Sockets, inbox: Socket, control: ControlChannel
-) -> None:
+def _run(role: str, setup: Json, classes: dict[str, type], sockets: Sockets, control: ControlChannel) -> None:
     """Connect to the process's targets, build its part of the simulation, and run that."""
     # These take long to import, so they come only now that the node has said hello.
     from netquant.engines.processes.medium_process import MediumRuntime
     from netquant.engines.processes.node_runtime import NodeRuntime
 
-    targets, outboxes = _targets(role, setup), {}
+    targets = _targets(role, setup)
     for name, address in targets.items():
-        outboxes[name] = sockets.connect(zmq.PUSH, address, key_name(role_of(name)), MAX_RING_FRAME_BYTES)
-    arguments = setup, classes, inbox, outboxes, control
+        sockets.connect(zmq.PUSH, address, name)
+    arguments = setup, classes, sockets, control
     runtime = MediumRuntime(*arguments) if role == MEDIUM else NodeRuntime(role, *arguments)
     deadline = time.monotonic() + setup["timeout"]
     for name, address in targets.items():
-        while not outboxes[name].poll(WAKE_MS, zmq.POLLOUT) and not control.stopped.is_set():
+        while not sockets.outboxes[name].poll(WAKE_MS, zmq.POLLOUT) and not control.stopped.is_set():
             if time.monotonic() > deadline:
                 raise RunError(f"it cannot reach the {name} at {address}; check --bind and the keys")
-        sockets.monitor(outboxes[name], name)
+        sockets.monitor(name)
     control.status, control.broken_connections = runtime.status, sockets.broken_connections
     runtime.run()
 
@@ -74,21 +70,18 @@ def serve(
     `advertise`. `token` and `pickled_classes` come only from a launcher that has started this process itself.
     """
     role = role_of(name)
-    senders = ["encoder", "controller"] if role == MEDIUM else [edge_into(role).source, key_name(MEDIUM)]
-    with Sockets(key_name(role), security) as sockets:
-        inbox = sockets.bind(zmq.PULL, bind, senders, MAX_RING_FRAME_BYTES)
-        control = ControlChannel(sockets.connect(zmq.DEALER, join, LAUNCHER, MAX_CONTROL_MESSAGE_BYTES))
-        address = advertise or inbox.getsockopt_string(zmq.LAST_ENDPOINT)
-        setup = control.join(
-            wait, role=name, inbox=address, pid=os.getpid(), token=token, program=PROGRAM, abilities=ABILITIES
-        )
+    senders = ["encoder", "controller"] if role == MEDIUM else [edge_into(role).source, MEDIUM]
+    with Sockets(role, security) as sockets:
+        address = sockets.bind(zmq.PULL, bind, senders)
+        control = ControlChannel(sockets.connect(zmq.DEALER, join, LAUNCHER))
+        setup = control.join(wait, role=name, inbox=advertise or address, token=token)
         try:
             from netquant.core.plugins import load_class
 
             classes = {path: load_class(path, [Path.cwd()]) for path in plugins}
             if pickled_classes:
                 classes |= pickle.loads(pickled_classes)
-            _run(role, setup, classes, sockets, inbox, control)
+            _run(role, setup, classes, sockets, control)
             control.post("done")
         except (InputError, RunError, KeyboardInterrupt) as error:
             control.post("error", reason=str(error) or "it was interrupted")

@@ -12,7 +12,7 @@ from netquant.engines.processes.compiled.transport import WAKE_NS
 from netquant.engines.processes.heartbeat import ControlChannel
 from netquant.engines.processes.protocol import handshake_bytes
 from netquant.engines.processes.runtime import Runtime, as_bytes, route_ends
-from netquant.engines.processes.sockets import Socket
+from netquant.engines.processes.sockets import Sockets
 from netquant.events.edges import edge_from, edge_into
 from netquant.jit.records import fill
 from netquant.sim import mailboxes
@@ -31,21 +31,15 @@ class NodeRuntime(Runtime):
     """One role of one loop, as the launcher's `setup` message describes it. It has one route, and so one outbox."""
 
     def __init__(
-        self,
-        role: str,
-        setup: Json,
-        classes: Mapping[str, type],
-        inbox: Socket,
-        outboxes: Mapping[str, Socket],
-        control: ControlChannel,
+        self, role: str, setup: Json, classes: Mapping[str, type], sockets: Sockets, control: ControlChannel
     ) -> None:
         links = {name: LinkSpec.from_wire(link) for name, link in setup.get("links", {}).items()}
         part = LoopPart({role: NODES[role].from_setup(setup)}, links)
         steps_ahead, is_plant = setup.get("ahead", 0), role == "plant"
         split = next(iter(links)) if steps_ahead else None
-        super().__init__(Simulation([part], {}, classes, split if is_plant else None), inbox, outboxes, control)
-        edges = edge_into(role).name, edge_from(role).name
-        self._role, self._route = role, self._add_route(0, *edges, setup, setup["run"], next(iter(outboxes)))
+        super().__init__(Simulation([part], {}, classes, split if is_plant else None), sockets, control)
+        edges, (target,) = (edge_into(role).name, edge_from(role).name), sockets.outboxes
+        self._role, self._route = role, self._add_route(0, *edges, setup, setup["run"], target)
         fill(self._route, is_plant=is_plant, is_encoder=role == "encoder")
         fill(self._route, steps_ahead=steps_ahead, lookahead=setup.get("lookahead", 0))
 
@@ -87,7 +81,7 @@ class NodeRuntime(Runtime):
         report |= drained.pop(self._role) | {"links": drained}
         for key, message in (("sent", self._transport["outgoing"]), ("received", self._transport["incoming"])):
             report[key] = {"data": int(message["data_bytes"]), "clock": int(message["clock_bytes"])}
-            report[key]["handshake"] = handshake_bytes(self._encrypted)
+            report[key]["handshake"] = handshake_bytes(encrypted=bool(self._sockets.public_keys))
         if self._route["real_clock"]:
             report["missed"] = int(self._pacer["missed"])
         count, samples = self._transport["transit_count"], self._control.samples_taken

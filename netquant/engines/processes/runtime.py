@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
-import zmq
 
 from netquant.core.logs import Drained
 from netquant.core.types import Json, Record
@@ -17,7 +16,7 @@ from netquant.engines.processes.compiled.outcomes import CHECK_IN, DONE, describ
 from netquant.engines.processes.compiled.routes import ROUTE
 from netquant.engines.processes.compiled.transport import new_transport
 from netquant.engines.processes.heartbeat import HEARTBEAT_SECONDS, ControlChannel
-from netquant.engines.processes.sockets import WAKE_MS, Socket
+from netquant.engines.processes.sockets import WAKE_MS, Sockets
 from netquant.jit.arena import Arena
 from netquant.jit.records import Handler, fill, locate
 from netquant.sim.simulation import Simulation
@@ -44,16 +43,13 @@ def as_bytes(drained: Mapping[str, Drained]) -> dict[str, Json]:
 class Runtime(ABC):
     """One process's simulation, with the sockets around it. A subclass adds its routes, and drives the simulation."""
 
-    def __init__(
-        self, simulation: Simulation, inbox: Socket, outboxes: Mapping[str, Socket], control: ControlChannel
-    ) -> None:
-        self._simulation, self._outboxes, self._control, self._arena = simulation, outboxes, control, Arena()
-        self._encrypted = inbox.mechanism == zmq.CURVE
+    def __init__(self, simulation: Simulation, sockets: Sockets, control: ControlChannel) -> None:
+        self._simulation, self._sockets, self._control, self._arena = simulation, sockets, control, Arena()
         sizes = [box.size for box in simulation.inboxes.values()] + [box.size for box in simulation.outboxes.values()]
-        self._transport = new_transport(self._arena, max(sizes), self._encrypted)
-        self._c_functions = CFunctions(inbox, outboxes.values())
+        self._transport = new_transport(self._arena, max(sizes), encrypted=bool(sockets.public_keys))
+        self._c_functions = CFunctions(sockets.inbox, sockets.outboxes.values())
         self._route_table = np.zeros(len(simulation.inboxes), np.int64)
-        fill(self._transport, inbox=inbox.underlying, inbox_descriptor=inbox.fileno() % FD_SET_SIZE)
+        fill(self._transport, inbox=sockets.inbox.underlying, inbox_descriptor=sockets.inbox.fileno() % FD_SET_SIZE)
         fill(self._transport, routes=self._arena.keep(self._route_table))
         fill(self._transport["c"], **self._c_functions.addresses)
         self._rejected, self._last_rejection = 0, ""
@@ -89,7 +85,7 @@ class Runtime(ABC):
         """Return a new ROUTE to the process `target`. `setup` has the run and the clock of its incoming ticks."""
         route = self._arena.record(ROUTE, steps=setup["steps"], period_ns=setup["period_ns"], asked_step=-1)
         fill(route, run_in=setup["run"], payload_size=self._simulation.inboxes[loop, edge_in].size)
-        fill(route, run_out=run_out, socket=self._outboxes[target].underlying)
+        fill(route, run_out=run_out, socket=self._sockets.outboxes[target].underlying)
         fill(route, real_clock=setup["clock"] == "real", shared_clock=setup["clock"] == "shared")
         fill(route["simulation"], **route_ends(self._simulation, loop, edge_in, edge_out))
         self._route_table[self._transport["route_count"]] = locate(route)

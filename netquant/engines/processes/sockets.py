@@ -12,7 +12,8 @@ import zmq.auth
 from zmq.utils import z85
 
 from netquant.core.errors import InputError
-from netquant.engines.processes.settings import LAUNCHER, Security
+from netquant.core.size_limits import MAX_CONTROL_MESSAGE_BYTES, MAX_RING_FRAME_BYTES
+from netquant.engines.processes.settings import LAUNCHER, Security, key_name, role_of
 from netquant.events.edges import ROLES
 
 Socket = zmq.Socket[bytes]
@@ -57,10 +58,16 @@ def _authenticate_clients(handler: Socket, allowed_keys: Collection[bytes]) -> N
 
 
 class Sockets:
-    """A context manager that opens a process's sockets under the key called `name`, and closes them all at its end."""
+    """A context manager that opens the sockets of the launcher or of a role, and closes them all at its end.
 
-    def __init__(self, name: str, security: Security) -> None:
-        self._name, self._security = name, security
+    `inbox` is the one socket that the process binds, and `outboxes` holds those that it sends ticks on, by peer.
+    """
+
+    inbox: Socket
+
+    def __init__(self, role: str, security: Security) -> None:
+        self._key_name, self._security = key_name(role), security
+        self.outboxes: dict[str, Socket] = {}
         self._context: zmq.Context[Socket] = zmq.Context()
         self._opened: list[Socket] = []
         self._authenticator: threading.Thread | None = None
@@ -68,26 +75,26 @@ class Sockets:
         self.public_keys: dict[str, bytes] = {}
         if security.keys is not None:
             self.public_keys = {peer: _read_key(security.keys / f"{peer}.key") for peer in _KEY_NAMES}
-            self._secret_key = _read_key(security.keys / f"{name}.key_secret")
+            self._secret_key = _read_key(security.keys / f"{self._key_name}.key_secret")
 
-    def _open(self, kind: int, address: str, max_frame_bytes: int) -> Socket:
+    def _open(self, kind: int, address: str) -> Socket:
         socket = self._context.socket(kind)
         self._opened.append(socket)
-        socket.linger, socket.sndhwm, socket.maxmsgsize, socket.ipv6 = 0, 0, max_frame_bytes, "[" in address
-        if kind in (zmq.PUSH, zmq.PULL):
-            socket.sndtimeo = socket.rcvtimeo = WAKE_MS
+        socket.linger, socket.sndhwm, socket.maxmsgsize, socket.ipv6 = 0, 0, MAX_CONTROL_MESSAGE_BYTES, "[" in address
+        if kind in (zmq.PUSH, zmq.PULL):  # These carry ticks.
+            socket.maxmsgsize, socket.sndtimeo, socket.rcvtimeo = MAX_RING_FRAME_BYTES, WAKE_MS, WAKE_MS
         if self.public_keys:
-            socket.curve_publickey, socket.curve_secretkey = self.public_keys[self._name], self._secret_key
+            socket.curve_publickey, socket.curve_secretkey = self.public_keys[self._key_name], self._secret_key
         return socket
 
-    def bind(self, kind: int, address: str, clients: Collection[str], max_frame_bytes: int) -> Socket:
-        """Return the process's one listening socket. With keys, it admits only those of `clients`."""
+    def bind(self, kind: int, address: str, clients: Collection[str]) -> str:
+        """Open the inbox, and return its address. With keys, it admits only the roles in `clients`."""
         address = self._security.permit(address)
-        socket = self._open(kind, address, max_frame_bytes)
+        self.inbox = socket = self._open(kind, address)
         if kind == zmq.ROUTER:
             socket.router_handover = True  # A node that connects again takes its own place.
         if self.public_keys:
-            handler, allowed = self._context.socket(zmq.REP), {self.public_keys[name] for name in clients}
+            handler, allowed = self._context.socket(zmq.REP), {self.public_keys[key_name(role)] for role in clients}
             handler.bind("inproc://zeromq.zap.01")
             self._authenticator = threading.Thread(target=_authenticate_clients, args=(handler, allowed), daemon=True)
             self._authenticator.start()
@@ -96,27 +103,28 @@ class Sockets:
             socket.bind(address)
         except zmq.ZMQError as error:
             raise InputError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}; choose another") from None
-        return socket
+        return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def connect(self, kind: int, address: str, server: str, max_frame_bytes: int) -> Socket:
-        """Return a socket that connects to an address. With keys, the other end must hold that of `server`."""
+    def connect(self, kind: int, address: str, peer: str) -> Socket:
+        """Return a socket that connects to the process called `peer`, which must hold its key if there are keys."""
         address = self._security.permit(address)
-        socket = self._open(kind, address, max_frame_bytes)
+        socket = self._open(kind, address)
         if kind == zmq.PUSH:
+            self.outboxes[peer] = socket
             socket.immediate = True  # It is then writable only while the connection is up.
         else:
             socket.routing_id = secrets.token_hex(16).encode()  # The launcher knows it by this after a reconnect.
         if self.public_keys:
-            socket.curve_serverkey = self.public_keys[server]
+            socket.curve_serverkey = self.public_keys[key_name(role_of(peer))]
         try:
             socket.connect(address)
         except zmq.ZMQError:
             raise InputError(f"cannot connect to {address}; write it like tcp://127.0.0.1:5555") from None
         return socket
 
-    def monitor(self, socket: Socket, peer: str) -> None:
-        """Watch a socket's connection to a peer, for `broken_connections`."""
-        self._monitors[peer] = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+    def monitor(self, peer: str) -> None:
+        """Watch the outbox's connection to a peer, for `broken_connections`."""
+        self._monitors[peer] = self.outboxes[peer].get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._opened.append(self._monitors[peer])
 
     def broken_connections(self) -> list[str]:
