@@ -8,8 +8,9 @@ import numpy as np
 from engines import compare
 
 import netquant
-from netquant.runs.single import prepare
+from netquant.runs.prepare import prepare
 from netquant.scenario.loading import open_source
+from netquant.scenario.network import check_all
 
 PERIOD = 0.01
 # A linear law on a noisy, unquantized state: the loop that asks least of NumPy.
@@ -26,7 +27,7 @@ def speed(steps, delay_steps, scenario="paper", changes=LOOP):
 
 def numpy_loop(steps, delay_steps):
     """It predicts across the delay with one product, by matrices that are made beforehand."""
-    loop = prepare(open_source("paper").changed(LOOP).check(), "inline").loop
+    loop = prepare(check_all(open_source("paper").changed(LOOP))).loops[""].spec
     kalman, K = loop.controller.estimation.estimator.kalman, loop.controller.law.gain[0]
     plant = loop.plant.plant.transition
     Phi, Q, R, Gamma = kalman.Phi, kalman.Q, np.diag(kalman.noise), np.append(kalman.model.transition[:, 3], [0, 0])

@@ -10,9 +10,10 @@ from scipy.optimize import differential_evolution
 
 from netquant import InputError
 from netquant.core.progress import Progress
-from netquant.results.metrics import run_metrics
-from netquant.runs.single import execute, prepare
+from netquant.runs.execute import execute
+from netquant.runs.prepare import prepare
 from netquant.scenario.loading import open_source
+from netquant.scenario.network import check_all
 
 X0 = np.array([2.0, 1, 1])
 A, B = np.array([[0, 2, 3], [0, 0, 4], [0, 0, 0.0]]), np.array([0, 0, 1.5])
@@ -44,8 +45,8 @@ def settling_times(source, plants, count, seconds, seed):
         changes = {"plant.x0": X0 * (1 + 0.1 * rng.uniform(-1, 1, 3)) * rng.choice([-1, 1]), "plant.A": a * A}
         changes |= {"plant.B": b * B, "controller.model": {"A": A, "B": B}, "seed": int(rng.integers(2**40))}
         changes |= {"plant.disturbance.omega": rng.uniform(0.7, 1), "plant.disturbance.phase": rng.uniform(0, 6.283)}
-        scenario = source.changed(changes | {"run.duration": seconds}).check()
-        times.append(run_metrics(execute(prepare(scenario, "inline", keep_rows=False), Progress()))["settling_time"])
+        run = prepare(check_all(source.changed(changes | {"run.duration": seconds})), keep_rows=False)
+        times.append(execute(run, Progress())[""].metrics.settling_time)
     return np.array([seconds if time is None else time for time in times])
 
 

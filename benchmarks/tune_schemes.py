@@ -13,10 +13,11 @@ from scipy.optimize import differential_evolution
 
 from netquant import InputError
 from netquant.core.progress import Progress
-from netquant.results.metrics import run_metrics
-from netquant.runs.single import execute, prepare
+from netquant.montecarlo.ensemble import Starts
+from netquant.runs.execute import execute
+from netquant.runs.prepare import prepare
 from netquant.scenario.loading import open_source
-from netquant.sweeps.plan import repetition
+from netquant.scenario.network import check_all
 
 RATES = (125, 250, 500, 1000, 2000, 8000)
 POPULATION, GENERATIONS, STARTS, SECONDS, SEED = 20, 20, 6, 20, 1000
@@ -65,14 +66,14 @@ def badness(source):
     times = []
     for start in range(STARTS):
         try:
-            prepared = prepare(repetition(source.check(), 0, start, 0.1), "inline", keep_rows=False)
+            prepared = prepare(Starts(0.1)(check_all(source), start), keep_rows=False)
         except InputError:
             return 10.0 * SECONDS
-        summary = run_metrics(execute(prepared, Progress()))
-        residual = (summary["residual"] or math.inf) / prepared.scenario.tolerance
-        if summary["outcome"] != "settled" or residual > MARGIN:
+        run = execute(prepared, Progress())[""]
+        residual = run.residual / run.scenario.tolerance
+        if not run.settled or residual > MARGIN:
             return SECONDS + STARTS - start + min(math.log1p(residual), 30)
-        times.append(summary["settling_time"])
+        times.append(run.metrics.settling_time)
     return np.mean(times)
 
 

@@ -9,6 +9,7 @@ from netquant import workflows
 from netquant.core.errors import InputError
 from netquant.engines.processes.settings import Launch
 from netquant.limits.bisection import LimitSearch
+from netquant.limits.saved import LimitRecord
 from netquant.notebook import python_caller
 from netquant.objects import Design, Limit, Run, Sweep, Tuning
 from netquant.results.run_files import RunRecord
@@ -16,7 +17,6 @@ from netquant.scenario.loading import ScenarioLike, Source, open_source
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.saved import SweepRecord
 from netquant.tuning.goal import goal_of
-from netquant.tuning.saved import LimitRecord
 
 Folder = str | os.PathLike[str]
 Scenario = ScenarioLike | Tuning | Run

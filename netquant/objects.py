@@ -9,6 +9,7 @@ import numpy as np
 from netquant.core.errors import InputError
 from netquant.core.logs import FATES
 from netquant.core.types import NS, Array
+from netquant.limits.saved import LimitRecord
 from netquant.notebook import in_python
 from netquant.readers.values import as_number
 from netquant.reports import answers, run_tables, search_tables
@@ -19,7 +20,7 @@ from netquant.results.run_files import RunRecord
 from netquant.sweeps.groups import gather
 from netquant.sweeps.saved import SweepRecord
 from netquant.sweeps.table import NUMERIC_COLUMNS
-from netquant.tuning.saved import LimitRecord, TuningRecord
+from netquant.tuning.saved import TuningRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,22 +10,26 @@ from typing import Any
 from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress
 from netquant.core.types import Json
-from netquant.diagnosis.findings import TUNE_HINT, Examiner
+from netquant.diagnosis.assessment import TUNE_HINT, Assessor
 from netquant.engines.processes.settings import Launch
 from netquant.jit.code_cache import is_cached
 from netquant.limits.bisection import LimitSearch
+from netquant.limits.saved import LimitRecord, load_limit
 from netquant.montecarlo.dask_pool import DaskPool
 from netquant.montecarlo.pools import Pool, local_pool
 from netquant.results import storage
+from netquant.results.media import media_metrics
 from netquant.results.run_files import RunRecord, load_run, save_run
-from netquant.runs import single, whole
+from netquant.runs.execute import execute
+from netquant.runs.prepare import PreparedRun, choose_engine, plugin_classes, prepare
+from netquant.runs.result import run_record
 from netquant.scenario.loading import Source
-from netquant.scenario.network import check_all, single_loop
+from netquant.scenario.network import Network, check_all, single_loop
 from netquant.sweeps.plan import Plan
-from netquant.sweeps.runner import Runner
+from netquant.sweeps.runner import SweepRunner
 from netquant.sweeps.saved import SweepRecord, load_sweep
 from netquant.tuning.goal import Goal
-from netquant.tuning.saved import LimitRecord, TuningRecord, copy_modules, load_limit, load_tuning, save_tuning
+from netquant.tuning.saved import TuningRecord, copy_modules, load_tuning, save_tuning
 from netquant.tuning.tuner import Tuner
 
 _MOST_WORKERS = 64  # for a study, which has no more to do at once
@@ -39,6 +43,7 @@ class Destination:
         self.report: Path | None = None  # once it is drawn
 
     def claim(self, default: Path, names: tuple[str, ...]) -> Path:
+        """Return the folder, once it is known to be writable and free of files with these names."""
         if self.folder is None:
             self.folder = default if self.overwrite else storage.fresh_folder(default)
         if not self.overwrite:
@@ -84,68 +89,80 @@ def _open_pool(workers: int | None, scheduler: str | None, runs: int) -> Pool:
 
 
 def make_design(source: Source, destination: Destination | None, progress: Progress) -> Json:
+    """Design a scenario's one loop, and return the content of design.json."""
     source = single_loop(source, "design")
-    prepared = single.prepare(source.check(), "inline")
+    run = prepare(Network.of(source.check()))
     _mention_compiling(progress)
-    outlook = single.foresee(prepared, Examiner(source, prepared.scenario, prepared.solution, prepared.loop))
-    _announce(outlook.all_warnings(outlook.findings), progress)
+    assessment = Assessor(source, run).before()[""]
+    _announce(assessment.messages, progress)
     if destination is not None:
-        folder = destination.claim(storage.default_folder(prepared.scenario.name, "-design"), ("design.json",))
-        storage.write_json(folder / "design.json", outlook.design)
-    return outlook.design
+        folder = destination.claim(storage.default_folder(run.network.name, "-design"), ("design.json",))
+        storage.write_json(folder / "design.json", assessment.design)
+    return assessment.design
+
+
+def _assessed_run(
+    source: Source, run: PreparedRun, draws: bool, progress: Progress, launch: Launch, stack: ExitStack
+) -> RunRecord:
+    """Carry out a prepared run, and assess it before and after. `stack` ends what must last until it is saved."""
+    assessor, foreseen = Assessor(source, run), None
+
+    def look_ahead() -> None:
+        nonlocal foreseen
+        foreseen = assessor.before()[""].messages
+        _announce(foreseen, progress)
+        stack.enter_context(progress.catching_signals())
+
+    def load_the_plotter() -> None:
+        # Starting the nodes takes every core, but a loop on the virtual clock leaves one free.
+        if draws and run.network.run.clock == "virtual":
+            loading = threading.Thread(target=_warm_up_plots)
+            loading.start()
+            stack.callback(loading.join)
+
+    loops = execute(run, progress, launch, look_ahead, load_the_plotter)
+    if foreseen is None and progress.stopping:
+        raise KeyboardInterrupt
+    if foreseen is None:  # a node could not even be started
+        look_ahead()
+    media = media_metrics([loop.recorder for loop in loops.values()], run.network.run.clock == "real")
+    record = run_record(run, loops, media, assessor.after(loops, media))
+    _announce([warning for warning in record.summary["warnings"] if warning not in (foreseen or ())], progress)
+    return record
 
 
 def make_run(source: Source, destination: Destination | None, progress: Progress, launch: Launch) -> RunRecord:
-    """Raises InputError before anything starts. A run that fails or is interrupted is still returned."""
+    """Run a scenario. InputError is raised before anything starts; a run that fails or is interrupted is returned."""
     network = check_all(source)
     launch.check(network.loops)
     if source.get("sweep") is not None:
         network.origin.warnings.append("The [sweep] table is used only by `netquant sweep`.")
-    loops = whole.prepare(network, "processes")
-    if launch.external and any(own.engine == "inline" for own in loops.values()):
+    run = prepare(network, engine=choose_engine(network, "processes"))
+    if launch.external and run.engine == "inline":
         raise InputError(f'{source.label}: run.engine: --external needs "processes"')
-    names = tuple(str(Path(loop, name)) for loop in dict.fromkeys(["", *loops]) for name in storage.RESULT_FILES)
+    names = tuple(str(Path(loop, name)) for loop in dict.fromkeys(["", *run.loops]) for name in storage.RESULT_FILES)
     folder = None if destination is None else destination.claim(storage.default_folder(network.name), names)
     _mention_compiling(progress)
-    outlooks: dict[str, single.Outlook] = {}
     with ExitStack() as stack:
-
-        def look_ahead() -> None:
-            outlooks.update(whole.foresee(source, network, loops))
-            _announce(whole.early_warnings(network, outlooks), progress)
-            stack.enter_context(progress.catching_signals())
-
-        def load_the_plotter() -> None:
-            """Starting takes every core, but a loop on the virtual clock takes one."""
-            if destination is not None and destination.plots and network.run.clock == "virtual":
-                (loading := threading.Thread(target=_warm_up_plots)).start()
-                stack.callback(loading.join)
-
-        recorders = single.execute_all(loops, progress, launch, look_ahead, load_the_plotter)
-        if not outlooks and progress.stopping:
-            raise KeyboardInterrupt
-        if not outlooks:  # a node could not even be started
-            look_ahead()
-        run, foreseen = whole.result(network, loops, recorders, outlooks), whole.early_warnings(network, outlooks)
-        _announce([warning for warning in run.summary["warnings"] if warning not in foreseen], progress)
+        record = _assessed_run(source, run, destination is not None and destination.plots, progress, launch, stack)
         if destination is None or folder is None:
-            return run
+            return record
         if destination.overwrite:
-            for own in (folder, *(folder / loop for loop in run.loops)):
-                storage.remove_results(own)
+            for place in (folder, *(folder / loop for loop in record.loops)):
+                storage.remove_results(place)
         elif storage.occupant(folder, names):
             destination.folder = folder = storage.fresh_folder(folder)
             progress.warn(f"Another run filled the output folder meanwhile, so this one is in {folder}.")
-        save_run(run, folder)
-    _draw_or_warn(run, folder, destination, progress)
-    return run
+        save_run(record, folder)
+    _draw_or_warn(record, folder, destination, progress)
+    return record
 
 
 def make_sweep(
     plan: Plan, destination: Destination, progress: Progress, workers: int | None, scheduler: str | None
 ) -> SweepRecord:
-    """A folder that holds part of the same sweep is resumed."""
-    runner = Runner(plan, progress)
+    """Carry out a sweep. A folder that holds part of the same sweep is resumed."""
+    runner = SweepRunner(plan, progress)
     name, fingerprint = runner.summary["name"], runner.summary["fingerprint"]
     folder = destination.folder or storage.default_folder(name, f"-sweep-{fingerprint[:6]}")
     with closing(_open_pool(workers, scheduler, plan.runs)) as pool, storage.exclusively(folder):
@@ -157,7 +174,7 @@ def make_sweep(
             stored = load_sweep(folder).summary
             if stored["fingerprint"] != fingerprint and "duration" not in stored:
                 plan.take_literally()
-                runner = Runner(plan, progress)
+                runner = SweepRunner(plan, progress)
             if not runner.continues(stored):
                 raise InputError(
                     f"{folder}: it holds a different sweep; choose another folder with --out, or add --overwrite"
@@ -177,14 +194,15 @@ def make_sweep(
 
 
 def _claim_for_study(destination: Destination | None, name: str, suffix: str) -> Path | None:
-    return (
-        None if destination is None else destination.claim(storage.default_folder(name, suffix), storage.RESULT_FILES)
-    )
+    if destination is None:
+        return None
+    return destination.claim(storage.default_folder(name, suffix), storage.RESULT_FILES)
 
 
 def make_limit(
     search: LimitSearch, destination: Destination | None, progress: Progress, workers: int | None, scheduler: str | None
 ) -> LimitRecord:
+    """Search for a limit, and save it with its report."""
     with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
         folder = _claim_for_study(destination, search.name, "-limit")
         _announce(search.warnings, progress)
@@ -201,12 +219,14 @@ def make_limit(
 
 
 def _with_objects(table: Any, objects: Json) -> Any:
-    """A stored scenario names the classes that were given as objects; one that is to run must hold them."""
+    """Return a stored scenario with the classes that were given as objects back in place of their names."""
     if isinstance(table, list):
         return [_with_objects(item, objects) for item in table]
     if not isinstance(table, dict):
         return table
-    return {key: objects.get(own, own) if key == "class" else _with_objects(own, objects) for key, own in table.items()}
+    return {
+        key: objects.get(item, item) if key == "class" else _with_objects(item, objects) for key, item in table.items()
+    }
 
 
 def _run_of(tuned: Json, goal: Goal, progress: Progress, explained: bool) -> RunRecord | None:
@@ -223,8 +243,8 @@ def _run_of(tuned: Json, goal: Goal, progress: Progress, explained: bool) -> Run
 def make_tuning(
     goal: Goal, destination: Destination | None, progress: Progress, workers: int | None, scheduler: str | None
 ) -> TuningRecord:
-    """If it is interrupted, the best so far is still judged and saved."""
-    single.plugin_classes(goal.scenario)
+    """Tune a scenario. If that is interrupted, the best so far is still judged and saved."""
+    plugin_classes(goal.scenario)
     with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
         _mention_compiling(progress)
         tuner = Tuner(goal)
@@ -257,6 +277,7 @@ _LOADERS: dict[str, Callable[[Path], Result]] = {
 
 
 def load(folder: Path) -> Result:
+    """Open whichever result is stored in this folder."""
     if name := storage.occupant(folder, list(_LOADERS)):
         return _LOADERS[name](folder)
     raise InputError(
@@ -265,17 +286,16 @@ def load(folder: Path) -> Result:
 
 
 def draw(result: Result, folder: Path) -> Path:
+    """Write a result's report into a folder, and return the path of its page."""
     from netquant.reports import pages  # matplotlib takes a second to import
 
     if isinstance(result, RunRecord):
         return pages.write_run_report(result, folder)
     if isinstance(result, SweepRecord):
         return pages.write_sweep_report(result, folder)
-    return (
-        pages.write_limit_report(result, folder)
-        if isinstance(result, LimitRecord)
-        else pages.write_tuning_report(result, folder)
-    )
+    if isinstance(result, LimitRecord):
+        return pages.write_limit_report(result, folder)
+    return pages.write_tuning_report(result, folder)
 
 
 def publish(result: Result, destination: Destination) -> Path:
@@ -296,6 +316,7 @@ def publish(result: Result, destination: Destination) -> Path:
 
 
 def redraw(folder: Path) -> Path:
+    """Write the report of a stored result again."""
     result = load(folder)
     storage.require_writable(folder)
     try:

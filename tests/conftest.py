@@ -23,7 +23,7 @@ def _work_in_a_scratch_folder(tmp_path, monkeypatch):
 def a_short_search(monkeypatch):
     from netquant.tuning import fitting, validation
 
-    monkeypatch.setattr(fitting, "_HEATS", ((99, 2, 3), (1, 2, 5)))
+    monkeypatch.setattr(fitting, "_ROUNDS", ((99, 2, 3), (1, 2, 5)))
     monkeypatch.setattr(validation, "_FRONTIER_POINTS", 1)
-    monkeypatch.setattr(validation, "_ERRORS", (0.02, 0.5))
+    monkeypatch.setattr(validation, "_MODEL_ERRORS", (0.02, 0.5))
     monkeypatch.setattr(validation, "_JUDGING_RUNS", 60)

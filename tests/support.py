@@ -15,8 +15,9 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import netquant
-from netquant.runs.single import prepare
+from netquant.runs.prepare import prepare
 from netquant.scenario.loading import open_source
+from netquant.scenario.network import check_all
 from netquant.sim.recording import Recording
 from netquant.sim.simulation import LoopPart, Simulation
 
@@ -71,7 +72,7 @@ def plugin(name, **options):
 
 
 def prepared(changes=None, scenario="paper"):
-    return prepare(open_source(scenario).changed(changes).check(), "inline")
+    return prepare(check_all(open_source(scenario).changed(changes))).loops[""]
 
 
 def node_alone(role, spec):

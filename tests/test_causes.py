@@ -94,11 +94,11 @@ def test_a_fix_that_works_on_one_seed_only_is_not_offered(seed):
     "target",
     [
         "diagnosis.findings.find_causes",
-        "diagnosis.findings.find_remedy",
-        "runs.single.predict_residual",
-        "runs.single.large_input_warnings",
-        "runs.single.guarantee_of_run",
-        "runs.whole.media_causes",
+        "diagnosis.assessment.find_fix",
+        "diagnosis.assessment.predict_residual",
+        "diagnosis.assessment.large_input_warnings",
+        "diagnosis.assessment.guarantee_of_run",
+        "diagnosis.assessment.media_findings",
     ],
 )
 def test_a_fault_in_advice_leaves_the_run_whole(target, monkeypatch):

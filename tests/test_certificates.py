@@ -21,7 +21,7 @@ def worst_rate(changes, scenario, amplitude=None):
     dilations = expm(np.multiply.outer(np.log(norms), G))
     points = on_sphere(P, len(norms))
     states = np.einsum("kij,kj->ki", dilations, points)
-    inputs = encode(ready.loop, states)[1] @ ready.loop.controller.law.gain.T
+    inputs = encode(ready.spec, states)[1] @ ready.spec.controller.law.gain.T
     assert np.linalg.norm(inputs, axis=1).max() <= summary["peak_input"] * (1 + 1e-9)
     slopes = np.linalg.solve(dilations.transpose(0, 2, 1), (points @ P)[:, :, None])[:, :, 0]
     slopes *= (norms / np.einsum("ki,ij,kj->k", points, P @ G, points))[:, None]

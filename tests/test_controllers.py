@@ -175,9 +175,9 @@ def test_what_each_schedule_sends():
         [[1.2, -3.2, 0], [1.2, -3.2, 0], [1.2, -3.2, 7], [-2.5, -3.2, 7.5]],
         plant(np.zeros((3, 3)), [1, 1, 1]),
     )
-    indices, held = encode(prepared(changes | {"encoder.schedule": "round-robin"}, scenario).loop, states)
+    indices, held = encode(prepared(changes | {"encoder.schedule": "round-robin"}, scenario).spec, states)
     assert indices == [5, 0, 7, 1] and held[-1].tolist() == [-2.5, -3.5, 7]
-    indices, held = encode(prepared(changes | {"encoder.schedule": "try-once-discard"}, scenario).loop, states)
+    indices, held = encode(prepared(changes | {"encoder.schedule": "try-once-discard"}, scenario).spec, states)
     assert indices == [0b000_01, 0b101_00, 0b111_10, 0b001_00] and held[1].tolist() == [1.5, -3.5, 0]
 
 

@@ -94,7 +94,7 @@ def test_pyzmq_can_stand_in_for_the_c_functions(monkeypatch):
 
 def test_the_controller_is_told_nothing_of_the_state():
     other = {"plant.x0": [-7, 0.1, 3], "plant.disturbance": {"kind": "noise", "amplitude": 0.1}, "seed": 9}
-    np.testing.assert_equal(prepared(other).loop.controller.to_wire(), prepared().loop.controller.to_wire())
+    np.testing.assert_equal(prepared(other).spec.controller.to_wire(), prepared().spec.controller.to_wire())
 
 
 def test_a_controller_written_from_the_protocol_alone():

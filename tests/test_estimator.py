@@ -17,7 +17,7 @@ LOSS = {"kind": "loss", "probability": 0.3}
 
 def polar_alone(n, bits, **keys):
     scenario = plant(np.zeros((n, n)), np.eye(n)) | {"controller": {"K": np.eye(n)}}
-    return prepared({"quantizer": {"kind": "polar", "bits": bits, "range": 8, **keys}}, scenario).loop
+    return prepared({"quantizer": {"kind": "polar", "bits": bits, "range": 8, **keys}}, scenario).spec
 
 
 @pytest.mark.parametrize(("n", "bits"), [(1, 1), (2, 5), (3, 8), (4, 4), (7, 24), (20, 90)])
@@ -53,7 +53,7 @@ def test_the_predictor_gives_the_loop_without_its_delay(up, down, tick, law):
 
 def test_the_filter_is_kalmans():
     changes = {"quantizer.kind": "none", "sensor.noise": [0.3, 0.1, 0.2], "controller.estimator": {"model_error": 0}}
-    spec = prepared(POLAR | changes).loop.controller
+    spec = prepared(POLAR | changes).spec.controller
     kalman, (simulation, inbox, outbox) = spec.estimation.estimator.kalman, node_alone("controller", spec)
     joint = np.block([[A, B, 0 * B, B], [np.zeros((3, 6))]])
     joint[3:5, 3:5] = [
@@ -108,7 +108,7 @@ def inputs_for(spec, arrivals):
 
 def test_a_late_packet_is_fused_in_its_place():
     changes = {"header.uplink.sequence_bits": 4, "controller.period": 0.1, "uplink.0.delay": 0.02}
-    loop = prepared(POLAR | changes).loop
+    loop = prepared(POLAR | changes).spec
     indices = encode(loop, [expm(A * 0.01 * k) @ X0 for k in range(6)])[0]
     frames = [index.to_bytes(2, "big") + bytes([k]) for k, index in enumerate(indices)]
     in_order = [(k, (k + 2) * 10**7, frames[k]) for k in range(6)]
@@ -123,7 +123,7 @@ def test_a_late_packet_is_fused_in_its_place():
 
 def test_it_knows_only_the_size_of_x0_and_the_bound_on_the_disturbance():
     def given(changes):
-        return prepared(POLAR | {"encoder.innovation": True} | changes).loop.controller.to_wire()
+        return prepared(POLAR | {"encoder.innovation": True} | changes).spec.controller.to_wire()
 
     other = {"plant.x0": [-1, 2, -1], "seed": 7, "plant.disturbance": {"kind": "noise", "amplitude": -0.2}}
     np.testing.assert_equal(given(other), given({}))
@@ -135,7 +135,7 @@ def test_it_knows_only_the_size_of_x0_and_the_bound_on_the_disturbance():
 
 @pytest.mark.parametrize("sequence_bits", [0, 5])
 def test_it_learns_no_age_from_the_clock_frame(sequence_bits):
-    loop = prepared(POLAR | {"uplink.0.delay": 0.05, "header.uplink.sequence_bits": sequence_bits}).loop
+    loop = prepared(POLAR | {"uplink.0.delay": 0.05, "header.uplink.sequence_bits": sequence_bits}).spec
     indices = encode(loop, [expm(A * 0.01 * k) @ X0 for k in range(30)])[0]
 
     def inputs(lie, shift=0):
@@ -152,12 +152,12 @@ def test_it_does_not_learn_which_inputs_were_lost():
     def outage(start):
         return POLAR | {"downlink": {"kind": "outage", "windows": [start, start + 0.5]}, "run.duration": 1}
 
-    np.testing.assert_equal(*(prepared(outage(start)).loop.controller.to_wire() for start in (0.1, 2)))
+    np.testing.assert_equal(*(prepared(outage(start)).spec.controller.to_wire() for start in (0.1, 2)))
     # What it sends is a function of the indices alone, though half of it never arrives.
     run = simulate(outage(0.1))
     packets = run.packets()
     arrivals = [(k, k * 10**7, int(index).to_bytes(2, "big")) for k, index in enumerate(packets["index"])]
-    replayed = inputs_for(prepared(outage(2)).loop.controller, arrivals)
+    replayed = inputs_for(prepared(outage(2)).spec.controller, arrivals)
     assert np.array_equal(replayed[60:], run.u[60:, 0]) and not np.array_equal(replayed[11:60], run.u[11:60, 0])
 
 

@@ -10,6 +10,7 @@ import psutil
 import pytest
 from support import (
     ROOT,
+    advised,
     cli,
     comparable,
     free_address,
@@ -24,7 +25,7 @@ from support import (
 
 import netquant
 from netquant import InputError
-from netquant.runs import whole
+from netquant.runs.prepare import choose_engine
 from netquant.scenario.loading import open_source
 from netquant.scenario.network import check_all
 
@@ -183,7 +184,7 @@ def test_refusals(changes, words):
 
 def test_too_many_processes_run_inline_unless_they_were_asked_for():
     network = check_all(open_source(RODS).changed({"count": 64}))
-    assert whole.prepare(network, "processes")["rod-64"].engine == "inline" and "193 processes" in network.warnings[0]
+    assert choose_engine(network, "processes") == "inline" and "193 processes" in network.warnings[0]
 
 
 def test_an_overloaded_bus_and_the_loops_that_it_starves_are_findings():
@@ -195,6 +196,35 @@ def test_an_overloaded_bus_and_the_loops_that_it_starves_are_findings():
         summary["warnings"][1].startswith("rod-7 (and rod-8): ")
         and "settle without the other loops" in summary["warnings"][1]
     )
+
+
+def assert_the_fix_works(changes, scenario):
+    summary = simulate(changes | {"run.advice": True}, scenario).summary
+    fix = summary["findings"][0]["fix"]
+    assert summary["outcome"] != "settled" and fix and all(finding["fix"] == fix for finding in summary["findings"])
+    assert sum("Tried: with `--set " in warning for warning in summary["warnings"]) == 1
+    assert simulate(changes | fix, scenario).summary["outcome"] == "settled"
+    return fix
+
+
+def test_loops_that_crowd_a_bus_get_a_fix():
+    fix = assert_the_fix_works({"count": 8}, RODS)
+    assert all(key.startswith("loops.0.") for key in fix)
+
+
+def test_each_failing_loop_gets_its_part_of_the_fix_and_a_sound_one_none():
+    late = {"base": "paper", "uplink": [{"delay": 0.005}]}
+    loops = [late, {"base": "paper"}, {"base": "paper", "actuator": {"timeout": 0.0001}}]
+    scenario = {"loops": [loop | {"name": name} for name, loop in zip("abc", loops, strict=True)]}
+    fix = assert_the_fix_works({"run.duration": 6}, scenario)
+    assert {key[:7] for key in fix} == {"loops.0", "loops.2"} and "loops.2.actuator.timeout" in fix
+
+
+def test_a_network_of_one_gets_the_findings_of_the_loop_by_itself():
+    late = {"base": "paper", "uplink": [{"delay": 0.005}]}
+    (alone,), (listed,) = (advised({}, scenario)["findings"] for scenario in (late, {"loops": [late]}))
+    assert listed["fix"] == {f"loops.0.{key}": value for key, value in alone["fix"].items()}
+    assert listed["text"].replace("loops.0.", "") == f"paper: {alone['text']}"
 
 
 def test_an_overload_is_found_though_the_loops_that_it_felled_fall_silent():

@@ -12,7 +12,7 @@ from netquant.parts.quantizers.spherical import Spherical
 def round_sphere(kind, n, bits, **changes):
     """With A = 0 and B = P = K = I, the controller's output is the decoded seed itself."""
     scenario = plant(np.zeros((n, n)), np.eye(n)) | {"controller": {"P": np.eye(n), "K": np.eye(n)}}
-    return prepared({"quantizer.kind": kind, "quantizer.bits": bits} | changes, scenario).loop
+    return prepared({"quantizer.kind": kind, "quantizer.bits": bits} | changes, scenario).spec
 
 
 CASES = [
@@ -39,7 +39,7 @@ def test_indices_follow_the_papers_formula():
     points = on_sphere(P, 20_000)
     z = points @ sqrtm(P).real
     polar, turn = np.arccos(z[:, 0]), np.arctan2(z[:, 2], z[:, 1]) % (2 * np.pi)
-    indices, seeds = encode(prepared().loop, points)
+    indices, seeds = encode(prepared().spec, points)
     assert indices == list(np.floor(polar / np.pi * 11) * 22 + np.floor(turn / np.pi * 11))
     assert 0.198 < np.linalg.norm((seeds - points) @ sqrtm(P).real, axis=1).max() < 0.2015
 
@@ -97,7 +97,7 @@ def test_layer_sends_the_length_on_a_logarithmic_scale():
 
 def scalar(kind, bits, **keys):
     changes = {"quantizer": {"kind": kind, "bits": bits, "range": 1, **keys}, "controller.K": -1}
-    return prepared(changes, plant([[0]], [[1]])).loop
+    return prepared(changes, plant([[0]], [[1]])).spec
 
 
 def test_uniform_cells():

@@ -67,7 +67,7 @@ def _schemes():
 def test_no_input_depends_on_the_step(scheme):
     rng = np.random.default_rng(0)
     for timing in ({}, {"controller.period": 0.007, BITS: 4}):
-        spec = prepared(scheme | timing | {"run.period": 0.01, "uplink": [delay(0.03, 0.01)]}).loop.controller
+        spec = prepared(scheme | timing | {"run.period": 0.01, "uplink": [delay(0.03, 0.01)]}).spec.controller
         bits, samples = spec.quantizer.bits, [k for k in range(40) if k % 7 != 3]
         times = [k * 10 * MS + int(rng.integers(20 * MS, 40 * MS)) for k in samples]
         frames = [
@@ -184,7 +184,7 @@ def test_both_engines_date_packets_alike(changes):
 
 
 def test_a_controller_without_dating_gets_the_frames_of_the_first_release():
-    loop = prepared({"uplink": [delay(0.03)], BITS: 4}, THREE).loop
+    loop = prepared({"uplink": [delay(0.03)], BITS: 4}, THREE).spec
 
     def offered(*abilities):
         nodes = {role: NodeHandle(role, abilities=list(abilities)) for role in ROLES}
@@ -208,7 +208,7 @@ def test_a_run_with_such_a_controller_works_and_warns(monkeypatch):
 
 
 def test_under_an_old_launcher_the_first_arrival_gives_the_delay():
-    ours = prepared({"uplink": [delay(0.037)]}, THREE).loop.controller
+    ours = prepared({"uplink": [delay(0.037)]}, THREE).spec.controller
     released = {key: value for key, value in ours.to_wire().items() if key != "dating"}
     spec = ControllerSpec.from_setup({"spec": released, "period_ns": 10 * MS})
     arrivals = [(0, (37 + 10 * k) * MS, np.array(k + 1, ">f8").tobytes()) for k in (0, 2, 3, 7)]

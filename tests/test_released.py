@@ -59,7 +59,7 @@ def holds(table, released):
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if "controller" in case])
 def test_the_controllers_spec_is_that_of_protocol_1(name):
-    ours, released = prepared(scenario=CASES[name]["scenario"]).loop.controller, CASES[name]["controller"]
+    ours, released = prepared(scenario=CASES[name]["scenario"]).spec.controller, CASES[name]["controller"]
     assert holds(msgpack.unpackb(pack_control("setup", spec=ours.to_wire()))["spec"], released)
     from_an_old_launcher = ControllerSpec.from_wire(released | {"unknown": 1})
     assert holds(from_an_old_launcher.to_wire(), released) and type(from_an_old_launcher.law) is type(ours.law)

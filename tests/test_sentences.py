@@ -99,10 +99,10 @@ def test_a_schemes_name_says_whether_it_runs_an_estimator(keys, changes, keep):
     scenario = {"plant": {"A": [[0, 1], [0, 0]], "B": [0, 1], "x0": [1, 0]} | keys}
     linear = {"controller.kind": "linear", "quantizer.kind": "polar"}
     goal = goal_of(open_source(scenario).changed(changes | linear), [*keep, *linear])
-    schemes = schemes_for(goal, ground := initial_guess(goal))
+    schemes = schemes_for(goal, guess := initial_guess(goal))
     assert len({scheme.name for scheme in schemes}) == len(schemes) == 3
     for scheme in schemes:
-        tried = goal.source.changed(settings_at(goal, ground, scheme, np.zeros(len(scheme.knobs)))).check()
+        tried = goal.source.changed(settings_at(goal, guess, scheme, np.zeros(len(scheme.parameters)))).check()
         assert (tried.estimator is not None) == bool(re.search("estimator|innovations", scheme.name)), scheme.name
 
 

@@ -12,12 +12,13 @@ from support import cli, is_gone, plant, plugin, quietly, simulate, started, wai
 
 import netquant
 from netquant.core.progress import Progress
+from netquant.montecarlo.criterion import Criterion
 from netquant.reports.answers import sweep_headline
 from netquant.results.storage import exclusively
 from netquant.scenario.loading import open_source
 from netquant.sweeps.groups import Group, gather, least_rate
 from netquant.sweeps.plan import Plan
-from netquant.sweeps.runner import Runner
+from netquant.sweeps.runner import SweepRunner
 from netquant.synthesis import designer, homogeneous
 
 LOSSY = {"uplink": [{"kind": "loss", "probability": 0.3}], "run.duration": 5}
@@ -140,7 +141,7 @@ def test_the_search_does_not_assume_that_more_bits_help():
     found = sweep(narrow, vary={"quantizer.bits": [16, 12, 9, 7, 2]}, settle_within=5)
     assert [row["outcome"] == "settled" for row in found.rows()] == [False, False, False, True, False]
     assert found.summary["least_rate"]["values"] == {"quantizer.bits": 7}
-    assert least_rate(gather(found.rows(), ["quantizer.bits"]), 1.5, 1) is None
+    assert least_rate(gather(found.rows(), ["quantizer.bits"]), Criterion(1.5), 1) is None
 
 
 def test_the_least_rate_is_judged_by_the_slowest_run():
@@ -149,7 +150,7 @@ def test_the_least_rate_is_judged_by_the_slowest_run():
         return figures | {"bits": bits, "outcome": "settled", "reason": None}
 
     groups = gather([row(1, 1), row(1, 2), row(1, 9), row(2, 3), row(2, 4), row(2, 5)], ["bits"])
-    best = least_rate(groups, 5, 3)
+    best = least_rate(groups, Criterion(5), 3)
     assert (best["values"], best["settling_time"]) == ({"bits": 2}, 5)
 
 
@@ -241,5 +242,5 @@ def test_failed_rows_are_tried_again_and_all_failing_is_no_success():
 
 @pytest.mark.parametrize("name", ["all-schemes", "pendulums-on-can"])
 def test_every_point_of_the_long_studies_can_run(name):
-    runner = Runner(Plan(open_source(name), {}), Progress())
+    runner = SweepRunner(Plan(open_source(name), {}), Progress())
     assert runner.summary["warnings"] == [] and runner.summary["runs"] > 100

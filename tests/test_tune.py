@@ -14,16 +14,17 @@ from support import HANG_SECONDS, advised, plant, plugin, quietly, simulate, sta
 
 import netquant
 from netquant import DesignError, InputError
+from netquant.montecarlo.ensemble import Ensemble
 from netquant.scenario.loading import open_source
+from netquant.scenario.network import check_all
 from netquant.tuning import fitting, validation
-from netquant.tuning.evaluation import RunPlan, varied
 from netquant.tuning.goal import goal_of
 
 LINK = [{"kind": "rate", "rate": 2400}, {"kind": "delay", "delay": 0.03}, {"kind": "loss", "probability": 0.1}]
 PENDULUM = plant([[0, 1], [6, -0.1]], [0, 2], [0.3, 0]) | {"uplink": LINK, "actuator": {"limit": 4}}
 LQR = {"controller.kind": "linear", "quantizer.kind": "polar", "controller.estimator": True}
 ONE_SCHEME = ["controller.kind", "controller.estimator", "encoder"]
-ALL_HEATS = fitting._HEATS
+ALL_ROUNDS = fitting._ROUNDS
 
 pytestmark = pytest.mark.usefixtures("a_short_search")
 
@@ -78,7 +79,7 @@ def test_a_bad_link_gets_headers_and_a_buffer_that_are_counted_and_carried():
 
 
 def test_it_holds_on_wrong_plants_if_asked_to(monkeypatch):
-    monkeypatch.setattr(fitting, "_HEATS", ALL_HEATS)  # the short search finds an answer for only some seeds
+    monkeypatch.setattr(fitting, "_ROUNDS", ALL_ROUNDS)  # the short search finds an answer for only some seeds
     found = tune(LQR, settle_within=3, keep=ONE_SCHEME, model_error="15%")
 
     def wrong(k):
@@ -154,8 +155,8 @@ def test_the_reported_figures_come_from_runs_that_the_search_never_saw():
 
 
 def test_runs_differ_in_the_phase_of_the_disturbance():
-    scenario, runs = open_source("paper").check(), RunPlan((0,), range(9), 1, 1, 0, 0)
-    assert len({varied(scenario, runs, number).disturbance.phase for number in runs.runs}) == 9
+    network, runs = check_all(open_source("paper")), Ensemble.perturbed((0,), 9, 0)
+    assert len({runs.variant(network, number).only.disturbance.phase for number in runs.numbers}) == 9
 
 
 def test_workers_change_nothing_and_a_plug_in_link_comes_along():

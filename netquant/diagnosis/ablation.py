@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from netquant.core.errors import InputError
 from netquant.diagnosis.causes import PossibleCause, design_limits, faults, short_run
-from netquant.diagnosis.static_checks import Cause
-from netquant.montecarlo.trials import Showing, Trials
+from netquant.montecarlo.budget import Budget
+from netquant.montecarlo.criterion import Criterion
+from netquant.runs.execute import LoopRun
+from netquant.runs.result import Finding
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
-from netquant.synthesis.solution import Solution
 
 _HELPS = 0.5  # a residual that falls to this share has been helped
 _NEAR = 50  # tolerances, which by default is the size of x0; farther out, a smaller residual is only a slower fall
@@ -29,9 +30,10 @@ class _Harm(NamedTuple):
     confirmed: bool = True  # or else the trial that would put it back could not be made
 
 
-def outcome_text(scenario: Scenario, run: Showing) -> str:
+def outcome_text(run: LoopRun) -> str:
     """Return the opening of a finding, which says how the run failed."""
-    if run.figures["residual"] is None:
+    scenario = run.scenario
+    if run.metrics.residual is None:
         return "The loop diverges"
     if run.residual <= scenario.tolerance:
         return "The loop ends within the tolerance, but is not seen to stay there"
@@ -41,39 +43,39 @@ def outcome_text(scenario: Scenario, run: Showing) -> str:
 class _Ablation:
     """The trials of one failed run. The gains stay as they are in all of them."""
 
-    def __init__(self, scenario: Scenario, solution: Solution, run: Showing, trials: Trials) -> None:
-        self._scenario, self._solution, self._run, self._trials = scenario, solution, run, trials
-        self._tried: dict[frozenset[PossibleCause], Showing | None] = {frozenset(): run}
+    def __init__(self, scenario: Scenario, run: LoopRun, budget: Budget) -> None:
+        self._scenario, self._solution, self._run, self._budget = scenario, run.solution, run, budget
+        self._tried: dict[frozenset[PossibleCause], LoopRun | None] = {frozenset(): run}
         self.is_complete = True  # no trial was left out
         self.helped: list[_Harm] = []  # what lowered the residual, in case nothing settles the loop
 
-    def without(self, causes: list[PossibleCause]) -> Showing | None:
+    def without(self, causes: list[PossibleCause]) -> LoopRun | None:
         """Return the run without these causes, or None if it cannot be made."""
         if (key := frozenset(causes)) not in self._tried:
             scenario = self._scenario
             for cause in causes:
                 scenario = cause.remove(scenario)
             try:
-                self._tried[key] = self._trials.run(scenario, solution_for(scenario, self._solution.gains))
+                self._tried[key] = self._budget.run(scenario, solution_for(scenario, self._solution.gains))
                 self.is_complete &= self._tried[key] is not None
             except InputError:  # these gains do not go with the changed scenario
                 self._tried[key] = None
         return self._tried[key]
 
     def _settles_without(self, causes: list[PossibleCause]) -> bool:
-        return (trial := self.without(causes)) is not None and trial.settles
+        return (trial := self.without(causes)) is not None and trial.settled
 
-    def _excess(self, run: Showing | None) -> float:
+    def _excess(self, run: LoopRun | None) -> float:
         """Return the residual in tolerances, from 1 up. A run that diverged counts as far as it got."""
-        if run is None or run.settles or not self._scenario.tolerance:
+        if run is None or run.settled or not self._scenario.tolerance:
             return 1.0
-        residual = run.residual if run.residual < math.inf else run.figures["peak_state"]
+        residual = run.residual if run.residual < math.inf else run.metrics.peak_state
         return max(residual / self._scenario.tolerance, 1.0)
 
     def stays_settled_without(self, cause: PossibleCause) -> bool:
         """Return whether the loop then settles, and is within the tolerance for all of its last quarter."""
         trial = self.without([cause])
-        return trial is not None and trial.settles and trial.residual <= self._scenario.tolerance
+        return trial is not None and Criterion(lasting=True).is_met(trial)
 
     def each_alone(self, causes: list[PossibleCause]) -> list[_Harm]:
         """Return the causes without any one of which the loop settles, or comes much nearer to it."""
@@ -81,7 +83,7 @@ class _Ablation:
         for cause in causes:
             if (trial := self.without([cause])) is None:
                 continue
-            if trial.settles:
+            if trial.settled:
                 harms.append(_Harm(cause, excess))
             elif self._excess(trial) < min(_HELPS * excess, _NEAR) and trial.residual < math.inf:
                 harms.append(_Harm(cause, excess / self._excess(trial), trial.residual))
@@ -94,10 +96,10 @@ class _Ablation:
         assert cured is not None
         remaining = {cause.code for cause in faults(chief.remove(self._scenario), self._solution, cured)}
         return [
-            impairment
-            for impairment in harms
-            if impairment.cause.code in remaining - {chief.code}
-            and not 0 < impairment.cause.lateness < _MINOR_LATENESS * chief.lateness
+            harm
+            for harm in harms
+            if harm.cause.code in remaining - {chief.code}
+            and not 0 < harm.cause.lateness < _MINOR_LATENESS * chief.lateness
         ]
 
     def later_faults(self, known: list[PossibleCause]) -> list[PossibleCause]:
@@ -116,7 +118,7 @@ class _Ablation:
         for cause in others:
             if (trial := self.without([*removed, cause])) is None:
                 continue
-            if trial.settles:
+            if trial.settled:
                 return [*removed, cause]
             helps = trial.residual < math.inf and self._excess(trial) < _HELPS * excess
             if helps:
@@ -134,7 +136,7 @@ class _Ablation:
                 harms.append(_Harm(cause, math.inf))  # a link without its delay has no overload either
             elif (trial := self.without(rest)) is None:
                 harms.append(_Harm(cause, 0.0, confirmed=False))
-            elif trial.settles:
+            elif trial.settled:
                 removed = rest
             else:  # the residual of a run that is too short says nothing of the loop
                 harms.append(_Harm(cause, 1.0 if cause.code == "duration" else self._excess(trial)))
@@ -147,10 +149,10 @@ def _by_lateness(causes: list[PossibleCause]) -> list[PossibleCause]:
     return [next(late) if cause.lateness else cause for cause in causes]
 
 
-def _sentences(opening: str, run: Showing, harms: list[_Harm], cure: list[PossibleCause]) -> list[Cause]:
+def _sentences(run: LoopRun, harms: list[_Harm], cure: list[PossibleCause]) -> list[Finding]:
     """Return one finding for each code. Without the causes in `cure`, the loop was seen to settle."""
     texts: dict[str, str] = {}
-    several = len({impairment.cause.code for impairment in harms}) > 1
+    several = len({harm.cause.code for harm in harms}) > 1
     for cause, _, remaining, confirmed in harms:
         effect = ""
         if remaining is not None:
@@ -159,9 +161,9 @@ def _sentences(opening: str, run: Showing, harms: list[_Harm], cure: list[Possib
         subject = cause.subject[0].upper() + cause.subject[1:]
         if not texts:
             reliefs = " and ".join(other.relief for other in cure)
-            role = "likely cause" if not confirmed else "chief cause" if several else "cause"
-            named = f"The {role} is {cause.subject.rstrip(',')}."
-            texts[cause.code] = f"{opening}. {named}{effect} The same gains settle {reliefs}."
+            role = "chief cause" if several else "cause"
+            named = f"The {role if confirmed else 'likely cause'} is {cause.subject.rstrip(',')}."
+            texts[cause.code] = f"{named}{effect} The same gains settle {reliefs}."
         elif not confirmed:
             texts.setdefault(cause.code, f"{subject} may matter too; the trial that would tell could not be made.")
         elif remaining is not None:
@@ -170,33 +172,32 @@ def _sentences(opening: str, run: Showing, harms: list[_Harm], cure: list[Possib
             texts.setdefault(cause.code, f"{subject} also keeps it from settling.")
         else:
             texts.setdefault(cause.code, f"{subject} matters too: the same gains also settle {cause.relief}.")
-    return [Cause(code, text) for code, text in texts.items()]
+    return [Finding(code, text) for code, text in texts.items()]
 
 
-def find_causes(scenario: Scenario, solution: Solution, run: Showing, trials: Trials) -> list[Cause]:
+def find_causes(scenario: Scenario, run: LoopRun, budget: Budget) -> list[Finding]:
     """Return why the run failed, the chief cause first. `scenario` has its duration filled in."""
-    ablation, opening = _Ablation(scenario, solution, run, trials), outcome_text(scenario, run)
+    ablation, solution = _Ablation(scenario, run, budget), run.solution
     too_short = short_run(scenario, solution, run)
-    if run.figures["outcome"] == "unsettled" and ablation.stays_settled_without(too_short):
-        return _sentences(opening, run, [_Harm(too_short, math.inf)], [too_short])
+    if run.metrics.outcome == "unsettled" and ablation.stays_settled_without(too_short):
+        return _sentences(run, [_Harm(too_short, math.inf)], [too_short])
 
     happened = _by_lateness(list(faults(scenario, solution, run)))
     overloaded = any(cause.code == "overload" for cause in happened)  # its queue is then part of the delay
     harms = ablation.each_alone([cause for cause in happened if not (overloaded and cause.code == "delay")])
-    if chief := next((impairment for impairment in harms if impairment.remaining is None), None):
-        return _sentences(opening, run, [chief, *ablation.beside(chief.cause, harms)], [chief.cause])
+    if chief := next((harm for harm in harms if harm.remaining is None), None):
+        return _sentences(run, [chief, *ablation.beside(chief.cause, harms)], [chief.cause])
 
     happened = ablation.later_faults(happened) + happened
     limits = list(design_limits(scenario, solution, run))
     if cure := ablation.together(happened, limits) or ablation.together([*happened, too_short], limits):
-        harms += ablation.needed(cure, kept=[impairment.cause for impairment in harms])
-        harms.sort(key=lambda impairment: (impairment.cause.code != "overload", -impairment.factor))
-        return _sentences(opening, run, harms, [impairment.cause for impairment in harms])
+        harms += ablation.needed(cure, kept=[harm.cause for harm in harms])
+        harms.sort(key=lambda harm: (harm.cause.code != "overload", -harm.factor))
+        return _sentences(run, harms, [harm.cause for harm in harms])
 
     if ablation.helped:
-        worst = max(ablation.helped, key=lambda impairment: impairment.factor).cause
-        return [Cause(worst.code, f"{opening}. Of all that was tried, {worst.subject} does the most harm.")]
+        worst = max(ablation.helped, key=lambda harm: harm.factor).cause
+        return [Finding(worst.code, f"Of all that was tried, {worst.subject} does the most harm.")]
     if not ablation.is_complete:
-        why = "It is too long, or uses a plug-in, so no cause was looked for in full."
-        return [Cause("unexplained", f"{opening}. {why}")]
-    return [Cause("gains", f"{opening}. These gains do no better with every other possible cause taken away.")]
+        return [Finding("unexplained", "It is too long, or uses a plug-in, so no cause was looked for in full.")]
+    return [Finding("gains", "These gains do no better with every other possible cause taken away.")]

@@ -11,9 +11,10 @@ from netquant.core.size_limits import MAX_MAGNITUDE_BITS, MAX_SECONDS
 from netquant.core.types import Json
 from netquant.core.wording import time_text
 from netquant.diagnosis.losses import longest_burst, longest_silence, outages
-from netquant.montecarlo.trials import Showing
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.stages.base import Impairment
+from netquant.results.settling import settling_of
+from netquant.runs.execute import LoopRun
 from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import SensorTable
 from netquant.sim.input_format import DOUBLE
@@ -51,11 +52,8 @@ def _with_keys(table: str, keys: Json, scenario: Scenario) -> Scenario:
 
 
 def _without(impairment: Impairment, bits: int, scenario: Scenario) -> Scenario:
-    uplink, downlink = (
-        scenario.uplink.without(impairment, bits),
-        scenario.downlink.without(impairment, scenario.input_bits),
-    )
-    return replace(scenario, uplink=uplink, downlink=downlink)
+    downlink = scenario.downlink.without(impairment, scenario.input_bits)
+    return replace(scenario, uplink=scenario.uplink.without(impairment, bits), downlink=downlink)
 
 
 def _with_more_traffic(table: str, keys: Json, bits: int, scenario: Scenario) -> Scenario:
@@ -67,7 +65,7 @@ def _on_each_link(counts: dict[str, str]) -> str:
     return " and ".join(f"{text} on the {link}" for link, text in counts.items())
 
 
-def _loss(scenario: Scenario, bits: int, run: Showing) -> tuple[str, float]:
+def _loss(scenario: Scenario, bits: int, run: LoopRun) -> tuple[str, float]:
     """Describe the packets that were lost outside outages, and return how long the longest burst lasted."""
     period, tick = scenario.run.period, scenario.law.period
     shares, bursts, lost_steps = {}, [], []
@@ -92,7 +90,7 @@ def _loss(scenario: Scenario, bits: int, run: Showing) -> tuple[str, float]:
     return text, burst.length
 
 
-def _outage(scenario: Scenario, bits: int, run: Showing) -> tuple[str, float]:
+def _outage(scenario: Scenario, bits: int, run: LoopRun) -> tuple[str, float]:
     """Describe the longest outage that took packets, and return how long it lasted."""
     found = [
         (end - start, start, end, link)
@@ -106,22 +104,22 @@ def _outage(scenario: Scenario, bits: int, run: Showing) -> tuple[str, float]:
     return f"the outage of the {link} from {time_text(start)} to {time_text(end)}{more}", length
 
 
-def _delay(scenario: Scenario, bits: int, run: Showing) -> tuple[str, float]:
+def _delay(scenario: Scenario, bits: int, run: LoopRun) -> tuple[str, float]:
     """Describe the time that packets spent on the links, and return the longest."""
-    latencies = [run.figures[link]["latency"] for link in scenario.channels]
-    if any(latency["mean"] is None for latency in latencies):  # nothing came round the loop
+    up, down = run.metrics.uplink.latency, run.metrics.downlink.latency
+    if up.mean is None or down.mean is None:  # nothing came round the loop
         mean = longest = scenario.usual_delay(bits)
     else:
-        mean, longest = (sum(latency[key] for latency in latencies) for key in ("mean", "max"))
+        mean, longest = up.mean + down.mean, (up.max or 0.0) + (down.max or 0.0)
     if not longest:
         return "", 0.0
     spike = f", and at times up to {time_text(longest)}," if longest > _DELAY_SPIKE * mean else ""
     return f"the delay of {time_text(mean)} on the links{spike}", longest
 
 
-def _link_faults(scenario: Scenario, bits: int, run: Showing) -> Iterator[PossibleCause]:
+def _link_faults(scenario: Scenario, bits: int, run: LoopRun) -> Iterator[PossibleCause]:
     def counted(key: str, template: str, above: float = 0) -> tuple[str, float]:
-        values = {link: run.figures[link][key] or 0 for link in scenario.channels}
+        values = {link: getattr(metrics, key) or 0 for link, metrics in run.metrics.links.items()}
         return _on_each_link({link: template.format(value) for link, value in values.items() if value > above}), 0.0
 
     described: dict[Impairment, tuple[str, float]] = {
@@ -134,22 +132,20 @@ def _link_faults(scenario: Scenario, bits: int, run: Showing) -> Iterator[Possib
     }
     for impairment, (subject, lateness) in described.items():
         if subject and any(channel.does(impairment) for channel in scenario.channels.values()):
-            yield PossibleCause(
-                impairment, subject, f"without the {impairment}", partial(_without, impairment, bits), lateness
-            )
+            remove = partial(_without, impairment, bits)
+            yield PossibleCause(impairment, subject, f"without the {impairment}", remove, lateness)
 
 
-def faults(scenario: Scenario, solution: Solution, run: Showing) -> Iterator[PossibleCause]:
+def faults(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[PossibleCause]:
     """Yield the ways in which this run fell short of the loop that was designed."""
-    figures, actuator, bits = run.figures, scenario.actuator, solution.code.bits
-    if actuator.timeout and figures["timeouts"]:
-        subject = f"actuator.timeout, which set the input to zero {figures['timeouts']:,} times,"
-        yield PossibleCause(
-            "timeout", subject, "without the timeout", partial(_with_keys, "actuator", {"timeout": None})
-        )
+    metrics, actuator, bits = run.metrics, scenario.actuator, solution.code.bits
+    if actuator.timeout and metrics.timeouts:
+        subject = f"actuator.timeout, which set the input to zero {metrics.timeouts:,} times,"
+        remove = partial(_with_keys, "actuator", {"timeout": None})
+        yield PossibleCause("timeout", subject, "without the timeout", remove)
     yield from _link_faults(scenario, bits, run)
-    if scenario.encoder.send != "periodic" and figures["uplink"]["sent"] < figures["steps"]:
-        silence = longest_silence(run.packets["uplink"], figures["steps"] * scenario.run.period)
+    if scenario.encoder.send != "periodic" and metrics.uplink.sent < metrics.steps:
+        silence = longest_silence(run.packets["uplink"], metrics.steps * scenario.run.period)
         subject = f"the encoder's own silence, of up to {time_text(silence)} while its index stays the same,"
         remove = partial(_with_more_traffic, "encoder", {"send": "periodic"}, bits)
         yield PossibleCause("silence", subject, "if every sample is sent", remove, silence)
@@ -158,12 +154,12 @@ def faults(scenario: Scenario, solution: Solution, run: Showing) -> Iterator[Pos
         yield PossibleCause("model", subject, "on a plant like that model", lambda s: replace(s, plant=s.model))
         yield PossibleCause("model", subject, "with the right model", lambda s: replace(s, model=s.plant))
     wider = scenario.quantizer.widened(solution.code.settings(), scenario.values_sent, _RANGE_DOUBLINGS)
-    if figures["clipped"] and wider:
-        ranges = ", ".join(f"{size:.3g}" for size in np.ravel(solution.code.largest_value()))
-        subject = f"the clipping of {figures['clipped']:,} readings at quantizer.range = [{ranges}]"
+    if metrics.clipped and wider and (largest := solution.code.largest_value()) is not None:
+        ranges = ", ".join(f"{size:.3g}" for size in np.ravel(largest))
+        subject = f"the clipping of {metrics.clipped:,} readings at quantizer.range = [{ranges}]"
         remove = partial(_with_more_traffic, "quantizer", wider, bits)
         yield PossibleCause("clipping", subject, "with a wider range", remove)
-    if actuator.limit is not None and figures["peak_input"] >= actuator.limit.min():
+    if actuator.limit is not None and metrics.peak_input >= actuator.limit.min():
         remove = partial(_with_keys, "actuator", {"limit": None})
         yield PossibleCause("saturation", "saturation at actuator.limit", "without the limit", remove)
 
@@ -174,10 +170,10 @@ def _faster(bits: int, scenario: Scenario) -> Scenario:
     return _with_more_traffic("run", {"period": scenario.run.period / _SHORTER}, bits, scenario)
 
 
-def _layer_causes(quantizer: Quantizer, solution: Solution, run: Showing) -> Iterator[PossibleCause]:
+def _layer_causes(quantizer: Quantizer, solution: Solution, run: LoopRun) -> Iterator[PossibleCause]:
     if solution.dilation is None or not (layer := solution.dilation.layer):
         return
-    length_bits, swing = quantizer.length_bits, run.figures["input_swing"]
+    length_bits, swing = quantizer.length_bits, run.metrics.input_swing
     if quantizer.has_boundary_layer and length_bits < MAX_MAGNITUDE_BITS and swing:
         subject = f"the boundary layer, whose {length_bits} magnitude bits leave the input swinging by {swing:.3g},"
         deeper = {str(quantizer.length_key): MAX_MAGNITUDE_BITS}
@@ -188,7 +184,7 @@ def _layer_causes(quantizer: Quantizer, solution: Solution, run: Showing) -> Ite
     yield PossibleCause("layer", subject, "with a thinner layer", remove, costly=True)
 
 
-def design_limits(scenario: Scenario, solution: Solution, run: Showing) -> Iterator[PossibleCause]:
+def design_limits(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[PossibleCause]:
     """Yield what limits the accuracy of the loop even if it has no fault, the likelier and cheaper first."""
     bits, period = solution.code.bits, scenario.run.period
     if scenario.sensor.noise.any():
@@ -203,21 +199,19 @@ def design_limits(scenario: Scenario, solution: Solution, run: Showing) -> Itera
         remove = partial(_with_more_traffic, "quantizer", finer, bits)
         yield PossibleCause("bits", f"quantization to {bits} bits", "with finer quantization", remove)
     if not (scenario.plant.step_ns or getattr(scenario.law, "dt", None)):  # those mean something else at another period
-        subject = f"the period of {time_text(period)}, at a peak input of {run.figures['peak_input']:.3g},"
-        yield PossibleCause(
-            "period", subject, f"at {time_text(period / _SHORTER)}", partial(_faster, bits), costly=True
-        )
+        subject = f"the period of {time_text(period)}, at a peak input of {run.metrics.peak_input:.3g},"
+        remove = partial(_faster, bits)
+        yield PossibleCause("period", subject, f"at {time_text(period / _SHORTER)}", remove, costly=True)
     if scenario.disturbance is not None:
-        yield PossibleCause(
-            "disturbance", "the disturbance", "without the disturbance", lambda s: replace(s, disturbance=None)
-        )
+        calm = partial(replace, disturbance=None)
+        yield PossibleCause("disturbance", "the disturbance", "without the disturbance", calm)
 
 
-def short_run(scenario: Scenario, solution: Solution, run: Showing) -> PossibleCause:
+def short_run(scenario: Scenario, solution: Solution, run: LoopRun) -> PossibleCause:
     """Return the possibility that the run merely ended too soon."""
-    duration = scenario.run.duration
-    assert duration is not None
-    longer = max(longer_duration(scenario, solution, duration), run.duration_to_tell or 0.0)
+    duration = scenario.run.duration or 0.0
+    longer = max(longer_duration(scenario, solution, duration), settling_of(run.recorder).duration_to_tell or 0.0)
     subject = f"the run of {time_text(duration)}, which is too short,"
-    remove = partial(_with_keys, "run", {"duration": longer})
-    return PossibleCause("duration", subject, f"over {time_text(longer)}", remove, costly=True)
+    return PossibleCause(
+        "duration", subject, f"over {time_text(longer)}", lambda s: s.with_duration(longer), costly=True
+    )

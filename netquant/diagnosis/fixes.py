@@ -1,213 +1,69 @@
-"""Changes that make a scenario work. Each is tried as the user would apply it, and none touches the plant, the
-sensor, the links, the actuator's limit or the tolerance.
-"""
+"""Trying fixes. Each candidate is applied as the user would apply it, and the whole scenario is run with it."""
 
+import itertools
+import json
 import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
-import numpy as np
-
-from netquant.analysis.round_robin_timing import sequence_bits_needed
 from netquant.core.errors import InputError
-from netquant.core.size_limits import MAX_LEVEL_BITS, MAX_MAGNITUDE_BITS
-from netquant.core.types import Json, round_up
-from netquant.diagnosis.causes import longer_duration
+from netquant.core.types import NS, Json, round_up
+from netquant.core.wording import amount, time_text
+from netquant.diagnosis.fix_candidates import REMOVED, TIMEOUT_PERIODS, candidates, less_traffic
 from netquant.diagnosis.static_checks import overloads
-from netquant.montecarlo.trials import Showing, Trials
-from netquant.parts.laws import LAWS
-from netquant.parts.laws.linear import Linear
-from netquant.parts.quantizers import QUANTIZERS
-from netquant.readers.section import plain_data
+from netquant.montecarlo.budget import Budget
+from netquant.montecarlo.criterion import Criterion
+from netquant.montecarlo.ensemble import Ensemble
+from netquant.montecarlo.runner import Trial
+from netquant.runs.prepare import PreparedRun, design_loops
 from netquant.scenario import overrides
 from netquant.scenario.loading import Source
-from netquant.scenario.scenario import Scenario
-from netquant.sim.input_format import DOUBLE
-from netquant.synthesis.designer import gains_key, solution_for
-from netquant.synthesis.solution import Gains, Solution
+from netquant.scenario.network import Network, check_all, entry_sources
+from netquant.synthesis.designer import gains_key
+from netquant.synthesis.solution import Solution
 
-REMOVED = ""  # as in --set KEY=
-
-_LOAD = 0.9  # the most that a remedy asks of a link
-_TIMEOUT_PERIODS = 4
-_MAGNITUDE_BITS = 4
-_BITS_PER_STATE = 8
-_BUFFER = 8
-_REFRESH_STEPS = (10, 4, 2)  # samples between the refreshes of a silent encoder, the cheapest first
-_RANGE_DOUBLINGS = (1, 2, 4, 8)  # of a range that clips, the cheapest first
-_GENTLER = 0.03  # of the peak input
-_MORE_SEEDS = 3
-_NEW_LMIS, _MOST_LMI_STATES = 2, 6  # each takes about a second at that size
-_MOST_CANDIDATES = 48
+_LOAD = 0.9  # the most that a fix asks of a link, so that its queue stays short
+_SEEDS = 4  # a fix must work with the scenario's own seed and the next three
+_NEW_LMIS, _MOST_LMI_STATES = 2, 6  # each new homogeneous design takes about a second at that size
+_MOST_CANDIDATES = 48  # for one loop
+_SLOWER = (1, 1.25, 1.5, 2, 3, 5, 10)  # the factors on the periods of loops that crowd a medium
 
 
-@dataclass(frozen=True)
-class Remedy:
+class Fix(NamedTuple):
+    """Changes by dotted keys, with the sentence that says how they fared."""
+
     changes: Json
-    evidence: Showing
+    text: str
 
 
-def _removing(scenario: Scenario, *keys: str) -> Json:
-    """Only those that the scenario has."""
-    written = overrides.flatten(scenario.written)
-    return {key: REMOVED for key in keys if key in written}
+class _Changed(NamedTuple):
+    """The scenario after the changes that have been accepted so far."""
+
+    changes: Json
+    network: Network
+    solutions: Sequence[Solution]
+    trial: Trial | None = None
 
 
-def _switching_to(scenario: Scenario, kind: str) -> Json:
-    """Return the changes that replace the quantizer by one of this kind, with its defaults."""
-    keys = [key for key in overrides.flatten(scenario.written) if key.startswith("quantizer.")]
-    return {"quantizer.kind": kind} | {key: REMOVED for key in keys if key != "quantizer.kind"}
+def _as_argument(value: object) -> str:
+    """Return a value as it is typed after `--set KEY=`. A list is quoted, since shells expand brackets."""
+    text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+    return f"'{text}'" if isinstance(value, list) else text
 
 
-def _timeout_cures(scenario: Scenario) -> Iterator[Json]:
-    timeout, period = scenario.actuator.timeout, scenario.run.period
-    assert timeout is not None
-    if scenario.encoder.send == "on-change" and timeout >= period:
-        yield {"encoder.refresh": float(f"{max(timeout / 2, period):.3g}")}
-    yield {"actuator.timeout": round_up(_TIMEOUT_PERIODS * max(timeout, period))}
-    yield {"actuator.timeout": REMOVED}
-
-
-def _layers(scenario: Scenario, solution: Solution) -> Iterator[Json]:
-    kind = "covering" if scenario.quantizer.sends_signs else scenario.quantizer.kind
-    layer = {f"quantizer.{QUANTIZERS[kind].length_key}": _MAGNITUDE_BITS}
-    layer |= _removing(scenario, "controller.boundary_layer")
-    if scenario.quantizer.sends_signs:
-        yield _switching_to(scenario, kind) | layer
-    elif solution.dilation is not None and solution.dilation.layer:
-        yield _removing(scenario, "controller.boundary_layer")
-        for factor in (0.5, 2, 0.25, 4):
-            yield {"controller.boundary_layer": float(f"{factor * solution.dilation.layer:.3g}")}
-    elif scenario.quantizer.sends_direction:
-        yield layer
-
-
-def _regulators(scenario: Scenario) -> Iterator[Json]:
-    """LQR for the sampled loop, from gentle to harsh, on the same quantizer if that sends a state."""
-    names = {name for law in LAWS.values() for name in law.key_names()} - set(Linear.key_names()) | {"K"}
-    keys = [f"controller.{key}" for key in sorted(names)]
-    linear = _removing(scenario, *keys, f"quantizer.{scenario.quantizer.length_key}") | {"controller.kind": "linear"}
-    finer = _switching_to(scenario, "logarithmic") | {"quantizer.bits": _BITS_PER_STATE * scenario.values_sent}
-    limit, weight = scenario.designed_law.max_input, float(f"{np.linalg.norm(scenario.B, 2) ** 2:.1g}")
-    efforts: list[Json] = [{}]
-    if limit is None:
-        efforts += [{"controller.R": float(f"{weight * 10.0**power:.1g}")} for power in (0, -1, 1, -2, 2, -3, 4, -4)]
-    else:  # R is then scaled to meet it
-        efforts += [{"controller.max_input": float(f"{limit * share:.3g}")} for share in (0.5, 0.25)]
-    quantizers: list[Json] = [{}] if scenario.quantizer.sends_state else []
-    if not (quantizers and scenario.quantizer.provable):
-        quantizers += [finer, _switching_to(scenario, "none")]
-    yield from (linear | quantizer | effort for quantizer in quantizers for effort in efforts)
-
-
-def _estimators(scenario: Scenario) -> Iterator[Json]:
-    """A predictor, on a quantizer that sends a whole vector, with the scenario's own law."""
-    if scenario.estimator is not None:
-        return
-    changes = {"controller.estimator": True, "controller.kind": scenario.law.kind}
-    if not scenario.quantizer.sends_state or not scenario.quantizer.is_static:
-        changes |= _switching_to(scenario, "polar") | _removing(scenario, "controller.boundary_layer")
-    yield changes
-    if scenario.uplink.loss_share and scenario.law.period is None:
-        yield changes | {"controller.period": scenario.run.period}
-    if scenario.downlink.loss_share:
-        yield changes | {"actuator.buffer": _BUFFER}
-
-
-def _candidates(scenario: Scenario, solution: Solution, codes: Collection[str], duration: float) -> Iterator[Json]:
-    """The least change first."""
-    base: Json = {}
-    if "duration" in codes:
-        base["run.duration"] = round_up(longer_duration(scenario, solution, duration))
-    if "corruption" in codes:
-        base |= {f"header.{name}.checksum_bits": 16 for name, channel in scenario.channels.items() if channel.stages}
-    if "bits" in codes and scenario.actuator.bits != DOUBLE:
-        base["actuator.bits"] = min(2 * scenario.actuator.bits + 4, MAX_LEVEL_BITS)
-    if "timeout" in codes:
-        *gentle, last = _timeout_cures(scenario)
-        yield from (base | cure for cure in gentle)
-        base |= last
-    if "duplication" in codes:
-        base |= {f"header.{name}.sequence_bits": 8 for name, channel in scenario.channels.items() if channel.stages}
-    if sequence_bits := sequence_bits_needed(scenario, solution):
-        base["header.uplink.sequence_bits"] = sequence_bits
-    yield base
-    if "silence" in codes:
-        yield from (base | {"encoder.refresh": round_up(steps * scenario.run.period)} for steps in _REFRESH_STEPS)
-        yield base | {"encoder.send": "periodic"} | _removing(scenario, "encoder.refresh")
-    for doublings in _RANGE_DOUBLINGS if "clipping" in codes else ():
-        wider = scenario.quantizer.widened(solution.code.settings(), scenario.values_sent, doublings)
-        yield base | plain_data(overrides.flatten(wider, "quantizer."))
-    if "layer" in codes and (length_bits := scenario.quantizer.length_bits):
-        yield base | {f"quantizer.{scenario.quantizer.length_key}": min(length_bits + 2, MAX_MAGNITUDE_BITS)}
-    layers = list(_layers(scenario, solution))
-    yield from (base | layer for layer in layers)
-    bits = solution.code.settings()["bits"]
-    if scenario.quantizer.bits_are_free and ("bits" in codes or not solution.certified):
-        yield from (base | {"quantizer.bits": bits + more * scenario.values_sent} for more in (2, 6))
-    if {"period", "layer"} & set(codes) and solution.dilation is not None and solution.dilation.part.modes is not None:
-        # Such a plant is so quick that the actuator's whole input may be far too much for the period.
-        yield base | {"controller.max_input": round_up(_GENTLER * solution.peak_input)} | (layers[0] if layers else {})
-    for factor in (2, 5, 10) if "period" in codes or "loss" in codes else ():
-        shorter = {"run.period": float(f"{scenario.run.period / factor:.3g}")}
-        yield base | shorter | (layers[0] if layers else {})
-    if {"delay", "loss", "outage", "overload", "noise", "disturbance", "layer"} & set(codes):
-        yield from (base | estimator for estimator in _estimators(scenario))
-    if solution.dilation is not None and scenario.designed_law.K is not None:
-        redesigned = base | _removing(scenario, *(f"controller.{key}" for key in Gains._fields))
-        yield redesigned | (layers[0] if layers else {})
-    for shorter in [{}, {"run.period": float(f"{scenario.run.period / 10:.3g}")}][: 1 + ("period" in codes)]:
-        yield from (base | shorter | regulator for regulator in _regulators(scenario))
-    if "model" in codes:
-        yield base | {"controller.model": REMOVED}
-
-
-class _Search:
-    def __init__(self, source: Source, scenario: Scenario, overloaded: bool, trials: Trials) -> None:
-        self._source, self._overloaded, self._trials = source, overloaded, trials
-        self._lmis = {gains_key(scenario), None}
-        self._most_lmis = len(self._lmis) + _NEW_LMIS * (len(scenario.A) <= _MOST_LMI_STATES)
-
-    def _prepare(self, changes: Json) -> tuple[Scenario, Solution]:
-        scenario = self._source.changed(changes).check()
-        if scenario.designed_law.dilates and (key := gains_key(scenario)) not in self._lmis:
-            if len(self._lmis) == self._most_lmis:
-                raise InputError("another design would take too long")
-            self._lmis.add(key)
-        return scenario, solution_for(scenario)
-
-    def fitted(self, changes: Json) -> Json:
-        """With a period that the links can carry, and a timeout that outlasts it."""
-        changes = dict(changes)
-        if "controller.K" in changes and self._source.get("controller", "design") is not None:
-            changes["controller.design"] = REMOVED
-        scenario, solution = self._prepare(changes)
-        period = scenario.run.period
-        shortest = scenario.shortest_periods(solution.code.bits)
-        if shortest.sampling > period and (scenario.encoder.send == "periodic" or self._overloaded):
-            changes["run.period"] = period = scenario.plant.whole_steps(_two_digits_up(shortest.sampling / _LOAD))
-        if scenario.law.period and shortest.control > scenario.law.period:
-            changes["controller.period"] = scenario.plant.whole_steps(_two_digits_up(shortest.control / _LOAD))
-        if "run.period" in changes and self._source.get("run", "payload_rate") is not None:
-            changes["run.payload_rate"] = REMOVED
-        if (scenario.actuator.timeout or math.inf) < period:
-            changes["actuator.timeout"] = round_up(_TIMEOUT_PERIODS * period)
-        return changes
-
-    def attempt(self, changes: Json, smooth: bool) -> Showing | None:
-        """What the run shows, if it settles, and does with other seeds too."""
-        scenario, solution = self._prepare(changes)
-        if overloads(scenario, solution):
-            return None
-        shown = []
-        for offset in range(1 + _MORE_SEEDS * scenario.is_random):
-            evidence = self._trials.run(replace(scenario, seed=scenario.seed + offset), solution)
-            if evidence is None or evidence.residual > scenario.tolerance or not evidence.settles:
-                return None
-            if smooth and evidence.chatters:
-                return None
-            shown.append(evidence)
-        return shown[0]
+def _describe(changes: Json, trial: Trial, clock: str) -> str:
+    metrics = [loop.metrics for loop in trial.loops.values()]
+    settings = " ".join(f"--set {key}={_as_argument(value)}" for key, value in changes.items())
+    tried = "Tried on the virtual clock" if clock == "real" else "Tried"
+    removal = " (an empty value removes its key)" if REMOVED in changes.values() else ""
+    settles, plural = ("it settles", "") if len(metrics) == 1 else ("all loops settle", "s")
+    up, down = (sum(each.links[link].payload_rate or 0.0 for each in metrics) for link in ("uplink", "downlink"))
+    return (
+        f"{tried}: with `{settings}`{removal} {settles} in {time_text(trial.settling_time or 0.0)}, with "
+        f"{amount(up, 'bit/s')} on the uplink{plural} and {amount(down, 'bit/s')} on the downlink{plural}, "
+        f"at a peak input of {max(each.peak_input for each in metrics):.3g}."
+    )
 
 
 def _two_digits_up(value: float) -> float:
@@ -215,20 +71,123 @@ def _two_digits_up(value: float) -> float:
     return float(f"{math.ceil(value / unit) * unit:.2g}")
 
 
-def find_remedy(
-    source: Source, scenario: Scenario, solution: Solution, codes: Collection[str], duration: float, trials: Trials
-) -> Remedy | None:
-    if any(scenario.plugin_paths().values()):
-        return None
-    search, written = _Search(source, scenario, "overload" in codes, trials), overrides.flatten(scenario.written)
-    seen: list[Json] = [{}]
-    for candidate in _candidates(scenario, solution, codes, duration):
-        try:
-            changes = {key: value for key, value in search.fitted(candidate).items() if written.get(key) != value}
-            if changes not in seen and len(seen) <= _MOST_CANDIDATES:
-                seen.append(changes)
-                if evidence := search.attempt(changes, smooth="chatter" in codes):
-                    return Remedy(changes, evidence)
-        except InputError:  # this candidate has no design
-            continue
-    return None
+class _FixSearch:
+    """Mends the crowding of the media first, and then the entries of [[loops]] one after another."""
+
+    def __init__(self, source: Source, run: PreparedRun, causes: Collection[tuple[str, str]], budget: Budget) -> None:
+        self._source, self._budget, network = source, budget, run.network
+        self._current = _Changed({}, network, run.solutions)
+        self._designs = {*map(gains_key, network.originals), None}
+        is_small = all(len(loop.A) <= _MOST_LMI_STATES for loop in network.originals)
+        self._most_designs = len(self._designs) + (_NEW_LMIS if is_small else 0)
+        self._criteria = {
+            name: Criterion(lasting=name in dict(causes), smooth=(name, "chatter") in causes) for name in run.loops
+        }
+        self._is_crowded = False
+        self._codes: dict[int, set[str]] = {}  # for each entry that is yet to be mended
+        for name, code in sorted(causes):
+            entry = network.entries[name]
+            if code == "contention" or (code == "overload" and not self._is_overloaded_alone(run, name)):
+                self._is_crowded = True
+            else:
+                self._codes.setdefault(entry, set()).add(code)
+        plant = next(iter(run.loops.values())).spec.plant
+        self._duration = plant.steps * plant.period_ns / NS
+
+    @staticmethod
+    def _is_overloaded_alone(run: PreparedRun, name: str) -> bool:
+        alone, solution = run.network.loops[name], run.loops[name].solution
+        return len(run.loops) == 1 or any(each.overloaded for each in alone.traffic(solution.code.bits).values())
+
+    def find(self) -> Fix | None:
+        if self._is_crowded and not self._accept_the_first(self._with_less_traffic()):
+            return None
+        for entry in sorted(self._codes):
+            if not self._accept_the_first(self._cures(entry, self._codes.pop(entry))):
+                return None
+        changes, network, _, trial = self._current
+        return None if trial is None else Fix(changes, _describe(changes, trial, network.run.clock))
+
+    def _with_less_traffic(self) -> Iterator[Json]:
+        """Yield changes to all loops on the media. Smaller packets come first, since they cost no speed."""
+        loops = self._current.network.originals
+        sharing = [entry for entry, loop in enumerate(loops) if any(each.accesses for each in loop.channels.values())]
+        for slower, smaller in itertools.product(_SLOWER, (False, True)):
+            with suppress(InputError):  # this candidate has no design
+                each = [self._completed(entry, less_traffic(loops[entry], slower, smaller)) for entry in sharing]
+                yield {key: value for changes in each for key, value in changes.items()}
+
+    def _cures(self, entry: int, codes: set[str]) -> Iterator[Json]:
+        scenario, solution = self._current.network.originals[entry], self._current.solutions[entry]
+        for candidate in candidates(scenario, solution, codes, self._duration):
+            with suppress(InputError):  # this candidate has no design
+                yield self._completed(entry, candidate, overloaded="overload" in codes)
+
+    def _design(self, network: Network) -> list[Solution]:
+        """Return the loops' designs, unless that takes more solving than a fix is worth."""
+        designs = self._designs | {gains_key(loop) for loop in network.originals if loop.designed_law.dilates}
+        if len(designs) > self._most_designs:
+            raise InputError("another design would take too long")
+        self._designs = designs
+        return design_loops(network)
+
+    def _completed(self, entry: int, candidate: Json, overloaded: bool = False) -> Json:
+        """Add periods that the links can carry and a timeout that outlasts them, and name the entry in each key."""
+        prefix, source = list(entry_sources(self._source.changed(self._current.changes)).items())[entry]
+        changes = dict(candidate)
+        if "controller.K" in changes and source.get("controller", "design") is not None:
+            changes["controller.design"] = REMOVED
+        scenario = source.changed(changes).check()
+        period, shortest = (
+            scenario.run.period,
+            scenario.shortest_periods(self._design(Network.of(scenario))[0].code.bits),
+        )
+        if shortest.sampling > period and (scenario.encoder.send == "periodic" or overloaded):
+            changes["run.period"] = period = scenario.plant.whole_steps(_two_digits_up(shortest.sampling / _LOAD))
+        if scenario.law.period and shortest.control > scenario.law.period:
+            changes["controller.period"] = scenario.plant.whole_steps(_two_digits_up(shortest.control / _LOAD))
+        if "run.period" in changes and source.get("run", "payload_rate") is not None:
+            changes["run.payload_rate"] = REMOVED
+        if (scenario.actuator.timeout or math.inf) < period:
+            changes["actuator.timeout"] = round_up(TIMEOUT_PERIODS * period)
+        written = overrides.flatten(self._current.network.originals[entry].written)
+        new = {key: value for key, value in changes.items() if written.get(key) != value}
+        return {key if key in overrides.ONCE else prefix + key: value for key, value in new.items()}
+
+    def _accept_the_first(self, changes_to_try: Iterable[Json]) -> bool:
+        """Keep the first of the changes with which all loops work that are not left for later."""
+        tried: list[Json] = [{}]
+        for more in changes_to_try:
+            changes = self._current.changes | more
+            if changes in tried:
+                continue
+            if len(tried) > _MOST_CANDIDATES:
+                break
+            tried.append(changes)
+            with suppress(InputError):
+                if changed := self._attempt(changes):
+                    self._current = changed
+                    return True
+        return False
+
+    def _attempt(self, changes: Json) -> _Changed | None:
+        """Return the changed scenario if it works with every seed."""
+        network = check_all(self._source.changed(changes))
+        solutions, trials = self._design(network), []
+        judged = [name for name, entry in network.entries.items() if entry not in self._codes]
+        if any(overloads(network.loops[name], solutions[network.entries[name]]) for name in judged):
+            return None
+        for trial in self._budget.trials(network, solutions, Ensemble.of_seeds(network, _SEEDS)):
+            if trial is None:
+                return None
+            for name in judged:
+                loop = trial.loops[name]
+                if not self._criteria[name].is_met(loop) or overloads(loop.scenario, loop.solution):
+                    return None
+            trials.append(trial)
+        return _Changed(changes, network, solutions, trials[0])
+
+
+def find_fix(source: Source, run: PreparedRun, causes: Collection[tuple[str, str]], budget: Budget) -> Fix | None:
+    """Return changes with which every loop works, or None. Each cause is a loop's name and the code of a finding."""
+    return None if run.network.has_plugins else _FixSearch(source, run, causes, budget).find()

@@ -8,22 +8,22 @@ import numpy as np
 from netquant.core.types import length
 from netquant.core.wording import time_text
 from netquant.jit.plain_python import PLAIN_PYTHON
-from netquant.montecarlo.trials import Trials
+from netquant.montecarlo.budget import Budget
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.lqr import comparable_lqr
 from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Solution
 
-_STEPS = (20_000, 400_000)
-_DELAYS = 200  # how many of them the chatter is given to build up
-_APPROACH_STEPS = 2_000
-_FADES = 10  # time constants of the modes that are left alone
-_LARGE_INPUT = 1000.0  # times |x0|
-_TIMES_LQR = 50.0
+_FEWEST_STEPS, _MOST_STEPS = 20_000, 400_000  # enough to see the chatter, and still a fraction of a second
+_DELAYS = 200  # the chatter is given so many of the loop's delays to build up
+_APPROACH_STEPS = 2_000  # the run starts so near the origin that it gets there in about so many steps
+_TIME_CONSTANTS = 10  # the modes that are left alone must fade for so long, or the run would measure them
+_DISTURBANCE_PEAK = 0.9  # the share of the run at which the disturbance peaks, inside the residual's window
+_TIMES_X0, _TIMES_LQR = 1000.0, 50.0  # a peak input so many times |x0|, or LQR's, is out of proportion
 
 
 def predict_residual(scenario: Scenario, solution: Solution) -> float | None:
-    """That of a run on the scenario's own links that starts just outside the chatter. None if there is no telling."""
+    """Return the residual of a run that starts just outside the chatter, or None if there is no telling."""
     if PLAIN_PYTHON:  # The run would take minutes, and would come before the one that is being debugged.
         return None
     dilation, certificate, period = solution.dilation, solution.certificate, scenario.run.period
@@ -31,31 +31,33 @@ def predict_residual(scenario: Scenario, solution: Solution) -> float | None:
         return None
     chains, x = dilation.chains, scenario.design_state if scenario.design_state.any() else np.ones(len(scenario.A))
     shrink = min(1.0, _APPROACH_STEPS * period * certificate.decay.rho / (dilation.norm.of(x) or 1.0))
-    duration = float(np.clip(_DELAYS * scenario.usual_delay(solution.code.bits) / period, *_STEPS)) * period
-    if duration * dilation.part.slowest_decay < _FADES:
+    steps = _DELAYS * scenario.usual_delay(solution.code.bits) / period
+    duration = min(max(steps, _FEWEST_STEPS), _MOST_STEPS) * period
+    if duration * dilation.part.slowest_decay < _TIME_CONSTANTS:
         return None
     short = replace(
         scenario,
         x0=dilation.part.embed @ chains.inverse @ (shrink ** chains.weights() * (dilation.norm.basis @ x)),
-        disturbance=scenario.disturbance and scenario.disturbance.peaking_at(0.9 * duration),
+        disturbance=scenario.disturbance and scenario.disturbance.peaking_at(_DISTURBANCE_PEAK * duration),
         run=scenario.run.model_copy(update={"duration": duration, "divergence": None}),
     )
-    evidence = Trials(math.inf, keep_rows=False).run(short, solution)
-    return None if evidence is None else evidence.residual
+    run = Budget(math.inf, keep_rows=False).run(short, solution)
+    return None if run is None else run.residual
 
 
 def large_input_warnings(scenario: Scenario, solution: Solution, residual: float | None) -> list[str]:
-    """If the user has set no limit, and the homogeneous design's input is out of proportion, or proves nothing."""
+    """Warn of a homogeneous design whose input is out of proportion or proves nothing, unless a limit is set."""
     request, law, peak = request_of(scenario), scenario.designed_law, solution.peak_input
     if solution.dilation is None or law.K is not None or request.input_limit is not None:
         return []
     rival = comparable_lqr(request, solution.horizon or 0.0, peak)
     outdone = rival is not None and peak > _TIMES_LQR * rival.peak_input
     unproved = solution.objection is not None and bool(solution.dilation.chains.weak.any())
-    if not (outdone or unproved or peak > _LARGE_INPUT * length(scenario.design_state)):
+    if not (outdone or unproved or peak > _TIMES_X0 * length(scenario.design_state)):
         return []
     text = f"This plant takes a peak input of {peak:.3g}"
-    text += "" if residual is None else f", for a predicted residual of {residual:.3g}"
+    if residual is not None:
+        text += f", for a predicted residual of {residual:.3g}"
     text += ": the homogeneous law must outrun its modes, and reach every state through its weakest link."
     if rival is None:
         return [f"{text} State what the actuator can give with controller.max_input."]

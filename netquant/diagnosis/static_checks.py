@@ -1,51 +1,51 @@
 """What is wrong with a loop by arithmetic alone, before any run."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 from netquant.analysis.linear_loop import linear_loop
 from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import amount, time_text
+from netquant.parts.kinds import PluginKind
 from netquant.parts.stages.base import Traffic
+from netquant.runs.result import Finding
 from netquant.scenario.channel import Channel
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.lqr import closed_loop_response
 from netquant.synthesis.solution import Solution
 
-_UNSTABLE = 1 + 1e-12
+_UNSTABLE = 1 + 1e-12  # a spectral radius below this may be 1, rounded up
+_NEARLY_CONTINUOUS = 100  # a period so many times shorter stands for continuous time
 
 
-class Cause(NamedTuple):
-    code: str
-    text: str
-
-
-def overload_text(name: str, traffic: Traffic) -> str:
+def overload(name: str, traffic: Traffic) -> Finding:
+    """Return the finding for a link that is offered more than it carries."""
     fate = "Its queue grows without end." if traffic.piles_up else "Its queue is always full, and drops the rest."
     if traffic.medium:
         left = "no room" if traffic.busy_time >= MAX_SECONDS else f"room for {1 / traffic.load:.1%} of its packets"
-        return f"The {name} is offered more than it can carry: media.{traffic.medium} has {left}. {fate}"
-    return (
-        f"The {name} is offered {amount(traffic.load, digits=3)} times what it can carry: a packet takes "
-        f"{time_text(traffic.busy_time)}, and one comes every {time_text(traffic.busy_time / traffic.load)}. {fate}"
-    )
+        offer = f"more than it can carry: media.{traffic.medium} has {left}"
+    else:
+        offer = (
+            f"{amount(traffic.load, digits=3)} times what it can carry: a packet takes "
+            f"{time_text(traffic.busy_time)}, and one comes every {time_text(traffic.busy_time / traffic.load)}"
+        )
+    return Finding("overload", f"The {name} is offered {offer}. {fate}")
 
 
-def overloads(scenario: Scenario, solution: Solution) -> list[Cause]:
-    """How much on-change sending offers is known only from a run."""
+def overloads(scenario: Scenario, solution: Solution) -> list[Finding]:
+    """Return the links whose queues grow without end. What on-change sending offers is known only from a run."""
     if scenario.encoder.send != "periodic":
         return []
     loads = sorted(scenario.traffic(solution.code.bits).items(), key=lambda item: -item[1].load)
-    return [Cause("overload", overload_text(name, traffic)) for name, traffic in loads if traffic.piles_up]
+    return [overload(name, traffic) for name, traffic in loads if traffic.piles_up]
 
 
-def timeouts(scenario: Scenario) -> list[Cause]:
-    timeout, encoder = scenario.actuator.timeout, scenario.encoder
-    key, period = (
-        ("controller.period", scenario.law.period) if scenario.law.period else ("run.period", scenario.run.period)
-    )
+def timeouts(scenario: Scenario) -> list[Finding]:
+    """Return the finding for an actuator that times out even if no packet is lost."""
+    timeout, encoder, period = scenario.actuator.timeout, scenario.encoder, scenario.law.period or scenario.run.period
+    key = "controller.period" if scenario.law.period else "run.period"
     if timeout is None:
         return []
     if nanoseconds(timeout) < nanoseconds(period):
@@ -54,52 +54,61 @@ def timeouts(scenario: Scenario) -> list[Cause]:
         gap = "the silences of on-change sending, so the input drops to zero whenever the index stays the same"
     else:
         return []
-    return [Cause("timeout", f"actuator.timeout = {time_text(timeout)} is shorter than {gap}.")]
+    return [Finding("timeout", f"actuator.timeout = {time_text(timeout)} is shorter than {gap}.")]
 
 
-def instability(scenario: Scenario, solution: Solution, radius: float | None) -> list[Cause]:
-    """`radius` is the linear loop's, with its period and delay."""
+def instability(scenario: Scenario, solution: Solution, radius: float | None) -> list[Finding]:
+    """Return why a linear loop with this spectral radius, at its period and delay, is unstable."""
     if radius is None or radius < _UNSTABLE:
         return []
-    loop, period, grows = (
-        linear_loop(scenario, solution),
-        scenario.run.period,
-        f"its spectral radius is 1 + {radius - 1:.3g}",
-    )
+    loop, period = linear_loop(scenario, solution), scenario.run.period
+    grows = f"its spectral radius is 1 + {radius - 1:.3g}"
     assert loop is not None
     if not scenario.model_is_right and (spectral_radius(replace(loop, plant=scenario.model)) or radius) < _UNSTABLE:
         text = f"The error in controller.model makes the loop unstable: {grows}. The same gains stabilize that model."
-        return [Cause("model", text)]
-    prompt = replace(loop, delay_ns=0, first_tick_ns=0)
-    if (spectral_radius(prompt) or radius) < _UNSTABLE:
+        return [Finding("model", text)]
+    undelayed = replace(loop, delay_ns=0, first_tick_ns=0)
+    if (spectral_radius(undelayed) or radius) < _UNSTABLE:
         delay = time_text(scenario.usual_delay(solution.code.bits))
-        return [Cause("delay", f"The linear loop is unstable with {delay} of delay, though not without: {grows}.")]
+        return [Finding("delay", f"The linear loop is unstable with {delay} of delay, though not without: {grows}.")]
     if scenario.law.acts_on_outputs:
-        ideal = f"at {time_text(_quicker(scenario))}"
+        ideal = f"at {time_text(_shortest_period(scenario))}"
     else:
         ideal = "at plant.dt" if scenario.plant.step_ns else "in continuous time"
     if _is_ideally_stable(scenario, solution):
-        return [Cause("period", f"The gains are stable {ideal}, but not at run.period = {time_text(period)}: {grows}.")]
+        return [
+            Finding("period", f"The gains are stable {ideal}, but not at run.period = {time_text(period)}: {grows}.")
+        ]
     if not scenario.model_is_right and _is_ideally_stable(replace(scenario, plant=scenario.model), solution):
         text = f"The error in controller.model makes the loop unstable, sampled or not: {grows}."
-        return [Cause("model", f"{text} The same gains stabilize that model {ideal}.")]
-    return [Cause("gains", f"The gains do not stabilize the plant, sampled or not: {grows}.")]
+        return [Finding("model", f"{text} The same gains stabilize that model {ideal}.")]
+    return [Finding("gains", f"The gains do not stabilize the plant, sampled or not: {grows}.")]
 
 
 def _is_ideally_stable(scenario: Scenario, solution: Solution) -> bool:
     """Return whether the gains stabilize the plant over ideal links, at the shortest period that they allow."""
     if not scenario.law.acts_on_outputs:
         return closed_loop_response(scenario.plant, solution.feedback.K, scenario.x0).decay_rate > 0
-    run = scenario.run.model_copy(update={"period": _quicker(scenario)})
+    run = scenario.run.model_copy(update={"period": _shortest_period(scenario)})
     loop = linear_loop(replace(scenario, uplink=Channel(), downlink=Channel(), run=run), solution)
     return loop is not None and (spectral_radius(loop) or _UNSTABLE) < _UNSTABLE
 
 
-def _quicker(scenario: Scenario) -> float:
-    """A period at which a controller with a state of its own is still the same controller."""
-    return (
-        scenario.law.period
-        or getattr(scenario.law, "dt", None)
-        or scenario.plant.step_ns / NS
-        or scenario.run.period / 100
-    )
+def _shortest_period(scenario: Scenario) -> float:
+    """Return the shortest period at which a controller with a state of its own is still the same controller."""
+    fixed = scenario.law.period or getattr(scenario.law, "dt", None) or scenario.plant.step_ns / NS
+    return fixed or scenario.run.period / _NEARLY_CONTINUOUS
+
+
+def direction_warnings(scenario: Scenario, classes: Mapping[str, type]) -> list[str]:
+    """Warn of a plug-in controller that may take the direction which it is handed for the state."""
+    law = scenario.law
+    if not isinstance(law, PluginKind) or scenario.quantizer.sends_state or scenario.estimator:
+        return []
+    if getattr(classes[str(law.class_path)], "takes_direction", False):
+        return []
+    return [
+        f'The plug-in controller is handed a direction, not the state: the "{scenario.quantizer.kind}" quantizer '
+        'sends no size. For the state, set quantizer.kind to "polar" or "none"; if the class expects a direction, '
+        "give it takes_direction = True."
+    ]

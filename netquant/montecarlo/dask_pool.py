@@ -14,7 +14,8 @@ from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress, Stopwatch
 from netquant.montecarlo.pools import RESUME, Job, RemotePool, do_batch
 
-_CLOSE_SECONDS, _LOOK_SECONDS = 1, 0.3
+_CLOSE_SECONDS = 1  # a scheduler that has stopped answering must not hold up the exit
+_MONITOR_SECONDS = 0.3  # between two looks at the workers' heartbeats
 _RESTART_SECONDS = 6.0  # for a nanny to bring a worker back
 _CHECK_SECONDS = 120.0  # for the scheduler or a new worker to import netquant
 _LOGS = ("distributed", "distributed.client", "tornado.application")
@@ -23,6 +24,7 @@ _WORKERS_PER_SECOND = 25  # Dask spaces its heartbeats out on a large cluster
 
 @functools.cache
 def code_digest() -> str:
+    """Return a hash of netquant's source, which is the same only where results are the same."""
     package, digest = Path(__file__).parent.parent, hashlib.sha256()
     for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
         if not name.startswith("shipped/"):
@@ -30,8 +32,11 @@ def code_digest() -> str:
     return digest.hexdigest()
 
 
-def _questions() -> tuple[Callable[..., Any], Callable[[str], str | None]]:
-    """For the scheduler and for a worker. Inner functions travel whole, so neither needs netquant to read them."""
+def _remote_functions() -> tuple[Callable[..., Any], Callable[[str], str | None]]:
+    """Return the functions that are run on the scheduler and on a worker.
+
+    Inner functions travel whole, so neither needs netquant to read them.
+    """
 
     def heartbeats(dask_scheduler: Any) -> dict[str, tuple[float, int]]:
         return {address: (worker.last_seen, worker.nthreads) for address, worker in dask_scheduler.workers.items()}
@@ -71,16 +76,18 @@ def _connect(address: str) -> Any:
 
 
 class DaskPool(RemotePool):
+    """Does the work on the cluster whose scheduler has this address."""
+
     def __init__(self, address: str) -> None:
         self._client, self._address = _connect(address), address
         import distributed
 
         self._crash, self._watch, self._closed = distributed.KilledWorker, Stopwatch(), threading.Event()
-        self._beats: dict[str, tuple[float, int]] | None = None  # the lookout's latest, until it is read
+        self._beats: dict[str, tuple[float, int]] | None = None  # the monitor's latest, until it is read
         self._objections: dict[str, str | None] = {}  # by worker, once it has been checked
         self._heard: dict[str, tuple[float, float]] = {}  # by worker: its last heartbeat, and when that was new
-        self._answered_at = self._staffed_at = 0.0
-        self._fit: set[str] = set()
+        self._answered_at = self._had_workers_at = 0.0
+        self._usable: set[str] = set()
         self._under_way: dict[Future[list[Any]], set[str]] = {}  # with the workers that may have it
         self._told: set[str] = set()
         self._executor: Any = None
@@ -88,11 +95,11 @@ class DaskPool(RemotePool):
         self._levels = {log: log.level for log in map(logging.getLogger, _LOGS)}
         for log in self._levels:
             log.setLevel(logging.CRITICAL + 1)
-        threading.Thread(target=self._look_out, daemon=True).start()
+        threading.Thread(target=self._monitor, daemon=True).start()
 
-    def _look_out(self) -> None:
-        """In a thread, since a call to a frozen scheduler never returns."""
-        (heartbeats, objection), checks = _questions(), dict[str, Any]()
+    def _monitor(self) -> None:
+        """Fetch heartbeats and check new workers. It has a thread, since a call to a frozen scheduler never returns."""
+        (heartbeats, objection), checks = _remote_functions(), dict[str, Any]()
         # The scheduler imports netquant to read the first task, and is silent meanwhile. Done here, that is expected.
         with suppress(Exception):
             self._client.run_on_scheduler(objection, code_digest())
@@ -101,18 +108,19 @@ class DaskPool(RemotePool):
                 self._beats = beats = self._client.run_on_scheduler(heartbeats)
                 for worker in beats.keys() - checks.keys():
                     checks[worker] = self._client.submit(objection, code_digest(), workers=[worker], pure=False)
-                for worker in (own for own in beats.keys() - self._objections.keys() if checks[own].done()):
-                    error = checks[worker].exception()
-                    self._objections[worker] = f"could not be checked ({error!r})" if error else checks[worker].result()
-            self._closed.wait(_LOOK_SECONDS)
+                for worker in beats.keys() - self._objections.keys():
+                    if (check := checks[worker]).done():
+                        error = check.exception()
+                        self._objections[worker] = f"could not be checked ({error!r})" if error else check.result()
+            self._closed.wait(_MONITOR_SECONDS)
 
     def _tell_once(self, progress: Progress, text: str) -> None:
         if text not in self._told:
             self._told.add(text)
             progress.warn(text)
 
-    def _take_stock(self, now: float, patience: float) -> tuple[set[str], set[str]]:
-        """The workers that are alive, and those that have fallen silent."""
+    def _read_heartbeats(self, now: float, timeout: float) -> tuple[set[str], set[str]]:
+        """Return the workers that are alive, and those that have fallen silent."""
         if (beats := self._beats) is not None:
             self._beats, self._answered_at = None, now
             self._heard = {
@@ -120,10 +128,10 @@ class DaskPool(RemotePool):
                 for worker, (beat, _) in beats.items()
             }
             self.workers = max(sum(threads for _, threads in beats.values()), 1)
-        allowed = patience + 1 if self._answered_at else max(patience, _CHECK_SECONDS)
+        allowed = timeout + 1 if self._answered_at else max(timeout, _CHECK_SECONDS)
         if self._client.status != "running" or now - self._answered_at > allowed:
             raise RunError(f"the scheduler at {self._address} has stopped answering; {RESUME}")
-        allowed = patience + len(self._heard) / _WORKERS_PER_SECOND
+        allowed = timeout + len(self._heard) / _WORKERS_PER_SECOND
         silent = {
             worker
             for worker, (_, heard_at) in self._heard.items()
@@ -131,38 +139,39 @@ class DaskPool(RemotePool):
         }
         return self._heard.keys() - silent, silent
 
-    def _has_lost_its_work(self, progress: Progress, patience: float) -> bool:
-        alive, silent = self._take_stock(now := self._watch.read(), patience)
-        unfit = {worker: why for worker in sorted(alive) if (why := self._objections.get(worker))}
-        fit = {worker for worker in alive if self._objections.get(worker, "unchecked") is None}
-        for worker, why in (unfit | dict.fromkeys(sorted(silent), "is frozen or cut off")).items():
+    def _has_lost_its_work(self, progress: Progress, timeout: float) -> bool:
+        now = self._watch.read()
+        alive, silent = self._read_heartbeats(now, timeout)
+        unusable = {worker: why for worker in sorted(alive) if (why := self._objections.get(worker))}
+        usable = {worker for worker in alive if self._objections.get(worker, "unchecked") is None}
+        for worker, why in (unusable | dict.fromkeys(sorted(silent), "is frozen or cut off")).items():
             self._tell_once(progress, f"The worker at {worker} {why}, so it gets no work.")
-        if alive - unfit.keys():
-            self._staffed_at = max(self._heard[worker][1] for worker in alive - unfit.keys())
-        elif unfit and (self._executor is None or now - self._staffed_at > _RESTART_SECONDS):
-            worker, why = next(iter(unfit.items()))
+        if alive - unusable.keys():
+            self._had_workers_at = max(self._heard[worker][1] for worker in alive - unusable.keys())
+        elif unusable and (self._executor is None or now - self._had_workers_at > _RESTART_SECONDS):
+            worker, why = next(iter(unusable.items()))
             raise RunError(f"no worker can be used: the one at {worker} {why}; install this netquant there")
         elif self._executor is None and self._answered_at:
             self._tell_once(progress, f"The scheduler at {self._address} has no workers yet; this waits for one.")
-        elif self._executor is not None and now - self._staffed_at > _RESTART_SECONDS:
+        elif self._executor is not None and now - self._had_workers_at > _RESTART_SECONDS:
             raise RunError(f"no worker is left at {self._address}; start one, and {RESUME}")
         # Dask moves a dead worker's tasks by itself, but only among the workers that they were allowed.
-        self._under_way = {future: own for future, own in self._under_way.items() if not future.done()}
-        lost = any(allowed & silent or not allowed & fit for allowed in self._under_way.values())
-        if fit and fit != self._fit:
-            self._executor = self._client.get_executor(pure=False, workers=sorted(fit))
-        self._fit = fit
+        self._under_way = {future: workers for future, workers in self._under_way.items() if not future.done()}
+        lost = any(allowed & silent or not allowed & usable for allowed in self._under_way.values())
+        if usable and usable != self._usable:
+            self._executor = self._client.get_executor(pure=False, workers=sorted(usable))
+        self._usable = usable
         return lost
 
     def _can_take_work(self) -> bool:
-        return bool(self._fit)
+        return bool(self._usable)
 
     def _submit(self, job: Job, batch: list[Any]) -> Future[list[Any]]:
         try:
             future: Future[list[Any]] = self._executor.submit(do_batch, job, batch)
         except Exception as error:  # Dask has no one error for a lost scheduler
             raise RunError(f"the scheduler at {self._address} has failed ({error}); {RESUME}") from None
-        self._under_way[future] = self._fit
+        self._under_way[future] = self._usable
         return future
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Where a sweep's work is done. Every pool gives the same answers; only their order differs."""
+"""Pools of workers: this process alone, or several on this machine. All give the same answers, in any order."""
 
 import os
 import signal
@@ -14,29 +14,35 @@ from netquant.core.garbage_collection import collect_rarely
 from netquant.core.progress import Progress, Stopwatch, exit_with_parent
 
 Job = Callable[[Any, Progress], Any]
-CRASH = {"outcome": "failed", "reason": "the worker process died on this point"}
-_BATCHES_PER_WORKER = 3  # under way at once: enough to stay busy, and no more in memory
-_PATIENCE, _STOPPED_SECONDS, _POLL_SECONDS = 300.0, 3.0, 0.1
+
+CRASH = {"outcome": "failed", "reason": "the worker process died on this point"}  # the answer for such an item
 RESUME = "the same command resumes a sweep"
+BATCHES_FOR_EACH_WORKER = 4  # work is cut into at least so many batches, so that the workers finish together
+_QUEUED_FOR_EACH_WORKER = 3  # so many batches keep a worker busy, and more would only take memory
+_TIMEOUT = 300.0  # seconds without a sign of life; a solver can hold a worker up for minutes
+_FROZEN_SECONDS = 3.0  # a local worker that has been stopped for so long is ended
+_POLL_SECONDS = 0.1
 
 
 def do_batch(job: Job, batch: list[Any]) -> list[Any]:
+    """Return the job's answer for each item. This is what a remote worker runs."""
     return [job(item, Progress()) for item in batch]
 
 
 class Pool:
-    """This process alone."""
+    """Does the work in this process."""
 
     workers = 1
 
     def map(
-        self, job: Job, batches: Iterable[list[Any]], progress: Progress, patience: float = _PATIENCE
+        self, job: Job, batches: Iterable[list[Any]], progress: Progress, timeout: float = _TIMEOUT
     ) -> Iterator[tuple[Any, Any]]:
         """Yield each item with its answer, until all are done or `progress` says stop.
 
-        A worker that shows no sign of life for `patience` seconds is given up. A solver can hold one up for long.
+        A worker that shows no sign of life for `timeout` seconds is given up.
         """
-        quiet = _Follower(progress)
+        # A job stops when the whole does, but its own progress is not shown.
+        quiet: Progress = Progress(report=lambda _done, _total: setattr(quiet, "stopping", progress.stopping))
         for batch in batches:
             for item in batch:
                 answer = job(item, quiet)
@@ -45,52 +51,46 @@ class Pool:
                 yield item, answer
 
     def close(self) -> None:
-        """Nothing was opened."""
-
-
-class _Follower(Progress):
-    """Stops when the sweep does, but keeps a run's progress out of the sweep's."""
-
-    def __init__(self, leader: Progress) -> None:
-        super().__init__(report=lambda _done, _total: setattr(self, "stopping", leader.stopping))
+        """End the workers, if there are any."""
 
 
 class RemotePool(Pool):
-    _crash: type[BaseException]
+    """Does the work in other processes, and does again what a lost worker had under way."""
+
+    _crash: type[BaseException]  # what a future raises if its worker died
 
     def _submit(self, job: Job, batch: list[Any]) -> Future[list[Any]]:
         raise NotImplementedError
 
-    def _has_lost_its_work(self, progress: Progress, patience: float) -> bool:
-        """Called while it waits. Raises RunError if there is no going on."""
+    def _has_lost_its_work(self, progress: Progress, timeout: float) -> bool:
+        """Check on the workers while waiting. Raise RunError if there is no going on."""
         raise NotImplementedError
 
     def _can_take_work(self) -> bool:
         return True
 
     def map(
-        self, job: Job, batches: Iterable[list[Any]], progress: Progress, patience: float = _PATIENCE
+        self, job: Job, batches: Iterable[list[Any]], progress: Progress, timeout: float = _TIMEOUT
     ) -> Iterator[tuple[Any, Any]]:
         waiting = iter(batches)
         running: dict[Future[list[Any]], list[Any]] = {}
         # After a crash its items run alone, one at a time, so that only the cause is blamed.
-        suspects: deque[Any] = deque()
-        on_trial, upcoming = False, next(waiting, None)
-        while (running or suspects or upcoming) and not progress.stopping:
-            if not running and (on_trial := bool(suspects)) and self._can_take_work():
-                alone = [suspects.popleft()]
-                running[self._submit(job, alone)] = alone
-            while (
-                upcoming
-                and not (suspects or on_trial)
-                and len(running) < _BATCHES_PER_WORKER * self.workers
-                and self._can_take_work()
-            ):
-                running[self._submit(job, upcoming)], upcoming = upcoming, next(waiting, None)
+        retries: deque[Any] = deque()
+        retrying, upcoming = False, next(waiting, None)
+        while (running or retries or upcoming) and not progress.stopping:
+            if not running:
+                retrying = bool(retries)
+                if retrying and self._can_take_work():
+                    alone = [retries.popleft()]
+                    running[self._submit(job, alone)] = alone
+            room = 0 if retries or retrying else _QUEUED_FOR_EACH_WORKER * self.workers
+            while upcoming and len(running) < room and self._can_take_work():
+                running[self._submit(job, upcoming)] = upcoming
+                upcoming = next(waiting, None)
             if not running:
                 time.sleep(_POLL_SECONDS)
-            done, crashed = wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED).done, []
-            for future in done:
+            crashed = []
+            for future in wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED).done:
                 batch = running.pop(future)
                 try:
                     answers = future.result()
@@ -100,16 +100,16 @@ class RemotePool(Pool):
                 except Exception as error:
                     raise RunError(f"the workers failed: {error!r}; {RESUME}") from None
                 yield from zip(batch, answers, strict=True)
-            if self._has_lost_its_work(progress, patience):
+            if self._has_lost_its_work(progress, timeout):
                 for future in list(running):
                     future.cancel()
                     crashed += running.pop(future)
-            if on_trial:
+            if retrying:
                 yield from ((item, CRASH) for item in crashed)
             elif crashed:
-                if not suspects:
+                if not retries:
                     progress.warn("A worker was lost; the runs that were under way are made again.")
-                suspects += crashed
+                retries += crashed
 
 
 def _start_worker(parent: int) -> None:
@@ -119,25 +119,29 @@ def _start_worker(parent: int) -> None:
 
 
 class LocalPool(RemotePool):
+    """Does the work in so many processes on this machine, which start when the first batch comes."""
+
     _crash = BrokenExecutor
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
         self._executor: Any = None
-        self._watch, self._running_at = Stopwatch(), dict[int, float]()
+        self._watch = Stopwatch()
+        self._last_running: dict[int, float] = {}  # by process id: when it was last seen not stopped
 
-    def _has_lost_its_work(self, progress: Progress, patience: float) -> bool:
-        """Ends a worker that has been stopped. The executor then gives up its work as after any crash."""
+    def _has_lost_its_work(self, progress: Progress, timeout: float) -> bool:
+        """End a worker that has been stopped. The executor then gives up its work, as after any crash."""
         import psutil
 
         now = self._watch.read()
         for pid in list(getattr(self._executor, "_processes", None) or ()):
             with suppress(psutil.Error):
-                if (worker := psutil.Process(pid)).status() != psutil.STATUS_STOPPED:
-                    self._running_at[pid] = now
-                elif now - self._running_at.setdefault(pid, now) > _STOPPED_SECONDS:
+                worker = psutil.Process(pid)
+                if worker.status() != psutil.STATUS_STOPPED:
+                    self._last_running[pid] = now
+                elif now - self._last_running.setdefault(pid, now) > _FROZEN_SECONDS:
                     progress.warn(f"The worker with the process id {pid} is frozen, and is ended.")
-                    self._running_at[pid] = now
+                    self._last_running[pid] = now
                     worker.kill()
         return False
 
@@ -163,6 +167,7 @@ class LocalPool(RemotePool):
 
 
 def local_pool(workers: int | None, runs: int) -> Pool:
+    """Return a pool of so many workers, by default one for each core, but no more than there are runs."""
     if workers is None:
         import loky
 

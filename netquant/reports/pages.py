@@ -16,6 +16,7 @@ from matplotlib.mathtext import MathTextParser
 
 from netquant.core.errors import InputError
 from netquant.core.types import Json
+from netquant.limits.saved import LimitRecord
 from netquant.readers.values import as_number
 from netquant.reports import answers, run_tables, search_tables, templates
 from netquant.reports.diagram import MOST_DIAGRAMS, Diagram, loop_diagram, stated_diagrams
@@ -30,7 +31,7 @@ from netquant.results.storage import atomic, write_text
 from netquant.scenario import overrides
 from netquant.sweeps.groups import Group, gather
 from netquant.sweeps.saved import SweepRecord
-from netquant.tuning.saved import LimitRecord, TuningRecord
+from netquant.tuning.saved import TuningRecord
 
 _DPI = 105  # a figure of 9 inches then fills the page's width
 _MOST_LOOP_REPORTS = 4  # a report for each of more loops would take longer to draw than the run took

@@ -1,99 +1,182 @@
-"""The measured part of summary.json."""
+"""The metrics of one loop's run. Their fields are the measured keys of summary.json; see docs/results.md."""
 
 from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 
 from netquant.core.types import NS, Json
 from netquant.events.edges import EDGES
-from netquant.results.recorder import LinkLog, Recorder
+from netquant.results.recorder import Recorder
 from netquant.results.settling import settling_of
-from netquant.sim.link import LinkSpec
 
-_CHATTER = 0.1  # of the peak input, at each sample of the last quarter on average
-
-
-def _ratio(amount: float, whole: float) -> float | None:
-    return amount / whole if whole else None
+CHATTER = 0.1  # an input chatters if it moves by this share of its peak at each sample, on average
+_OUTCOMES = ("failed", "interrupted", "diverged", "unsettled", "settled")  # the worst first
+_COUNTS = ("sent", "delivered", "lost", "in_flight", "queue_drops", "late", "corrupt", "rejected", "duplicates")
 
 
-def _age(tally: Json, end_ns: int) -> Json:
-    """From the first accepted packet to the end of the run."""
-    if not tally["last_accepted"] >= tally["first_accepted"] >= 0 or not tally["sent"]:
-        return {"mean": None, "max": None}
-    end_ns = max(end_ns, tally["last_accepted"])
-    span, age = end_ns - tally["last_accepted"], end_ns - tally["newest_sample"]
-    integral = tally["age_integral"] + span * (age - span / 2)
-    return {"mean": _ratio(integral / NS, end_ns - tally["first_accepted"]), "max": max(tally["age_max"], age) / NS}
+@dataclass(frozen=True)
+class MeanAndMax:
+    """The mean and the largest of some times, in seconds. Both are None if there were none."""
+
+    mean: float | None = None
+    max: float | None = None
 
 
-def _link(log: LinkLog, spec: LinkSpec, end_ns: int, invalid: int, wire: Json) -> Json:
-    tally = dict(zip(log.tally.dtype.names, log.tally.item(), strict=True))
-    counts = "sent delivered lost in_flight queue_drops late corrupt rejected duplicates".split()  # noqa: SIM905
-    payload_bits, (p50, p99) = tally["sent"] * spec.bits, log.latency_percentiles([50, 99])
-    return {key: tally[key] for key in counts} | {
-        "invalid": invalid,
-        "configured_loss": spec.configured_loss,
-        "realised_loss": _ratio(tally["lost"], tally["lost"] + tally["delivered"]),
-        "load": spec.traffic(tally["sent"], end_ns).load or None,
-        "payload_bits": payload_bits,
-        "payload_rate": _ratio(payload_bits * NS, end_ns),
-        "header_bits": tally["sent"] * spec.header_bits,
-        "on_air_bits": tally["on_air_bits"],
-        "on_air_rate": _ratio(tally["on_air_bits"] * NS, end_ns),
-        "wire_bytes": sum(wire.values()),
-        "wire_data_bytes": wire.get("data", 0),
-        "wire_clock_bytes": wire.get("clock", 0),
-        "latency": {
-            "mean": _ratio(tally["latency_sum"], tally["delivered"] * NS),
-            "p50": p50,
-            "p99": p99,
-            "max": tally["latency_max"] / NS if tally["delivered"] else None,
-        },
-        "age": _age(tally, end_ns),
-    }
+@dataclass(frozen=True)
+class Latency:
+    """The times in seconds from sending a packet to its arrival."""
+
+    mean: float | None
+    p50: float | None
+    p99: float | None
+    max: float | None
+
+
+@dataclass(frozen=True)
+class LinkMetrics:
+    """What one link carried. Rates are in bit/s, and `wire` counts the bytes on the process engine's sockets."""
+
+    sent: int
+    delivered: int
+    lost: int
+    in_flight: int
+    queue_drops: int
+    late: int
+    corrupt: int
+    rejected: int
+    duplicates: int
+    invalid: int
+    configured_loss: float
+    realised_loss: float | None
+    load: float | None
+    payload_bits: int
+    payload_rate: float | None
+    header_bits: int
+    on_air_bits: int
+    on_air_rate: float | None
+    wire_bytes: int
+    wire_data_bytes: int
+    wire_clock_bytes: int
+    latency: Latency
+    age: MeanAndMax
+
+
+@dataclass(frozen=True)
+class RunMetrics:
+    """What one loop did. A figure of the last quarter is None if the run did not reach its end."""
+
+    outcome: str
+    failure: str | None
+    settling_time: float | None
+    residual: float | None
+    overshoot: float | None
+    integrated_error: float | None
+    peak_state: float
+    peak_input: float
+    input_variation: float | None
+    input_swing: float | None
+    chatters: bool
+    input_age: float | None
+    timeouts: int
+    clipped: int
+    cost: float | None
+    steps: int
+    loop_seconds: float
+    processes: dict[str, int]
+    uplink: LinkMetrics
+    downlink: LinkMetrics
+    loop_latency: MeanAndMax
+    transit: Json | None
+    deadlines: Json | None
+
+    @property
+    def links(self) -> dict[str, LinkMetrics]:
+        return {"uplink": self.uplink, "downlink": self.downlink}
+
+    def as_json(self) -> Json:
+        return asdict(self)
 
 
 def worst_outcome(outcomes: Iterable[str]) -> str:
-    return min(outcomes, key=("failed", "interrupted", "diverged", "unsettled", "settled").index)
+    """Return the outcome of several loops taken together."""
+    return min(outcomes, key=_OUTCOMES.index)
 
 
-def run_metrics(recorder: Recorder) -> Json:
-    metrics, plant, sockets = recorder.tally, recorder.loop.plant, recorder.sockets
-    steps, settling = int(metrics["steps"]), settling_of(recorder)
-    end_ns, complete = recorder.end_ns, steps == plant.steps
-    quarter = (plant.steps - plant.metrics.quarter_step) * plant.period_ns / NS
-    at_plant, at_encoder = sockets.get("plant", {}), sockets.get("encoder", {})
-    uplink = recorder.loop.uplink, end_ns, recorder.ignored, at_encoder.get("sent", {})
-    downlink = recorder.loop.downlink, end_ns, int(metrics["invalid_inputs"]), at_plant.get("received", {})
-    transit = {edge.name: sockets.get(edge.target, {}).get("transit") for edge in EDGES}
-    missed, step = at_plant.get("missed"), max(plant.period_ns, recorder.loop.controller.period_ns) / NS
-    reference = plant.tracking and plant.tracking.reference
-    if reference and reference.waveform != "step":  # the input must then move between the samples
-        step = (recorder.loop.controller.period_ns or plant.period_ns) / NS
-    return {
-        "outcome": settling.outcome,
-        "failure": recorder.failure,
-        "settling_time": settling.time,
-        "residual": settling.residual,
-        "overshoot": float(metrics["overshoot"]) if reference and reference.waveform != "sine" else None,
-        "integrated_error": float(metrics["integrated_error"]) if reference and complete else None,
-        "peak_state": float(metrics["peak_state"]),
-        "peak_input": float(metrics["peak_input"]),
-        "input_variation": float(metrics["variation"]) / quarter if complete else None,
-        "input_swing": float(metrics["input_swing"]) if complete else None,
-        "chatters": bool(complete and metrics["variation"] / quarter * step > _CHATTER * metrics["peak_input"]),
-        "input_age": recorder.input_age_ns / NS if metrics["inputs"] else None,
-        "timeouts": int(metrics["timeouts"]),
-        "clipped": recorder.clipped,
-        "cost": float(metrics["cost"]) if complete else None,
-        "steps": steps,
-        "loop_seconds": recorder.loop_seconds,
-        "processes": recorder.processes,
-        "uplink": _link(recorder.links["uplink"], *uplink),
-        "downlink": _link(recorder.links["downlink"], *downlink),
-        "loop_latency": {
-            "mean": _ratio(float(metrics["loop_latency_sum"]), int(metrics["inputs"]) * NS),
-            "max": int(metrics["loop_latency_max"]) / NS if metrics["inputs"] else None,
-        },
-        "transit": transit if sockets else None,
-        "deadlines": None if missed is None else {"missed": missed, "share": _ratio(missed, steps)},
-    }
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole else None
+
+
+def _age_of_information(tally: Json, end_ns: int) -> MeanAndMax:
+    """Return the age of the receiver's newest sample, from the first accepted packet to the end of the run."""
+    if not tally["last_accepted"] >= tally["first_accepted"] >= 0 or not tally["sent"]:
+        return MeanAndMax()
+    end_ns = max(end_ns, tally["last_accepted"])
+    span, age = end_ns - tally["last_accepted"], end_ns - tally["newest_sample"]
+    integral = tally["age_integral"] + span * (age - span / 2)
+    return MeanAndMax(_ratio(integral / NS, end_ns - tally["first_accepted"]), max(tally["age_max"], age) / NS)
+
+
+def _link_metrics(recorder: Recorder, link: str, invalid: int, wire: dict[str, int]) -> LinkMetrics:
+    log, spec, end_ns = recorder.links[link], recorder.loop.links[link], recorder.end_ns
+    tally = dict(zip(log.tally.dtype.names, log.tally.item(), strict=True))
+    payload_bits = tally["sent"] * spec.bits
+    p50, p99 = log.latency_percentiles([50, 99])
+    longest = tally["latency_max"] / NS if tally["delivered"] else None
+    return LinkMetrics(
+        **{key: tally[key] for key in _COUNTS},
+        invalid=invalid,
+        configured_loss=spec.configured_loss,
+        realised_loss=_ratio(tally["lost"], tally["lost"] + tally["delivered"]),
+        load=spec.traffic(tally["sent"], end_ns).load or None,
+        payload_bits=payload_bits,
+        payload_rate=_ratio(payload_bits * NS, end_ns),
+        header_bits=tally["sent"] * spec.header_bits,
+        on_air_bits=tally["on_air_bits"],
+        on_air_rate=_ratio(tally["on_air_bits"] * NS, end_ns),
+        wire_bytes=sum(wire.values()),
+        wire_data_bytes=wire.get("data", 0),
+        wire_clock_bytes=wire.get("clock", 0),
+        latency=Latency(_ratio(tally["latency_sum"], tally["delivered"] * NS), p50, p99, longest),
+        age=_age_of_information(tally, end_ns),
+    )
+
+
+def run_metrics(recorder: Recorder) -> RunMetrics:
+    """Return the metrics of what has been recorded."""
+    tally = dict(zip(recorder.tally.dtype.names, recorder.tally.item(), strict=True))
+    plant, sockets, settling = recorder.loop.plant, recorder.sockets, settling_of(recorder)
+    complete = tally["steps"] == plant.steps
+    variation = tally["variation"] / ((plant.steps - plant.metrics.quarter_step) * plant.period_ns / NS)
+    waveform = plant.tracking.reference.waveform if plant.tracking and plant.tracking.reference else None
+    input_ns = recorder.loop.controller.period_ns or plant.period_ns
+    if waveform in (None, "step"):  # only a moving reference must move the input between the samples
+        input_ns = max(input_ns, plant.period_ns)
+    loop_latency = MeanAndMax()
+    if tally["inputs"]:
+        loop_latency = MeanAndMax(tally["loop_latency_sum"] / (tally["inputs"] * NS), tally["loop_latency_max"] / NS)
+    at_plant = sockets.get("plant", {})
+    missed = at_plant.get("missed")
+    return RunMetrics(
+        outcome=settling.outcome,
+        failure=recorder.failure,
+        settling_time=settling.time,
+        residual=settling.residual,
+        overshoot=tally["overshoot"] if waveform in ("step", "square") else None,
+        integrated_error=tally["integrated_error"] if waveform and complete else None,
+        peak_state=tally["peak_state"],
+        peak_input=tally["peak_input"],
+        input_variation=variation if complete else None,
+        input_swing=tally["input_swing"] if complete else None,
+        chatters=complete and variation * input_ns / NS > CHATTER * tally["peak_input"],
+        input_age=recorder.input_age_ns / NS if tally["inputs"] else None,
+        timeouts=tally["timeouts"],
+        clipped=recorder.clipped,
+        cost=tally["cost"] if complete else None,
+        steps=tally["steps"],
+        loop_seconds=recorder.loop_seconds,
+        processes=recorder.processes,
+        uplink=_link_metrics(recorder, "uplink", recorder.ignored, sockets.get("encoder", {}).get("sent", {})),
+        downlink=_link_metrics(recorder, "downlink", tally["invalid_inputs"], at_plant.get("received", {})),
+        loop_latency=loop_latency,
+        transit={edge.name: sockets.get(edge.target, {}).get("transit") for edge in EDGES} if sockets else None,
+        deadlines=None if missed is None else {"missed": missed, "share": _ratio(missed, tally["steps"])},
+    )

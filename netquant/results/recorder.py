@@ -12,7 +12,7 @@ from netquant.core.wording import time_text
 from netquant.sim.simulation import LoopSpec
 
 LINKS = ("uplink", "downlink")
-_MISSED, _FEW_MISSED = 0.1, 5  # a share of the deadlines, and a count, that chance may account for
+_MISSED_SHARE, _FEW_MISSED = 0.1, 5  # chance may account for this share of missed deadlines, or for so many
 _BIN_SHIFT = 42  # keeps a double's exponent and ten bits: bins 0.1% wide
 
 
@@ -21,7 +21,7 @@ def _latencies(rows: Array) -> Array:
 
 
 class LinkLog:
-    """Every packet up to a limit. Beyond it, only a fine histogram of their latencies."""
+    """A link's tally and its first `room` packets. Of the others it keeps only a fine histogram of latencies."""
 
     def __init__(self, room: int) -> None:
         self.tally: Any = np.zeros((), LINK_TALLY)
@@ -41,12 +41,13 @@ class LinkLog:
                 self._histogram[int(key)] += int(count)
 
     def rows(self) -> Array:
+        """Return the logged packets, as an array of PACKET_ROW."""
         if len(self._chunks) != 1:
             self._chunks = [np.concatenate([np.zeros(0, PACKET_ROW), *self._chunks])]
         return self._chunks[0]
 
     def latency_percentiles(self, percents: list[int]) -> list[float | None]:
-        """In seconds: the least latency that so many percent of the delivered packets do not exceed."""
+        """Return the least latency in seconds that so many percent of the delivered packets do not exceed."""
         delivered, longest = int(self.tally["delivered"]), int(self.tally["latency_max"])
         if delivered and float(self.tally["latency_sum"]) == delivered * longest:  # they are all the same
             return [longest / NS for _ in percents]
@@ -67,6 +68,8 @@ def _binned(latencies: Array) -> tuple[Array, Array]:
 
 
 class Recorder:
+    """The record of one loop in one run, on either engine. `tally` is the plant node's METRICS_TALLY."""
+
     def __init__(self, loop: LoopSpec) -> None:
         self.loop = loop
         self.tally: Any = np.zeros((), METRICS_TALLY)
@@ -84,7 +87,7 @@ class Recorder:
         self._quantized: list[Array] = []
 
     def add(self, drained: Mapping[str, Drained]) -> None:
-        """By node and link."""
+        """Take in what each node and link has recorded since it was last drained."""
         for name, records in drained.items():
             self.tally, self.ignored = records.get("meter", self.tally), records.get("ignored", self.ignored)
             self.clipped = records.get("clipped", self.clipped)
@@ -98,22 +101,22 @@ class Recorder:
 
     @property
     def end_ns(self) -> int:
+        """The time that the loop has reached."""
         return int(self.tally["steps"]) * self.loop.plant.period_ns
 
     @property
     def input_age_ns(self) -> int:
-        """The oldest that the sample behind the input in force ever was."""
+        """The greatest age that the sample behind the applied input ever had."""
         return int(max(self.tally["age_max"], self.end_ns - self.tally["input_sampled"]))
 
     def arrays(self) -> dict[str, Array]:
+        """Return the trajectory t, x and u, and the quantized readings q at the times q_t, evenly thinned."""
         plant_node = self.loop.plant
-        n, m, recording = plant_node.plant.states, plant_node.plant.inputs, plant_node.metrics.recording
+        n, m, metrics = plant_node.plant.states, plant_node.plant.inputs, plant_node.metrics
         rows = np.concatenate([np.zeros((0, n + m)), *self._trajectory])
-        numbers = recording.numbers(len(rows))
-        kept = recording.evenly_spaced(numbers) & (
-            numbers * plant_node.metrics.row_ns < self.tally["steps"] * plant_node.period_ns
-        )
-        arrays = {"t": numbers[kept] * plant_node.metrics.row_ns / NS, "x": rows[kept, :n], "u": rows[kept, n:]}
+        numbers = metrics.recording.numbers(len(rows))
+        kept = metrics.recording.evenly_spaced(numbers) & (numbers * metrics.row_ns < self.end_ns)
+        arrays = {"t": numbers[kept] * metrics.row_ns / NS, "x": rows[kept, :n], "u": rows[kept, n:]}
         if self._quantized:
             quantized = np.concatenate(self._quantized)
             quantized = quantized[self.loop.encoder.recording.evenly_spaced(quantized[:, 0])]
@@ -121,7 +124,7 @@ class Recorder:
         return arrays
 
     def packets(self) -> dict[str, Array]:
-        """In the order in which they were sent."""
+        """Return each link's logged packets, in the order in which they were sent."""
         logs = {name: link.rows() for name, link in self.links.items()}
         # The order in the log depends on how far a node ran ahead.
         ties = ("late", "corrupt", "index", "fate", "arrived", "copy", "step", "sent")
@@ -130,22 +133,17 @@ class Recorder:
             for name, rows in logs.items()
         }
 
-    def _haste(self) -> list[str]:
-        missed, steps = self.sockets.get("plant", {}).get("missed", 0), int(self.tally["steps"])
-        if missed <= _MISSED * steps or missed < _FEW_MISSED:
-            return []
-        return [
-            f"run.period = {time_text(self.loop.plant.period_ns / NS)} is too short for this machine: "
-            f"{missed / steps:.0%} of the steps missed their deadline. Lengthen it, or use the virtual clock."
-        ]
-
     def warnings(self) -> list[str]:
-        return (
-            self.notes
-            + self._haste()
-            + [
-                f"The packet log holds the first {len(link.rows()):,} {name} packets; the figures count all."
-                for name, link in self.links.items()
-                if link.unlogged
-            ]
-        )
+        """Return what the user should know of how the run went and was recorded."""
+        warnings = list(self.notes)
+        missed, steps = self.sockets.get("plant", {}).get("missed", 0), int(self.tally["steps"])
+        if missed > _MISSED_SHARE * steps and missed >= _FEW_MISSED:
+            warnings.append(
+                f"run.period = {time_text(self.loop.plant.period_ns / NS)} is too short for this machine: "
+                f"{missed / steps:.0%} of the steps missed their deadline. Lengthen it, or use the virtual clock."
+            )
+        for name, link in self.links.items():
+            if link.unlogged:
+                logged = len(link.rows())
+                warnings.append(f"The packet log holds the first {logged:,} {name} packets; the figures count all.")
+        return warnings

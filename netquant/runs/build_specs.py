@@ -37,7 +37,7 @@ from netquant.parts.plants.base import Forcing, PlantSite, PlantSpec
 from netquant.parts.plants.intersample import UNBOUNDED, intersample_motion
 from netquant.results.settling import windows
 from netquant.runs.duration import steps_of
-from netquant.scenario.medium_access import MediumAccess, assign_stations, stage_name
+from netquant.scenario.medium_access import MediumAccess, stage_name
 from netquant.scenario.network import stream_of
 from netquant.scenario.scenario import Scenario
 from netquant.sim.actuator import ActuatorSpec
@@ -110,12 +110,6 @@ def loop_spec(scenario: Scenario, solution: Solution, place: Place, media: dict[
     return LoopSpec(
         plant=plant_node, encoder=encoder, controller=controller, uplink=uplink, downlink=downlink, media=media
     )
-
-
-def lone_loop_spec(scenario: Scenario, solution: Solution, keep_rows: bool = True) -> LoopSpec:
-    """Return the specs of a loop that runs alone."""
-    access = assign_stations({"": scenario}, {"": solution.code.bits})
-    return loop_spec(access.loops[""], solution, Place("", 1, keep_rows), media_specs(access, scenario.seed, keep_rows))
 
 
 def media_specs(access: MediumAccess, seed: int, keep_rows: bool) -> dict[str, MediumSpec]:

@@ -1,19 +1,28 @@
 """Whether the guarantee covers a run, from what was measured in it."""
 
 import functools
-from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
 
 from netquant.analysis.guarantee import Guarantee, prove_guarantee
-from netquant.core.types import NS, Json
+from netquant.core.types import NS
 from netquant.results.recorder import Recorder
+from netquant.runs.execute import LoopRun
 from netquant.scenario.scenario import Scenario
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.solution import Solution
 
 
+class Coverage(NamedTuple):
+    """The guarantee that covers a run, or else the reason why none does."""
+
+    guarantee: Guarantee | None
+    no_guarantee: str | None = None
+
+
 def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
+    """Return what this loop has that the proof leaves out, if anything."""
     dilation = solution.dilation
     if scenario.outside_the_proofs is not None:
         return f"the proof leaves out {scenario.outside_the_proofs}"
@@ -39,14 +48,15 @@ def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
 
 
 def _gap_in_the_run(recorder: Recorder) -> str | None:
-    metrics = recorder.tally
-    if metrics["steps"] < recorder.loop.plant.steps:
+    """Return what happened in the run that the proof leaves out, if anything."""
+    tally = recorder.tally
+    if tally["steps"] < recorder.loop.plant.steps:
         return "the run ended early"
     if recorder.foreign_nodes:
         return f"the {recorder.foreign_nodes[0]} was another program"
-    if not metrics["inputs"]:
+    if not tally["inputs"]:
         return "no input arrived"
-    if metrics["timeouts"]:
+    if tally["timeouts"]:
         return "the actuator timed out"
     if any(link.tally["corrupt_accepted"] for link in recorder.links.values()):
         return "corrupt packets were accepted"
@@ -62,13 +72,12 @@ def _proof(solution: Solution, x0: tuple[float, ...], age: float, first_input: f
     return prove_guarantee(solution, np.array(x0), age, first_input, relays)
 
 
-def guarantee_of_run(scenario: Scenario, solution: Solution, recorder: Recorder) -> Json:
-    """The keys `guarantee`, and `no_guarantee` with the reason if that is null."""
-    gap = _gap_in_the_design(scenario, solution) or _gap_in_the_run(recorder)
-    if gap is not None:
-        return {"guarantee": None, "no_guarantee": gap}
+def guarantee_of_run(run: LoopRun) -> Coverage:
+    """Return the guarantee for inputs as old as this run's were."""
+    scenario, recorder = run.scenario, run.recorder
+    if gap := _gap_in_the_design(scenario, run.solution) or _gap_in_the_run(recorder):
+        return Coverage(None, gap)
     age, first_input = recorder.input_age_ns / NS, int(recorder.tally["first_input"]) / NS
-    proved = _proof(solution, tuple(scenario.x0), age, first_input, scenario.quantizer.sends_signs)
-    if proved is None:
-        gap = f"with inputs up to {age:.3g} s old, the state may be outside the certified region"
-    return {"guarantee": proved and asdict(proved), "no_guarantee": gap}
+    if guarantee := _proof(run.solution, tuple(scenario.x0), age, first_input, scenario.quantizer.sends_signs):
+        return Coverage(guarantee)
+    return Coverage(None, f"with inputs up to {age:.3g} s old, the state may be outside the certified region")

@@ -82,6 +82,10 @@ class Network:
         """Return the network with this change made to every loop."""
         return replace(self, loops={name: change(loop) for name, loop in self.loops.items()})
 
+    def with_duration(self, seconds: float) -> Self:
+        """Return this network with another `run.duration`."""
+        return self.changed(lambda loop: loop.with_duration(seconds))
+
     def reseeded(self, seed: int) -> Self:
         """Return the network with another seed. A loop's draws depend on its name, and not on the other loops."""
         loops = {}

@@ -9,11 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from netquant.montecarlo.criterion import Criterion
+
+_Z_95 = 1.959964  # the normal quantile of a two-sided 95% interval
+_SAME_RATE = 0.99  # a key that leaves the rate within this ratio does not set it
 _GATHERED = ("settling_time", "residual", "cost", "payload_rate", "downlink_payload_rate", "peak_input")
 
 
 @dataclass
 class Group:
+    """The runs of one cell, with the figures of those that have them."""
+
     variant: str
     values: dict[str, Any]
     outcomes: Counter[str] = field(default_factory=Counter)
@@ -37,6 +43,7 @@ class Group:
 
     @property
     def rate(self) -> float:
+        """The median payload rate of the uplink, or NaN if no run has one."""
         return self.spread("payload_rate")[1]
 
     @property
@@ -45,18 +52,19 @@ class Group:
         return self.spread("downlink_payload_rate")[1] if self.figures["downlink_payload_rate"] else None
 
     def spread(self, figure: str) -> tuple[float, float, float]:
-        """Least, median and largest, over the runs that have this figure."""
+        """Return the least, median and largest value over the runs that have this figure, or three NaNs."""
         values = self.figures[figure]
         return (min(values), float(np.median(values)), max(values)) if values else (math.nan,) * 3
 
     def settled_share(self) -> tuple[float, float, float]:
-        """The share between the ends of its 95% Wilson interval."""
-        z, n, share = 1.959964, self.runs, self.outcomes["settled"] / self.runs
+        """Return the share of runs that settled, between the two ends of its 95% Wilson interval."""
+        z, n, share = _Z_95, self.runs, self.outcomes["settled"] / self.runs
         centre, half = share + z * z / (2 * n), z * math.sqrt(share * (1 - share) / n + z * z / (4 * n * n))
         return (min(share, (centre - half) / (1 + z * z / n)), share, max(share, (centre + half) / (1 + z * z / n)))
 
 
 def gather(rows: Iterable[dict[str, Any]], keys: list[str]) -> list[Group]:
+    """Return the rows of results.csv as one group for each variant and each combination of the varied keys."""
     groups: dict[str, Group] = {}
     for row in rows:
         variant, values = row.get("variant", ""), {key: row[key] for key in keys}
@@ -73,24 +81,23 @@ def gather(rows: Iterable[dict[str, Any]], keys: list[str]) -> list[Group]:
 
 
 def _edges(best: Group, groups: list[Group]) -> list[str]:
-    """The keys along which no cheaper setting was tried, though the rate depends on them."""
+    """Return the keys along which no cheaper setting was tried, though the rate depends on them."""
     edges = []
     for key in best.values:
         others = {name: value for name, value in best.values.items() if name != key}
         line = [group.rate for group in groups if others.items() <= group.values.items()]
         # A setting that could not run has no rate, and marks a true end of its axis.
-        if not any(map(math.isnan, line)) and best.rate <= min(line) < 0.99 * max(line) and not key.endswith("kind"):
+        if key.endswith("kind") or any(map(math.isnan, line)):
+            continue
+        if best.rate <= min(line) < _SAME_RATE * max(line):
             edges.append(key)
     return edges
 
 
-def least_rate(groups: list[Group], settle_within: float, runs_per_cell: int) -> dict[str, Any] | None:
-    """The cheapest cell whose every run settles in time. All are tried, since more bits can do worse."""
-    meeting = [
-        group
-        for group in groups
-        if group.runs >= runs_per_cell and group.always_settles and group.spread("settling_time")[2] <= settle_within
-    ]
+def least_rate(groups: list[Group], criterion: Criterion, runs_per_cell: int) -> dict[str, Any] | None:
+    """Return the cheapest cell whose every run settles in time. All are tried, since more bits can do worse."""
+    complete = [group for group in groups if group.runs >= runs_per_cell and group.always_settles]
+    meeting = [group for group in complete if criterion.in_time(group.spread("settling_time")[2])]
     if not meeting:
         return None
     best = min(meeting, key=lambda group: (group.rate, group.spread("settling_time")[2]))

@@ -4,29 +4,26 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError
 
 from netquant.core.errors import InputError
-from netquant.core.size_limits import MAX_SWEEP_RUNS
-from netquant.core.types import length
+from netquant.core.size_limits import MAX_SECONDS, MAX_SWEEP_RUNS
 from netquant.readers.section import Section, canonical, explain, plain_data
 from netquant.readers.values import Interval, Probability, Whole
 from netquant.scenario.loading import Source
-from netquant.scenario.network import Network, check_all
+from netquant.scenario.network import check_all
 from netquant.scenario.overrides import flatten
 from netquant.scenario.scenario import Scenario
-from netquant.sweeps.durations import long_enough
 from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.modal_reduction import widest_part
 from netquant.synthesis.request import labelled_design_errors
 
-_INITIAL_STATE_STREAM = 100
+_DEADLINES = 2  # a run that is to settle within a time lasts so many of those times
 _SEARCH_SEEDS = 20  # if all settle, at least 86% of runs would, with 95% confidence
 _SEARCH_BITS = 6  # counts of bits in the default grid of a search
 _SEARCH_PERIODS = (1, 2, 5, 10, 20, 50, 100)  # multiples of the scenario's own
@@ -48,6 +45,8 @@ Grid = Annotated[dict[str, list[Any]], BeforeValidator(_grid)]
 
 
 class Variant(Section):
+    """An entry of [[sweep.variants]]: a scheme with a name, its own settings and its own grid."""
+
     name: Annotated[str, BeforeValidator(str)]
     set: dict[str, Any] = Field(default_factory=dict)
     vary: Grid = Field(default_factory=dict)
@@ -55,6 +54,8 @@ class Variant(Section):
 
 
 class SweepTable(Section):
+    """The [sweep] table of a scenario."""
+
     vary: Grid = Field(default_factory=dict)
     variants: list[Variant] = Field(default_factory=list)
     seeds: Annotated[Whole, Field(ge=1)] = 1
@@ -65,6 +66,8 @@ class SweepTable(Section):
 
 @dataclass(frozen=True)
 class Cell:
+    """One point of one variant's grid. Its runs are numbered from `first_run` on."""
+
     first_run: int
     variant: str
     values: dict[str, Any]
@@ -72,13 +75,16 @@ class Cell:
 
 
 def _merged(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Return both tables in one. The second wins, however a key is spelled."""
     replaced = {canonical(key) for key in second}
     return {key: value for key, value in first.items() if canonical(key) not in replaced} | second
 
 
 class Plan:
+    """The cells of a sweep. `keys` are all that are varied, and `settings` is the checked [sweep] table."""
+
     def __init__(self, source: Source, vary: Mapping[str, Any], **options: Any) -> None:
-        """`vary` and the options that are not None come on top of the scenario's [sweep] table."""
+        """Put `vary` and the options that are not None on top of the scenario's [sweep] table."""
         given = {f"sweep.{key}": value for key, value in options.items() if value is not None}
         try:
             self.settings = SweepTable.model_validate(source.changed(given).get("sweep") or {})
@@ -97,13 +103,14 @@ class Plan:
         self.keys = list(dict.fromkeys(key for grid, points in axes for table in (*points, grid) for key in table))
         self._cell_count = sum(math.prod(map(len, grid.values())) * len(points) for grid, points in axes)
         self._check_size()
-        self.least_duration, self._asked_seeds = long_enough(settings.settle_within), settings.seeds
-        if settings.settle_within and not settings.given("seeds") and "seed" not in self.keys and self._has_chance():
+        self.least_duration = min(_DEADLINES * (settings.settle_within or 0.0), MAX_SECONDS)
+        self._asked_seeds = settings.seeds
+        if settings.settle_within and not settings.given("seeds") and "seed" not in self.keys and self._is_random():
             settings.seeds = _SEARCH_SEEDS
             self._check_size()
 
     def take_literally(self) -> None:
-        """No longer runs and no more seeds than were asked for, as in a search that has no `duration` stored."""
+        """Use only the duration and the seeds that were asked for, as a stored search without `duration` did."""
         self.least_duration, self.settings.seeds = 0.0, self._asked_seeds
 
     @property
@@ -120,7 +127,7 @@ class Plan:
                 f"{self.source.label}: sweep: it has {self.runs:,} runs, and the limit is {MAX_SWEEP_RUNS:,}; split it"
             )
 
-    def _has_chance(self) -> bool:
+    def _is_random(self) -> bool:
         for cell in self.cells():
             with suppress(InputError):
                 if check_all(cell.source).is_random:
@@ -128,6 +135,7 @@ class Plan:
         return False
 
     def cells(self) -> Iterator[Cell]:
+        """Yield the cells in the order of their runs."""
         first_runs = itertools.count(0, self.runs_per_cell)
         for variant, grid, points in zip(self._variants, self._grids, self._points, strict=True):
             source = self.source.changed(flatten(variant.set))
@@ -135,15 +143,11 @@ class Plan:
                 values = point | dict(zip(grid, combination, strict=True))
                 yield Cell(next(first_runs), variant.name, values, source.changed(values))
 
-    def repeat(self, run: int) -> tuple[int, int | None]:
-        """A run's seed, counted from the scenario's, and the number of its sampled initial state."""
-        state, seed = divmod(run % self.runs_per_cell, self.settings.seeds)
-        return seed, state if self.settings.initial_states else None
-
 
 def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
+    """Return the bits and periods that `settle_within` searches if no grid is given."""
     grid: dict[str, list[Any]] = {"run.period": [float(f"{scenario.run.period * k:.9g}") for k in _SEARCH_PERIODS]}
-    quantizer, n = scenario.quantizer, scenario.measured if scenario.encoder.schedule == "all" else 1
+    quantizer, n = scenario.quantizer, scenario.values_sent
     if not quantizer.bits_are_free:
         return grid
     least, stride = n, n
@@ -153,20 +157,3 @@ def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
             part = widest_part(scenario.A, scenario.B, None)
             least, stride = fewest_bits(quantizer, homogenize(part.A, part.B)) or n, max(n // 2, 1)
     return {"quantizer.bits": [least + k * stride for k in range(_SEARCH_BITS)]} | grid
-
-
-def _from_another_start(scenario: Scenario, state: int, spread: float | None) -> Scenario:
-    """Within `spread` of x0 in each entry, or else as long as x0 in any direction. The design stays that for x0."""
-    rng, n = np.random.default_rng([scenario.seed, _INITIAL_STATE_STREAM, state]), len(scenario.x0)
-    if spread is None:
-        direction = rng.normal(size=n)
-        x0 = direction * (length(scenario.x0) / length(direction))
-    else:
-        x0 = scenario.x0 * (1 + spread * rng.uniform(-1, 1, n))
-    return replace(scenario, x0=x0, designed_law=scenario.designed_law.model_copy(update={"x0": scenario.design_start}))
-
-
-def repetition(network: Network, seed: int, state: int | None, spread: float | None) -> Network:
-    if state is not None:
-        network = network.changed(lambda loop: _from_another_start(loop, state, spread))
-    return network.reseeded(network.seed + seed)

@@ -1,4 +1,4 @@
-"""Carries out a plan: checks every cell, solves each distinct design once, then runs what is not yet done."""
+"""Carries out a sweep's plan: checks every cell, solves each distinct design once, then runs what is not yet done."""
 
 import hashlib
 import inspect
@@ -6,39 +6,39 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
 
 from netquant.analysis.data_rate_floor import sweep_floor_warnings
 from netquant.core.errors import DesignError, InputError, MissingPlugin
 from netquant.core.progress import Progress
 from netquant.core.types import Json
-from netquant.montecarlo.pools import Pool
-from netquant.montecarlo.series import Series
+from netquant.montecarlo.criterion import Criterion
+from netquant.montecarlo.ensemble import Starts
+from netquant.montecarlo.pools import BATCHES_FOR_EACH_WORKER, Pool
 from netquant.readers.section import canonical, plain_data
 from netquant.results.storage import write_json
-from netquant.runs.single import plugin_classes
+from netquant.runs.prepare import plugin_classes
 from netquant.scenario.loading import FORMAT
 from netquant.scenario.network import Network, check_all
 from netquant.scenario.scenario import Scenario
-from netquant.sweeps.durations import Need, common_duration
+from netquant.sweeps.durations import NeededDuration, common_duration
 from netquant.sweeps.groups import gather, least_rate
 from netquant.sweeps.plan import Cell, Plan
 from netquant.sweeps.saved import SweepRecord
 from netquant.sweeps.table import RowFile, columns, read_rows
-from netquant.sweeps.work import Row, Task, find_need, refusal, run_task, solve_design
+from netquant.sweeps.work import CellRuns, Row, Task, find_duration, refusal, run_task, solve_design
 from netquant.synthesis.designer import gains_key
 from netquant.synthesis.solution import Gains
 
-# In steps of the inline engine: what a batch should cost, and what its parts do.
-_BATCH_COST, _RUN_COST, _UNKNOWN_COST = 400_000, 3_000, 100_000
-_FLOOR_COLUMNS = ["run", "outcome", "payload_rate", "rate_floor"]
+# Rough costs, in steps of the inline engine.
+_BATCH_STEPS = 400_000  # enough to hide the cost of sending a batch to a worker
+_SETUP_STEPS = 3_000  # building a loop
+_UNTIMED_STEPS = 100_000  # a run whose duration is not yet known
 
-
-Solved = dict[Hashable, Gains | Row]
+_Designs = dict[Hashable, Gains | Row]  # by `gains_key`: the gains, or the row that says why there are none
 
 
 def _contents(network: Network, as_if_missing: Collection[str]) -> Iterator[bytes]:
-    """All that a cell's results depend on, the files that it names included."""
+    """Yield all that a cell's results depend on, with the files that it names."""
     for scenario in network.loops.values():
         yield repr(scenario.written).encode(errors="replace")
     for scenario in network.originals:
@@ -51,42 +51,59 @@ def _contents(network: Network, as_if_missing: Collection[str]) -> Iterator[byte
                 yield Path(inspect.getfile(plugin)).read_bytes()
 
 
-def _designs(network: Network) -> dict[Hashable, Scenario]:
-    return {key: own for own in network.originals if (key := gains_key(own)) is not None}
+def _to_design(network: Network) -> dict[Hashable, Scenario]:
+    """Return the loops whose gains need a solver, by their `gains_key`."""
+    return {key: loop for loop in network.originals if (key := gains_key(loop)) is not None}
 
 
-def _gains(network: Network, solved: Solved) -> list[Gains | None] | Row:
-    """For each of its originals; or why one has none."""
-    found: list[Any] = [None if (key := gains_key(own)) is None else solved[key] for own in network.originals]
-    return next((own for own in found if isinstance(own, dict)), found)
+def _gains(network: Network, designs: _Designs) -> list[Gains | None] | Row:
+    """Return the gains of each of the network's originals, or the row that says why one has none."""
+    gains = []
+    for key in map(gains_key, network.originals):
+        design = None if key is None else designs[key]
+        if isinstance(design, dict):
+            return design
+        gains.append(design)
+    return gains
 
 
-class Runner:
+def _steps(network: Network) -> float:
+    """Return about what one run costs. A slow kind of run fills a batch by itself."""
+    if network.run.engine == "processes" or network.run.clock == "real" or network.has_plugins:
+        return _BATCH_STEPS
+    runs = (loop.run for loop in network.loops.values())
+    return sum(_SETUP_STEPS + (run.duration / run.period if run.duration else _UNTIMED_STEPS) for run in runs)
+
+
+class SweepRunner:
+    """One sweep, from its plan to its files. `summary` is sweep.json as it stands before the first run."""
+
     def __init__(self, plan: Plan, progress: Progress, as_if_missing: Collection[str] = ()) -> None:
-        """Raises InputError if no cell can run, or if every cell of a variant has a mistake in it."""
+        """Raise InputError if no cell can run, or if every cell of a variant has a mistake in it."""
         self._plan, self._progress, settings = plan, progress, plan.settings
         digest = hashlib.sha256(repr((plan.keys, settings.seeds, settings.initial_states)).encode())
-        self._any_untimed, self._patience = False, 0.0
-        self._designs: dict[Hashable, Scenario] = {}
-        refused: dict[str, InputError] = {}
-        missing: set[str] = set()
-        usable, warnings, shared = set(), Counter[str](), False
+        self._any_untimed, self._timeout = False, 0.0
+        self._to_design: dict[Hashable, Scenario] = {}
+        refused: dict[str, InputError] = {}  # the first error in each variant
+        usable, missing, warnings, shared = set[str](), set[str](), list[str](), False
         for cell in plan.cells():
             digest.update(repr((cell.variant, cell.values)).encode(errors="replace"))
             try:
-                designs = _designs(network := self._checked(cell))
+                network = self._checked(cell)
+                to_design = _to_design(network)
                 for content in _contents(network, as_if_missing):
                     digest.update(content)
             except InputError as error:
                 refused.setdefault(cell.variant, error)
-                missing |= {error.path} if isinstance(error, MissingPlugin) else set()
+                if isinstance(error, MissingPlugin):
+                    missing.add(error.path)
                 continue
             usable.add(cell.variant)
             self._any_untimed |= network.run.duration is None
-            self._patience = max(self._patience, network.run.timeout)
+            self._timeout = max(self._timeout, network.run.timeout)
+            self._to_design |= to_design
             shared |= network.only is None or bool(network.only.media)
-            warnings.update(network.warnings)
-            self._designs |= designs
+            warnings = list(dict.fromkeys(warnings + network.warnings))
         for variant, cause in refused.items():
             if not usable or (variant not in usable and not isinstance(cause, DesignError)):
                 raise cause
@@ -106,112 +123,106 @@ class Runner:
             "scenario": plain_data(plan.source.table),
         }
 
+    def continues(self, stored: Json) -> bool:
+        """Return whether a stored sweep.json is of this sweep. A plug-in that has turned up since changes nothing."""
+        missing = stored.get("missing_plugins")
+        as_it_was = SweepRunner(self._plan, self._progress, missing) if missing else self
+        return bool(stored["fingerprint"] == as_it_was.summary["fingerprint"])
+
+    def resume(self, stored: Json) -> None:
+        """Take over a stored sweep's columns and duration, so that the new rows are like the old ones."""
+        self.summary |= {"columns": stored["columns"], "duration": stored.get("duration")}
+
+    def run(self, folder: Path, pool: Pool) -> SweepRecord:
+        """Make the runs that the folder's results.csv lacks, and return the sweep."""
+        plan, progress, results = self._plan, self._progress, folder / "results.csv"
+        write_json(folder / "sweep.json", self.summary)
+        with closing(RowFile(results, self.summary["columns"], plan.runs)) as table:
+            resumed = table.finished
+            progress.report(resumed, plan.runs)
+            designs = self._solve_designs(table, pool)
+            if self._any_untimed and not resumed and not progress.stopping:
+                self.summary["duration"] = self._choose_duration(designs, pool)
+                write_json(folder / "sweep.json", self.summary)
+            if not progress.stopping:
+                for task, row in pool.map(run_task, self._batches(table, designs, pool), progress, self._timeout):
+                    table.append(task.labels | row)
+                    progress.report(table.finished, plan.runs)
+        sweep = SweepRecord(folder, self.summary | {"finished": table.finished, "resumed": resumed})
+        sweep.summary["outcomes"] = dict(Counter(row["outcome"] for row in read_rows(results, ["outcome"])))
+        below_the_floor = sweep_floor_warnings(read_rows(results, ["run", "outcome", "payload_rate", "rate_floor"]))
+        sweep.summary["warnings"] = [*self.summary["warnings"], *below_the_floor]
+        if plan.settings.settle_within is not None:
+            groups, criterion = gather(sweep.rows(), plan.keys), Criterion(plan.settings.settle_within)
+            sweep.summary["least_rate"] = least_rate(groups, criterion, plan.runs_per_cell)
+        write_json(folder / "sweep.json", sweep.summary)
+        return sweep
+
     def _checked(self, cell: Cell) -> Network:
+        """Return a cell's network, with a duration in which its deadline can be judged."""
         network, least = check_all(cell.source), self._plan.least_duration
         if (network.run.duration or least) < least and "run.duration" not in map(canonical, cell.values):
             network = check_all(cell.source.changed({"run.duration": least}))
             network.origin.warnings.append(f"run.duration is raised to {least:g} s, twice the time to settle within.")
         return network
 
-    def continues(self, stored: Json) -> bool:
-        """A plug-in that has turned up since makes it no other sweep."""
-        missing = stored.get("missing_plugins")
-        then = Runner(self._plan, self._progress, missing) if missing else self
-        return bool(stored["fingerprint"] == then.summary["fingerprint"])
-
-    def resume(self, stored: Json) -> None:
-        """The rows to come must be like those that are there."""
-        self.summary |= {"columns": stored["columns"], "duration": stored.get("duration")}
-
-    def _choose_duration(self, solved: Solved, pool: Pool) -> float | None:
-        def jobs() -> Iterator[list[tuple[Network, list[Gains | None]]]]:
-            for cell in self._plan.cells():
-                with suppress(InputError):
-                    gains = _gains(network := self._checked(cell), solved)
-                    if network.run.duration is None and not isinstance(gains, dict):
-                        yield [(network, gains)]
-
-        needs = [need for _, need in pool.map(find_need, jobs(), self._progress) if isinstance(need, Need)]
-        return common_duration(needs, self._plan.least_duration) if needs else None
-
     def _unfinished(self, table: RowFile) -> Iterator[tuple[Cell, list[int]]]:
         for cell in self._plan.cells():
             if missing := table.missing(cell.first_run, self._plan.runs_per_cell):
                 yield cell, missing
 
-    def _solve_designs(self, table: RowFile, pool: Pool) -> Solved:
-        needed = self._designs
+    def _solve_designs(self, table: RowFile, pool: Pool) -> _Designs:
+        needed = self._to_design
         if needed and table.finished:
             needed = {}
             for cell, _ in self._unfinished(table):
                 with suppress(InputError):
-                    needed |= _designs(self._checked(cell))
+                    needed |= _to_design(self._checked(cell))
         jobs = ([job] for job in needed.items())
         return {key: answer for (key, _), answer in pool.map(solve_design, jobs, self._progress)}
 
-    def _labels(self, cell: Cell, run: int, network: Network | None) -> Row:
-        seed, state = self._plan.repeat(run)
-        labels = {"run": run, "name": self.summary["name"], "variant": cell.variant, "initial_state": state}
-        return labels | cell.values | {"seed": network and network.seed + seed}
+    def _choose_duration(self, designs: _Designs, pool: Pool) -> float | None:
+        def jobs() -> Iterator[list[tuple[Network, list[Gains | None]]]]:
+            for cell in self._plan.cells():
+                with suppress(InputError):
+                    network = self._checked(cell)
+                    gains = _gains(network, designs)
+                    if network.run.duration is None and not isinstance(gains, dict):
+                        yield [(network, gains)]
 
-    def _batches(self, table: RowFile, solved: Solved, pool: Pool) -> Iterator[list[Task]]:
-        """Cells that cannot run go straight into the table."""
-        batch: list[Task] = []
-        cost, left = 0.0, self._plan.runs - table.finished
+        answers = pool.map(find_duration, jobs(), self._progress)
+        needs = [need for _, need in answers if isinstance(need, NeededDuration)]
+        return common_duration(needs, self._plan.least_duration) if needs else None
+
+    def _labels(self, cell: Cell, run: int, network: Network | None) -> Row:
+        start, seed = divmod(run - cell.first_run, self._plan.settings.seeds)
+        labels = {"run": run, "name": self.summary["name"], "variant": cell.variant, "initial_state": start}
+        return labels | cell.values | {"seed": None if network is None else network.seed + seed}
+
+    def _batches(self, table: RowFile, designs: _Designs, pool: Pool) -> Iterator[list[Task]]:
+        """Yield the runs that are left, in batches. Those of a cell that cannot run go straight into the table."""
+        settings, batch, steps = self._plan.settings, list[Task](), 0.0
+        most_tasks = (self._plan.runs - table.finished) // (BATCHES_FOR_EACH_WORKER * pool.workers)
+        starts = Starts(settings.spread) if settings.initial_states else None
         for cell, missing in self._unfinished(table):
-            network: Network | None = None
+            network = None
             try:
-                gains = _gains(network := self._checked(cell), solved)
+                network = self._checked(cell)
+                gains = _gains(network, designs)
             except InputError as error:
                 gains = refusal(error)
-            series: Series | None = None
             for run in missing:
-                labels = self._labels(cell, run, network)
                 if isinstance(gains, dict):
-                    table.append(labels | gains)
+                    table.append(self._labels(cell, run, network) | gains)
                     continue
                 assert network is not None
-                spread, duration = self._plan.settings.spread, self.summary["duration"]
-                seed, state = self._plan.repeat(run)
-                if series is None or not batch or batch[-1].state != state:
-                    series = Series()
-                series.runs += 1
-                batch.append(Task(labels, network, gains, seed, state, spread, duration, series))
-                cost += _cost(network)
-                if cost >= _BATCH_COST or len(batch) >= left // (4 * pool.workers):
+                if not batch or run == missing[0]:
+                    runs = CellRuns(network, gains, settings.seeds, starts, self.summary["duration"])
+                runs.numbers.append(run - cell.first_run)
+                batch.append(Task(self._labels(cell, run, network), runs, runs.numbers[-1]))
+                steps += _steps(network)
+                if steps >= _BATCH_STEPS or len(batch) >= most_tasks:
                     yield batch
-                    batch, cost = [], 0.0
+                    batch, steps = [], 0.0
         if batch:
             yield batch
-
-    def run(self, folder: Path, pool: Pool) -> SweepRecord:
-        plan, progress = self._plan, self._progress
-        write_json(folder / "sweep.json", self.summary)
-        with closing(RowFile(folder / "results.csv", self.summary["columns"], plan.runs)) as table:
-            resumed = table.finished
-            progress.report(resumed, plan.runs)
-            gains = self._solve_designs(table, pool)
-            if self._any_untimed and not resumed and not progress.stopping:
-                self.summary["duration"] = self._choose_duration(gains, pool)
-                write_json(folder / "sweep.json", self.summary)
-            if not progress.stopping:
-                for task, row in pool.map(run_task, self._batches(table, gains, pool), progress, self._patience):
-                    table.append(task.labels | row)
-                    progress.report(table.finished, plan.runs)
-        sweep = SweepRecord(folder, self.summary | {"finished": table.finished, "resumed": resumed})
-        outcomes = (row["outcome"] for row in read_rows(folder / "results.csv", ["outcome"]))
-        sweep.summary["outcomes"] = dict(Counter(outcomes))
-        below_the_floor = sweep_floor_warnings(read_rows(folder / "results.csv", _FLOOR_COLUMNS))
-        sweep.summary["warnings"] = [*self.summary["warnings"], *below_the_floor]
-        if plan.settings.settle_within is not None:
-            groups = gather(sweep.rows(), plan.keys)
-            sweep.summary["least_rate"] = least_rate(groups, plan.settings.settle_within, plan.runs_per_cell)
-        write_json(folder / "sweep.json", sweep.summary)
-        return sweep
-
-
-def _cost(network: Network) -> float:
-    if network.run.engine == "processes" or network.run.clock == "real" or network.has_plugins:
-        return _BATCH_COST
-    runs = (loop.run for loop in network.loops.values())
-    return sum(_RUN_COST + (run.duration / run.period if run.duration else _UNKNOWN_COST) for run in runs)

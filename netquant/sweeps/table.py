@@ -28,20 +28,21 @@ _to_json = json.JSONEncoder(ensure_ascii=False, default=str).encode
 
 
 def columns(keys: list[str], variants: bool, sampled: bool, shared: bool) -> list[str]:
-    labels = ["run", "name", *["variant"] * variants, *keys, "seed", *["initial_state", "x0"] * sampled]
-    return list(
-        dict.fromkeys([*labels, "outcome", *FIGURES, "certified", "reason", *_LATER_COLUMNS, *_OF_SHARING * shared])
-    )
-
-
-def _is_plain_number(value: Any) -> bool:
-    return type(value) is int or (type(value) is float and math.isfinite(value))
+    """Return the columns of a sweep over these keys, with or without variants, sampled starts and several loops."""
+    names = ["run", "name", "variant"] if variants else ["run", "name"]
+    names += [*keys, "seed", "initial_state", "x0"] if sampled else [*keys, "seed"]
+    names += ["outcome", *FIGURES, "certified", "reason", *_LATER_COLUMNS, *(_OF_SHARING if shared else ())]
+    return list(dict.fromkeys(names))
 
 
 def _cell(value: Any) -> str:
-    """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe."""
+    """Return a cell's text. A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
+    if value is None:
+        return ""
+    if type(value) is int or (type(value) is float and math.isfinite(value)):  # far quicker than JSON
+        return repr(value)
     if not isinstance(value, str):
-        return "" if value is None else repr(value) if _is_plain_number(value) else _to_json(value)
+        return _to_json(value)
     text = re.sub(r"\s*[\x00-\x1f]+\s*", " ", value).strip()
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
@@ -53,8 +54,10 @@ def _line(cells: list[Any]) -> bytes:
 
 
 class RowFile:
+    """results.csv while a sweep is under way. It knows which runs are done, so that a sweep can resume."""
+
     def __init__(self, path: Path, names: list[str], runs: int) -> None:
-        """Takes over the whole lines that the file already has, except those of runs that failed."""
+        """Take over the whole lines that the file already has, except those of runs that failed."""
         self._path, self._names = path, names
         self._offsets = np.zeros(runs, np.int64)  # 0 until the run is done
         if not path.exists():
@@ -78,18 +81,22 @@ class RowFile:
             cells = next(csv.reader([line.decode(errors="replace")])) if b"failed" in line else []
             # The cause may be gone, such as a worker that died or a plug-in that it lacked.
             to_retry = cells[self._names.index("outcome") :][:1] == ["failed"]
-            self._offsets[int(number)], end = 0 if to_retry else end, end + len(line)
+            self._offsets[int(number)] = 0 if to_retry else end
+            end += len(line)
         self._file.seek(end)
         self._file.truncate()
 
     @property
     def finished(self) -> int:
+        """The number of runs that have a row."""
         return int(np.count_nonzero(self._offsets))
 
     def missing(self, first: int, count: int) -> list[int]:
+        """Return those of so many runs, from `first` on, that have no row."""
         return [first + int(place) for place in np.flatnonzero(self._offsets[first : first + count] == 0)]
 
     def append(self, row: dict[str, Any]) -> None:
+        """Write a run's row at once, so that a kill does not lose it."""
         offset = self._file.tell()
         try:
             self._file.write(_line([row.get(name) for name in self._names]))
@@ -99,6 +106,7 @@ class RowFile:
         self._offsets[row["run"]] = offset
 
     def close(self) -> None:
+        """Write the file anew, in the order of the runs."""
         with atomic(self._path) as ordered, self._file:
             ordered.write(_line(self._names))
             for offset in self._offsets[self._offsets > 0]:
@@ -120,7 +128,7 @@ def _value(text: str, decimal_comma: bool) -> Any:
 
 
 def read_rows(path: Path, names: list[str]) -> Iterator[dict[str, Any]]:
-    """Also after a spreadsheet has saved the file."""
+    """Yield these columns of each row, also after a spreadsheet has saved the file."""
     with open_text(path) as file:
         header = next((line for line in file if "outcome" in line.lower()), "")
         delimiter = max(",;\t|", key=header.count)

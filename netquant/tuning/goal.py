@@ -20,28 +20,23 @@ from netquant.scenario.network import single_loop
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 
-_STAYS = ("max_input", "model", "x0", "design")  # of the controller's keys: a limit, and what is believed
+_NEVER_TUNED = ("max_input", "model", "x0", "design")  # the controller's keys that state a limit or a belief
 _BESIDE_THE_GAINS = {f"controller.{key}" for key in (*Law.key_names(), "estimator", "boundary_layer")}
 _FREE_KEYS = [
-    *(f"controller.{key}" for key in schema.ControllerTable.key_names() if key not in _STAYS),
+    *(f"controller.{key}" for key in schema.ControllerTable.key_names() if key not in _NEVER_TUNED),
     *(f"quantizer.{key}" for key in schema.QuantizerTable.key_names()),
     *(f"encoder.{key}" for key in schema.EncoderTable.key_names()),
     *(f"header.{link}.{key}" for link in ("uplink", "downlink") for key in schema.HeaderTable.key_names()),
     *("actuator.buffer", "actuator.bits", "actuator.range", "run.period"),
 ]
-_ALWAYS_KEPT = (
-    "plant",
-    "sensor",
-    "uplink",
-    "downlink",
-    "media",
-    "reference",
-    "seed",
-    "name",
-    "actuator",
-    "run",
-    "controller",
-)
+_ALWAYS_KEPT = ("plant", "sensor", "uplink", "downlink", "media", "reference", "seed", "name")
+_PARTLY_KEPT = {
+    "actuator": schema.ActuatorTable.key_names(),
+    "run": schema.RunTable.key_names(),
+    "controller": schema.ControllerTable.key_names(),
+}
+_CLEARED = ("quantizer", "encoder", "header", "actuator.buffer", "actuator.bits", "actuator.range")
+_CLEARED_OF_THE_RUN = ("run.period", "run.payload_rate", "run.duration", "run.engine", "run.clock")
 
 
 class _Options(Section):
@@ -51,15 +46,22 @@ class _Options(Section):
 
 @dataclass(frozen=True)
 class Goal:
+    """The question that `tune` answers."""
+
     source: Source  # the user's scenario without what is free, and with what is kept
     scenario: Scenario  # as the user wrote it
-    pins: Json  # the free keys that are kept; None keeps one unset
+    kept: Json  # the free keys that are kept; None keeps one unset
     deadline: float | None
     model_error: float
 
     @property
     def keeps_gains(self) -> bool:
-        return any(_is_gain(key) for key in self.pins)
+        return any(map(_is_gain, self.kept))
+
+    @property
+    def sends_all_values(self) -> bool:
+        """Whether each packet carries every measured value."""
+        return self.kept.get("encoder.schedule") in (None, "all")
 
 
 def _is_gain(key: str) -> bool:
@@ -67,25 +69,21 @@ def _is_gain(key: str) -> bool:
 
 
 def _free_keys_under(kept: str, label: str) -> list[str]:
+    """Return the keys that one `--keep` takes out of the search. Raise InputError if it names no key."""
     name = canonical(kept)
-    nested = [f"controller.estimator.{key}" for key in schema.EstimatorTable.key_names()]
-    found = [key for key in _FREE_KEYS if f"{canonical(key)}.".startswith(f"{name}.")]
-    found += [key for key in nested if key == name] + ["controller.K"] * (name == "controller.design")
-    if name == "run.payload_rate":
-        bit_keys = {f"quantizer.{key}" for kind in QUANTIZERS.values() for key in kind.bit_keys()}
-        found += ["run.period", *sorted(bit_keys)]
-    tables: dict[str, type[Section]] = {
-        "actuator": schema.ActuatorTable,
-        "run": schema.RunTable,
-        "controller": schema.ControllerTable,
-    }
     table, _, rest = name.partition(".")
-    known = table not in tables or rest.partition(".")[0] in map(canonical, tables[table].key_names())
-    if not found and not (table in _ALWAYS_KEPT and known):
-        raise InputError(
-            f'{label}: --keep: "{kept}" is not a key; {suggest(kept, [*_FREE_KEYS, "controller", "quantizer"])}'
-        )
-    return found
+    if name == "controller.design":
+        return ["controller.K"]
+    if name == "run.payload_rate":
+        return ["run.period", *{f"quantizer.{key}" for kind in QUANTIZERS.values() for key in kind.bit_keys()}]
+    if name in (f"controller.estimator.{key}" for key in schema.EstimatorTable.key_names()):
+        return [name]
+    keys = [key for key in _FREE_KEYS if f"{canonical(key)}.".startswith(f"{name}.")]
+    is_fixed = rest.partition(".")[0] in map(canonical, _PARTLY_KEPT.get(table, ()))
+    if not (keys or is_fixed or table in _ALWAYS_KEPT):
+        fix = suggest(kept, [*_FREE_KEYS, "controller", "quantizer"])
+        raise InputError(f'{label}: --keep: "{kept}" is not a key; {fix}')
+    return keys
 
 
 def _value_at(table: Any, key: str) -> Any:
@@ -94,54 +92,41 @@ def _value_at(table: Any, key: str) -> Any:
     return table
 
 
-def _pins(source: Source, scenario: Scenario, keep: Sequence[str]) -> Json:
-    """A kept key has the value that the scenario runs with, also if it left that to the design."""
-    keys = {key for kept in keep for key in _free_keys_under(kept, source.label)}
-    weights_only = {key for key in keys if _is_gain(key)} <= {"controller.Q", "controller.R"}
-    if any(map(_is_gain, keys)):  # the gains go together
-        keys |= {
-            "controller.kind",
-            *(("controller.Q", "controller.R") if weights_only else filter(_is_gain, _FREE_KEYS)),
-        }
-    known = {
-        "controller.kind": scenario.law.kind,
-        "quantizer.kind": scenario.quantizer.kind,
-        "run.period": scenario.run.period,
-    }
-    pins = {key: known.get(key, _value_at(scenario.written, key)) for key in sorted(keys)}
-    if None in pins.values():
+def _kept_values(source: Source, scenario: Scenario, keep: Sequence[str]) -> Json:
+    """Return each kept key with the value that the scenario runs with, also if it left that to the design."""
+    keys = {key for name in keep for key in _free_keys_under(name, source.label)}
+    gains, weights = set(filter(_is_gain, keys)), {"controller.Q", "controller.R"}
+    if gains:  # they go together
+        keys |= {"controller.kind", *(weights if gains <= weights else filter(_is_gain, _FREE_KEYS))}
+    known: Json = {"controller.kind": scenario.law.kind, "quantizer.kind": scenario.quantizer.kind}
+    known |= {"run.period": scenario.run.period}
+    kept = {key: known.get(key, _value_at(scenario.written, key)) for key in sorted(keys)}
+    if None in kept.values():
         with suppress(DesignError):
             chosen = plain_data(chosen_keys(scenario, solution_for(scenario)))
-            pins |= {key: chosen.get(key) for key, value in pins.items() if value is None}
-    if pins.get("controller.K") is not None:
-        pins |= {"controller.Q": None, "controller.R": None}
-    return {
-        key: scenario.origin.objects.get(value, value) if key.endswith(".class") else value
-        for key, value in pins.items()
-    }
+            kept |= {key: chosen.get(key) for key, value in kept.items() if value is None}
+    if kept.get("controller.K") is not None:
+        kept |= {"controller.Q": None, "controller.R": None}
+    objects = scenario.origin.objects
+    return {key: objects.get(value, value) if key.endswith(".class") else value for key, value in kept.items()}
 
 
 def goal_of(source: Source, keep: Sequence[str], **options: Any) -> Goal:
+    """Return the goal for a scenario and the options of `tune`. Raise InputError if they make no question."""
     try:
         asked = _Options.model_validate(options)
     except ValidationError as error:
         raise explain(error, source.label) from None
-    scenario = (source := single_loop(source, "tune").changed({"sweep": None})).check()
+    source = single_loop(source, "tune").changed({"sweep": None})
+    scenario, label = source.check(), source.label
     if asked.model_error and not scenario.is_linear:
-        raise InputError(
-            f"{source.label}: --model-error: it changes A and B, which plant.class does not run on; remove it"
-        )
+        raise InputError(f"{label}: --model-error: it changes A and B, which plant.class does not run on; remove it")
     if not scenario.tolerance:
-        raise InputError(
-            f"{source.label}: plant.x0: it is zero, so there is nothing to settle; set it, or run.tolerance"
-        )
-    pins = _pins(source, scenario, keep)
-    cleared: Json = dict.fromkeys(
-        ("quantizer", "encoder", "header", "actuator.buffer", "actuator.bits", "actuator.range")
-    )
-    cleared |= dict.fromkeys(f"run.{key}" for key in ("period", "payload_rate", "duration", "engine", "clock"))
+        raise InputError(f"{label}: plant.x0: it is zero, so there is nothing to settle; set it, or run.tolerance")
+    kept = _kept_values(source, scenario, keep)
+    cleared: Json = dict.fromkeys(_CLEARED + _CLEARED_OF_THE_RUN)
     cleared["controller"] = {"x0": scenario.design_start, "max_input": scenario.designed_law.max_input}
     cleared["run.tolerance"] = scenario.tolerance if scenario.tolerances is None else scenario.tolerances
     return Goal(
-        source.changed(cleared | believed_model(scenario)), scenario, pins, asked.settle_within, asked.model_error
+        source.changed(cleared | believed_model(scenario)), scenario, kept, asked.settle_within, asked.model_error
     )

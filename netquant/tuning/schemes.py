@@ -1,187 +1,185 @@
-"""The schemes that `tune` tries, each with the knobs that it turns and the scenario keys that they come to."""
+"""The schemes that `tune` tries, each with the parameters that it fits.
+
+A parameter's step is about the change that makes a difference, since the optimizer starts with a spread of one step.
+"""
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
 
 from netquant.core.errors import InputError
 from netquant.core.types import Json
 from netquant.parts.quantizers import QUANTIZERS
+from netquant.parts.quantizers.tuned import TunedParameter
 from netquant.scenario.scenario import Scenario
 from netquant.sim.header import POLYNOMIALS
+from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Solution
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import InitialGuess
 
-_MOST_LMI_STATES, _MOST_SHAPED_STATES, _MOST_WEIGHED_STATES = 6, 4, 4
+_MOST_LMI_STATES = 6  # beyond that, a homogeneous design takes too long to be tried unasked
+_MOST_SHAPED_STATES = 4  # beyond that, each entry of a gain or a weight would be too many parameters
 _LOOSE_BOUND = 2.5  # a certified time is about so many true ones
-_LAW_NAMES = {"linear": "LQR"}
+_MOST_INNOVATION_LOSS = 0.1  # with more loss, innovations would have to restart too often to pay
+_LEAST_MODEL_ERROR = 0.01  # an estimator starts by allowing for this much
+_DISTURBANCE_TICKS = 200  # against a disturbance, the input starts by changing so often in the time to settle
+_DISTURBANCE_BANDWIDTH = 6  # over the time to settle, for a disturbance without a frequency
+_RESTARTS_FOR_EACH_LOSS = 4
 
-
-class Knob(NamedTuple):
-    """The optimiser turns it in steps from its centre: evenly, or with `step` as a ratio."""
-
-    centre: float
-    step: float
-    low: float = -math.inf
-    high: float = math.inf
-    ratios: bool = False
-    finer: float = 0.0  # so many steps make the quantizer clearly finer
-
-    def at(self, steps: float) -> float:
-        value = (
-            self.centre * self.step ** float(np.clip(steps, -30, 30))
-            if self.ratios
-            else self.centre + self.step * steps
-        )
-        return min(max(value, self.low), self.high)
-
-
-def _scale(centre: float, ratio: float, low: float = 0.0, high: float = math.inf) -> Knob:
-    return Knob(min(max(centre, low), high), ratio, low, high, ratios=True)
+Parameters = dict[str, TunedParameter]
 
 
 @dataclass(frozen=True)
 class Scheme:
+    """A law with a quantizer. Its `mode` is "plain", "estimator" or "innovations"."""
+
     law: str
     quantizer: str
-    mode: str  # plain, estimator or innovations
-    knobs: dict[str, Knob]
+    mode: str
+    parameters: Parameters
     design: Solution | None  # the homogeneous gains to start from, unless gains are kept
     has_default_estimator: bool = False  # it is plain, but outputs or a kept key turn on one that is not fitted
 
     @property
     def name(self) -> str:
-        law = _LAW_NAMES.get(self.law, self.law) if "decay" in self.knobs else self.law
+        words = ["LQR" if "decay" in self.parameters else self.law, self.quantizer]
         if self.mode != "plain":
-            return f"{law}, {self.quantizer}, {self.mode}"
-        return (
-            f"{law}, {self.quantizer}, default estimator" if self.has_default_estimator else f"{law}, {self.quantizer}"
-        )
+            words.append(self.mode)
+        elif self.has_default_estimator:
+            words.append("default estimator")
+        return ", ".join(words)
 
 
-def _values(goal: Goal) -> int:
-    return goal.scenario.measured if goal.pins.get("encoder.schedule") in (None, "all") else 1
+def _by_ratios(centre: float, ratio: float, low: float = 0.0, high: float = math.inf) -> TunedParameter:
+    return TunedParameter(min(max(centre, low), high), ratio, low, high, ratios=True)
 
 
-def _quantizer_knobs(
-    goal: Goal, ground: InitialGuess, kind: str, mode: str, design: Solution | None
-) -> dict[str, Knob]:
-    family, n = QUANTIZERS[kind], _values(goal)
-    if family.sends_direction and design is not None and design.dilation is not None:
+def _quantizer_parameters(goal: Goal, kind: str, mode: str, design: Solution | None) -> Parameters:
+    n = goal.scenario.measured if goal.sends_all_values else 1
+    if QUANTIZERS[kind].sends_direction and design is not None and design.dilation is not None:
         n = len(design.dilation.chains.levels)
     off_centre = goal.scenario.reference is not None and mode != "innovations"
-    return {name: Knob(*parameter) for name, parameter in family.tuned_parameters(n, off_centre).items()}
+    return QUANTIZERS[kind].tuned_parameters(n, off_centre)
 
 
-def _law_knobs(goal: Goal, ground: InitialGuess, law: str, mode: str, design: Solution | None) -> dict[str, Knob]:
-    scenario, n = goal.scenario, len(goal.scenario.A)
-    knobs = {"boundary_layer": _scale(0.2, 1.4)} if law == "homogeneous" else {}
+def _law_parameters(goal: Goal, guess: InitialGuess, law: str, mode: str, design: Solution | None) -> Parameters:
+    n, parameters = len(goal.scenario.A), Parameters()
+    if law == "homogeneous":
+        parameters["boundary_layer"] = _by_ratios(0.2, ratio=1.4)
     if law == "linear" and not goal.keeps_gains:
-        knobs |= {
-            "decay": Knob(ground.decay, 0.2 * ground.decay or 0.5 / ground.seconds, 0.0),
-            "effort": _scale(ground.effort, 3.0),
-        }
-        knobs |= {f"weight {i}": _scale(1.0, 2.5) for i in range(n * (1 < n <= _MOST_WEIGHED_STATES))}
+        parameters["decay"] = TunedParameter(guess.decay, step=0.2 * guess.decay or 0.5 / guess.seconds, low=0.0)
+        parameters["effort"] = _by_ratios(guess.effort, ratio=3.0)
+        if 1 < n <= _MOST_SHAPED_STATES:
+            parameters |= {f"weight {i}": _by_ratios(1.0, ratio=2.5) for i in range(n)}
     if design is not None and design.dilation is not None:
-        limited, size = scenario.designed_law.max_input is not None, len(design.dilation.chains.levels)
-        knobs |= {
-            "strength": _scale(1.0, 1.05 if limited else 1.3, high=1.0 if limited else math.inf),
-            "haste": _scale(1.0, 1.12),
-        }
-        if (
-            mode == "plain" and size <= _MOST_SHAPED_STATES
-        ):  # without a predictor, only the gains can allow for the period
-            knobs |= {f"shape {i}": Knob(0.0, 0.07) for i in range(size * size + len(design.feedback.K) * size)}
-    return knobs
+        if goal.scenario.designed_law.max_input is None:
+            parameters["strength"] = _by_ratios(1.0, ratio=1.3)
+        else:  # the design is at the limit already
+            parameters["strength"] = _by_ratios(1.0, ratio=1.05, high=1.0)
+        parameters["time_scale"] = _by_ratios(1.0, ratio=1.12)
+        size, inputs = len(design.dilation.chains.levels), len(design.feedback.K)
+        if mode == "plain" and size <= _MOST_SHAPED_STATES:  # without a predictor only the gains allow for the period
+            parameters |= {f"shape {i}": TunedParameter(0.0, step=0.07) for i in range((size + inputs) * size)}
+    return parameters
 
 
-def _estimator_knobs(goal: Goal, ground: InitialGuess, mode: str) -> dict[str, Knob]:
-    scenario, disturbance = goal.scenario, goal.scenario.disturbance
+def _estimator_parameters(goal: Goal, guess: InitialGuess, mode: str) -> Parameters:
     if mode == "plain":
         return {}
-    knobs = {"model_error": _scale(max(0.01, goal.model_error), 2.5, 1e-5, 1.0), "size": _scale(1.0, 1.5)}
-    omega = abs(getattr(disturbance, "omega", 0.0))
+    disturbance, loss, ticks = goal.scenario.disturbance, goal.scenario.uplink.loss_share, 1.0
+    parameters = {
+        "model_error": _by_ratios(max(_LEAST_MODEL_ERROR, goal.model_error), ratio=2.5, low=1e-5, high=1.0),
+        "size": _by_ratios(1.0, ratio=1.5),
+    }
     if disturbance is not None:
-        knobs |= {"disturbance": _scale(0.5, 1.6), "bandwidth": _scale(omega or 6 / ground.seconds, 1.6)}
-        knobs |= {"omega": _scale(0.9 * omega, 1.15)} if omega else {}
+        omega, ticks = abs(getattr(disturbance, "omega", 0.0)), guess.period / (guess.seconds / _DISTURBANCE_TICKS)
+        parameters["disturbance"] = _by_ratios(0.5, ratio=1.6)
+        parameters["bandwidth"] = _by_ratios(omega or _DISTURBANCE_BANDWIDTH / guess.seconds, ratio=1.6)
+        if omega:
+            parameters["omega"] = _by_ratios(0.9 * omega, ratio=1.15)
     if mode == "innovations":
-        knobs["restart"] = _scale(
-            min(2 * ground.seconds, ground.period / (scenario.uplink.loss_share or 1e-9) / 4), 1.6
-        )
-    ticks = max(ground.period / (ground.seconds / 200), 1.0) if disturbance is not None else 1.0
-    return knobs | {"ticks": _scale(ticks, 1.5, 1.0, 50.0)}
+        between_losses = guess.period / loss if loss else math.inf
+        parameters["restart"] = _by_ratios(min(2 * guess.seconds, between_losses / _RESTARTS_FOR_EACH_LOSS), ratio=1.6)
+    return parameters | {"ticks": _by_ratios(ticks, ratio=1.5, low=1.0, high=50.0)}
 
 
-def _link_knobs(scenario: Scenario, mode: str, has_memory: bool) -> dict[str, Knob]:
-    knobs = {}
+def _link_parameters(scenario: Scenario, mode: str, has_memory: bool) -> Parameters:
+    """Return a parameter for each header, buffer or input format that these links give a reason for."""
+    parameters = {}
     for name, channel in scenario.channels.items():
         if any(stage.impairment == "corruption" for stage in channel.stages):
-            knobs[f"{name} checksum"] = Knob(3, 0.7, 0, len(POLYNOMIALS) - 1)
-        if channel.declared_delay(64).variance or any(stage.copy_share for stage in channel.stages):
-            knobs[f"{name} sequence"] = Knob(3, 1.2, 0, 12)
+            parameters[f"{name} checksum"] = TunedParameter(3, step=0.7, low=0, high=len(POLYNOMIALS) - 1)
+        if channel.declared_delay(DOUBLE).variance or any(stage.copy_share for stage in channel.stages):
+            parameters[f"{name} sequence"] = TunedParameter(3, step=1.2, low=0, high=12)
     if scenario.downlink.loss_share and mode != "plain" and not has_memory:
-        knobs["buffer"] = _scale(4, 1.5, 1, 32)
-    if scenario.downlink.traffic(64, 1.0).load:
-        knobs["input bits"] = _scale(24, 1.4, 3, 64)
-    return knobs
+        parameters["buffer"] = _by_ratios(4, ratio=1.5, low=1, high=32)
+    if scenario.downlink.traffic(DOUBLE, 1.0).load:
+        parameters["input bits"] = _by_ratios(24, ratio=1.4, low=3, high=DOUBLE)
+    return parameters
 
 
 def _homogeneous_design(goal: Goal) -> Solution | None:
-    scenario, kept = goal.scenario, goal.pins.get("quantizer.kind")
-    family = QUANTIZERS[kept or "polar"]
-    changes: Json = {
-        "controller.kind": "homogeneous",
-        "quantizer.kind": kept or "polar",
-        "controller.estimator": (family.sends_state and family.length_key is not None) or None,
-    }
+    """Return the one homogeneous design from which all such schemes start, or None if there is none."""
+    scenario, kind = goal.scenario, goal.kept.get("quantizer.kind") or "polar"
+    changes: Json = {"controller.kind": "homogeneous", "quantizer.kind": kind}
+    if QUANTIZERS[kind].sends_state and QUANTIZERS[kind].length_key is not None:
+        changes["controller.estimator"] = True
     if goal.deadline and scenario.designed_law.max_input is None and scenario.actuator.limit is None:
         changes["controller.settling_time"] = _LOOSE_BOUND * goal.deadline
     with suppress(InputError):
-        return solution_for(goal.source.changed(changes | {"quantizer.bits": goal.pins.get("quantizer.bits")}).check())
+        return solution_for(goal.source.changed(changes | {"quantizer.bits": goal.kept.get("quantizer.bits")}).check())
     return None
 
 
+def _kept_mode(mode: str, kept: Json) -> str:
+    """Return the mode nearest to this one that goes with what the user keeps."""
+    if kept.get("encoder.innovation"):
+        return "innovations"
+    if "controller.estimator" in kept and not kept["controller.estimator"]:
+        return "plain"
+    if mode == "plain" and "controller.estimator" in kept:
+        return "estimator"
+    return "estimator" if mode == "innovations" and "encoder.innovation" in kept else mode
+
+
 def _combinations(goal: Goal) -> Iterator[tuple[str, str, str]]:
-    """Law, quantizer and mode. What is kept takes the place of what would be chosen."""
-    scenario, pins = goal.scenario, goal.pins
-    modes = ["estimator", "plain", *["innovations"] * (scenario.uplink.loss_share < 0.1)]
+    """Yield each law, quantizer and mode. What is kept takes the place of what would be chosen."""
+    scenario, kept, modes = goal.scenario, goal.kept, ["estimator", "plain"]
+    if scenario.uplink.loss_share < _MOST_INNOVATION_LOSS:
+        modes.append("innovations")
     wanted = [("linear", "polar", mode) for mode in modes]
-    wanted += [("linear", "uniform", mode) for mode in modes[:2] * (scenario.reference is not None)]
-    if len(scenario.A) <= _MOST_LMI_STATES or pins.get("controller.kind") == "homogeneous" or "quantizer.kind" in pins:
+    if scenario.reference is not None:
+        wanted += [("linear", "uniform", "estimator"), ("linear", "uniform", "plain")]
+    if len(scenario.A) <= _MOST_LMI_STATES or kept.get("controller.kind") == "homogeneous" or "quantizer.kind" in kept:
         wanted += [("homogeneous", "covering" if mode == "plain" else "polar", mode) for mode in modes]
     for law, quantizer, mode in wanted:
-        if pins.get("encoder.innovation") or ("encoder.innovation" in pins and mode == "innovations"):
-            mode = "innovations" if pins["encoder.innovation"] else "estimator"
-        if "controller.estimator" in pins and not pins.get("encoder.innovation"):
-            mode = "plain" if not pins["controller.estimator"] else mode.replace("plain", "estimator")
-        yield pins.get("controller.kind", law), pins.get("quantizer.kind", quantizer), mode
+        yield kept.get("controller.kind", law), kept.get("quantizer.kind", quantizer), _kept_mode(mode, kept)
 
 
 def _turns_on_an_estimator(goal: Goal, law: str, quantizer: str) -> bool:
     """Return whether the scenario runs an estimator with this law though the scheme asks for none."""
     with suppress(InputError):  # such a scheme never runs, and its trials say why
-        plain = goal.source.changed({"controller.kind": law, "quantizer.kind": quantizer} | goal.pins)
+        plain = goal.source.changed({"controller.kind": law, "quantizer.kind": quantizer} | goal.kept)
         return plain.check().estimator is not None
     return False
 
 
-def schemes_for(goal: Goal, ground: InitialGuess) -> list[Scheme]:
-    combinations, found = list(dict.fromkeys(_combinations(goal))), []
-    designs = not goal.keeps_gains and any(law == "homogeneous" for law, _, _ in combinations)
-    shared = _homogeneous_design(goal) if designs else None
+def schemes_for(goal: Goal, guess: InitialGuess) -> list[Scheme]:
+    """Return the schemes that are worth trying for this plant and these links."""
+    combinations, schemes = list(dict.fromkeys(_combinations(goal))), []
+    needs_a_design = not goal.keeps_gains and any(law == "homogeneous" for law, _, _ in combinations)
+    homogeneous = _homogeneous_design(goal) if needs_a_design else None
     for law, quantizer, mode in combinations:
-        if law == "homogeneous" and not goal.keeps_gains and shared is None:
+        design = homogeneous if law == "homogeneous" else None
+        if law == "homogeneous" and needs_a_design and design is None:
             continue
-        design = shared if law == "homogeneous" else None
-        knobs = {"period": _scale(ground.period, 1.3)} | _quantizer_knobs(goal, ground, quantizer, mode, design)
-        knobs |= _law_knobs(goal, ground, law, mode, design) | _estimator_knobs(goal, ground, mode)
-        knobs |= _link_knobs(goal.scenario, mode, goal.keeps_gains and goal.scenario.law.has_memory)
+        parameters = {"period": _by_ratios(guess.period, ratio=1.3)}
+        parameters |= _quantizer_parameters(goal, quantizer, mode, design)
+        parameters |= _law_parameters(goal, guess, law, mode, design) | _estimator_parameters(goal, guess, mode)
+        parameters |= _link_parameters(goal.scenario, mode, goal.keeps_gains and goal.scenario.law.has_memory)
         has_default_estimator = mode == "plain" and _turns_on_an_estimator(goal, law, quantizer)
-        found.append(Scheme(law, quantizer, mode, knobs, design, has_default_estimator))
-    return found
+        schemes.append(Scheme(law, quantizer, mode, parameters, design, has_default_estimator))
+    return schemes

@@ -17,13 +17,17 @@ from netquant.scenario.loading import FORMAT
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.request import labelled_design_errors
-from netquant.tuning.evaluation import duration_for
-from netquant.tuning.fitting import Bench, Candidate, Entrant, Fitting
+from netquant.tuning.evaluation import Evaluator, duration_for
+from netquant.tuning.fitting import Candidate, Fitting, SearchState
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import initial_guess
 from netquant.tuning.schemes import schemes_for
-from netquant.tuning.validation import CHOOSING_LENGTHS, SHARE, Judge, Outcome
+from netquant.tuning.validation import CHOOSING_DEADLINES, SHARE, Outcome, Validation
 
+_PAYLOAD_BITS, _FLOOD = (
+    (8, 64, 512),
+    1e9,
+)  # a link's capacity is the most that it delivers of these, at this many a second
 _FIGURES = (
     *("scheme", "uplink_rate", "downlink_rate", "settling_time", "median_settling_time"),
     *("share_settled", "peak_input", "fresh_runs", "duration"),
@@ -49,79 +53,81 @@ def _assumptions(scenario: Scenario) -> list[str]:
 
 
 class Tuner:
+    """One search for the settings that meet a goal. `warnings` are known before it runs."""
+
     def __init__(self, goal: Goal) -> None:
-        """Raises DesignError if no controller could settle the plant."""
+        """Raise DesignError if no controller could settle the plant."""
         with labelled_design_errors(goal.scenario):
-            self._goal, self._ground = goal, initial_guess(goal)
-            self._schemes = schemes_for(goal, self._ground)
+            self._goal, self._guess = goal, initial_guess(goal)
+            self._schemes = schemes_for(goal, self._guess)
         if not self._schemes:
             raise DesignError(f"{goal.source.label}: --keep: no design was found for what is kept; keep less")
+        self.warnings = list(goal.scenario.origin.warnings)
+        if self._guess.unaided_seconds <= (goal.deadline or 0.0):
+            settles = f"The model settles in about {time_text(self._guess.unaided_seconds)} with no input at all"
+            self.warnings.append(f"{settles}, so next to no bits are needed.")
 
-    @property
-    def warnings(self) -> list[str]:
-        seconds, own = self._ground.unaided_seconds, self._goal.scenario.origin.warnings
-        if seconds > (self._goal.deadline or 0.0):
-            return own
-        return [
-            *own,
-            f"The model settles in about {time_text(seconds)} with no input at all, so next to no bits are needed.",
-        ]
-
-    def _obstacles(self, nearest: Outcome | None, entrants: list[Entrant]) -> list[str]:
-        goal, scenario, texts = self._goal, self._goal.scenario, []
-        capacity = max(bits * scenario.uplink.traffic(bits, 1e9).delivered for bits in (8, 64, 512))
-        if capacity <= data_rate_floor(scenario.plant):
+    def _obstacles(self, nearest: Outcome | None, searches: list[SearchState]) -> list[str]:
+        """Return what stands in the way of an answer."""
+        goal, scenario, floor, texts = self._goal, self._goal.scenario, data_rate_floor(self._goal.scenario.plant), []
+        capacity = max(bits * scenario.uplink.traffic(bits, _FLOOD).delivered for bits in _PAYLOAD_BITS)
+        if capacity <= floor:
             texts.append(
                 f"The uplink delivers about {amount(capacity, 'bit/s')}, "
-                f"and no scheme stabilizes this plant on less than {amount(data_rate_floor(scenario.plant), 'bit/s')}."
+                f"and no scheme stabilizes this plant on less than {amount(floor, 'bit/s')}."
             )
         if goal.deadline is not None and (delay := scenario.usual_delay(1)) >= goal.deadline:
             texts.append(f"The first input arrives only after {time_text(delay)}.")
-        elif goal.deadline is not None and goal.deadline < self._ground.ideal_seconds < math.inf:
+        elif goal.deadline is not None and goal.deadline < self._guess.ideal_seconds < math.inf:
             texts.append(
                 f"Within the input limit, the soonest LQR that was tried takes "
-                f"{time_text(self._ground.ideal_seconds)} even on an ideal link."
+                f"{time_text(self._guess.ideal_seconds)} even on an ideal link."
             )
         if nearest is None:
-            bests = (min(entrant.tried, key=lambda one: one.cost) for entrant in entrants if entrant.tried)
-            texts += dict.fromkeys(str(best.trial.reason) for best in bests)
+            bests = (min(search.tried, key=lambda each: each.cost) for search in searches if search.tried)
+            texts += dict.fromkeys(str(best.evaluation.reason) for best in bests)
         return texts
 
-    def _scenario(self, one: Candidate, deadline: float) -> Json:
-        """With every choice filled in."""
+    def _scenario(self, candidate: Candidate, deadline: float) -> Json:
+        """Return the candidate's scenario, with every choice filled in."""
         goal, given = self._goal, self._goal.scenario.run
-        scenario = goal.source.changed(one.trial.settings).check()
+        scenario = goal.source.changed(candidate.evaluation.settings).check()
         chosen = chosen_keys(scenario, solution_for(scenario))
-        chosen |= {"run.duration": max(duration_for(scenario, deadline, CHOOSING_LENGTHS), given.duration or 0.0)}
+        chosen |= {"run.duration": max(duration_for(scenario, deadline, CHOOSING_DEADLINES), given.duration or 0.0)}
         chosen |= {f"run.{key}": getattr(given, key) for key in given.given("engine", "clock")}
         table: Json = plain_data(overrides.apply(scenario.written, chosen | {"name": scenario.name}))
         return table
 
     def run(self, pool: Pool, progress: Progress) -> tuple[Json, Json | None]:
-        """The summary, and the scenario of the winner or of the nearest miss."""
-        goal, bench = self._goal, Bench(self._goal, self._ground, pool, progress)
-        (fitting := Fitting(bench, self._schemes)).run()
-        outcome = (judge := Judge(bench, fitting.entrants)).outcome()
+        """Search, and return the content of tune.json and the scenario of the winner or of the nearest miss."""
+        goal, evaluator = self._goal, Evaluator(self._goal, self._guess, pool, progress)
+        fitting = Fitting(evaluator, self._schemes)
+        fitting.run()
+        validation = Validation(evaluator, fitting)
+        outcome = validation.outcome()
         winner = outcome if outcome is not None and outcome.won else None
-        summary = {"format": FORMAT, "name": goal.scenario.name, "found": bool(winner), "settle_within": goal.deadline}
+        summary: Json = {
+            "format": FORMAT,
+            "name": goal.scenario.name,
+            "found": bool(winner),
+            "settle_within": goal.deadline,
+        }
         summary |= _figures(winner) if winner else dict.fromkeys(_FIGURES)
         summary |= {
             "nearest_miss": _figures(outcome) if outcome and not winner else None,
-            "obstacles": [] if winner else self._obstacles(outcome, fitting.entrants),
+            "obstacles": [] if winner else self._obstacles(outcome, fitting.searches),
             "model_error": goal.model_error,
-            "model_error_borne": judge.error_borne(winner.candidate) if winner else None,
+            "model_error_borne": validation.error_borne(winner.candidate) if winner else None,
             "rate_floor": data_rate_floor(goal.scenario.plant),
-            "kept": list(goal.pins),
-            "frontier": judge.frontier(),
-            "trials": {entrant.scheme.name: len(entrant.tried) for entrant in fitting.entrants},
+            "kept": list(goal.kept),
+            "frontier": validation.frontier(),
+            "trials": {search.scheme.name: len(search.tried) for search in fitting.searches},
             "interrupted": progress.stopping,
             "warnings": self.warnings,
             "assumptions": [],
         }
         if winner is not None:
-            tuned = goal.source.changed(winner.candidate.trial.settings).check()
-            below = floor_warnings(
-                winner.fresh.uplink_rate, data_rate_floor(tuned.plant), tuned.encoder.send == "on-change"
-            )
+            tuned = goal.source.changed(winner.candidate.evaluation.settings).check()
+            below = floor_warnings(winner.fresh.uplink_rate, summary["rate_floor"], tuned.encoder.send == "on-change")
             summary |= {"warnings": [*self.warnings, *below], "assumptions": _assumptions(tuned)}
-        return summary, self._scenario(outcome.candidate, judge.deadline) if outcome else None
+        return summary, self._scenario(outcome.candidate, validation.deadline) if outcome else None

@@ -1,0 +1,173 @@
+"""The changes that may cure a loop, the smallest first.
+
+None touches the plant, the sensor, the links' stages, the actuator's limit or the tolerance.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from netquant.analysis.round_robin_timing import sequence_bits_needed
+from netquant.core.size_limits import MAX_LEVEL_BITS, MAX_MAGNITUDE_BITS
+from netquant.core.types import Json, round_up
+from netquant.diagnosis.causes import longer_duration
+from netquant.numerics.rounding import round_significant
+from netquant.parts.laws import LAWS
+from netquant.parts.laws.linear import Linear
+from netquant.parts.quantizers import QUANTIZERS
+from netquant.readers.section import plain_data
+from netquant.scenario import overrides
+from netquant.scenario.scenario import Scenario
+from netquant.sim.input_format import DOUBLE
+from netquant.synthesis.solution import Gains, Solution
+
+REMOVED = ""  # the value that removes a key, as in --set KEY=
+TIMEOUT_PERIODS = 4  # a timeout of so many periods outlasts a few lost packets
+
+# Settings that are ample for most loops. A fix need only work; `tune` finds the cheapest.
+_MAGNITUDE_BITS, _BITS_PER_STATE, _INPUT_BITS, _BUFFER, _CHECKSUM_BITS, _SEQUENCE_BITS = 4, 8, 16, 8, 16, 8
+# The steps in which each remedy is tried, the cheapest first.
+_REFRESH_SAMPLES = (10, 4, 2)
+_RANGE_DOUBLINGS = (1, 2, 4, 8)
+_MORE_BITS_PER_STATE = (2, 6)
+_PERIOD_DIVISORS = (2, 5, 10)
+_LAYER_FACTORS = (0.5, 2, 0.25, 4)
+_R_POWERS_OF_TEN = (0, -1, 1, -2, 2, -3, 4, -4)
+_INPUT_SHARES = (0.5, 0.25)
+_GENTLER = 0.03  # the share of the peak input that is tried on a plant with very fast modes
+_ESTIMATOR_HELPS = {"delay", "loss", "outage", "overload", "noise", "disturbance", "layer"}
+
+
+def _removing(scenario: Scenario, *keys: str) -> Json:
+    """Return the changes that remove those of the keys that the scenario has."""
+    written = overrides.flatten(scenario.written)
+    return {key: REMOVED for key in keys if key in written}
+
+
+def _switching_to(scenario: Scenario, kind: str) -> Json:
+    """Return the changes that replace the quantizer by one of this kind, with its defaults."""
+    keys = [key for key in overrides.flatten(scenario.written) if key.startswith("quantizer.")]
+    return {"quantizer.kind": kind} | {key: REMOVED for key in keys if key != "quantizer.kind"}
+
+
+def _headers(scenario: Scenario, key: str, bits: int) -> Json:
+    return {f"header.{link}.{key}": bits for link, channel in scenario.channels.items() if channel.stages}
+
+
+def _longer_timeouts(scenario: Scenario) -> Iterator[Json]:
+    timeout, period = scenario.actuator.timeout or 0.0, scenario.run.period
+    if scenario.encoder.send == "on-change" and timeout >= period:
+        yield {"encoder.refresh": round_significant(max(timeout / 2, period))}
+    yield {"actuator.timeout": round_up(TIMEOUT_PERIODS * max(timeout, period))}
+
+
+def _boundary_layers(scenario: Scenario, solution: Solution) -> Iterator[Json]:
+    """Yield a boundary layer for a law that switches, or other widths for one that has a layer."""
+    kind = "covering" if scenario.quantizer.sends_signs else scenario.quantizer.kind
+    default_width = _removing(scenario, "controller.boundary_layer")
+    layer = {f"quantizer.{QUANTIZERS[kind].length_key}": _MAGNITUDE_BITS} | default_width
+    if scenario.quantizer.sends_signs:
+        yield _switching_to(scenario, kind) | layer
+    elif solution.dilation is not None and solution.dilation.layer:
+        yield default_width
+        for factor in _LAYER_FACTORS:
+            yield {"controller.boundary_layer": round_significant(factor * solution.dilation.layer)}
+    elif scenario.quantizer.sends_direction:
+        yield layer
+
+
+def _regulators(scenario: Scenario) -> Iterator[Json]:
+    """Yield LQR for the sampled loop with several weights, first on the same quantizer if that sends a state."""
+    names = {name for law in LAWS.values() for name in law.key_names()} - set(Linear.key_names()) | {"K"}
+    keys = [*(f"controller.{name}" for name in sorted(names)), f"quantizer.{scenario.quantizer.length_key}"]
+    linear = _removing(scenario, *keys) | {"controller.kind": "linear"}
+    limit, R = scenario.designed_law.max_input, round_significant(np.linalg.norm(scenario.B, 2) ** 2, 1)
+    efforts: list[Json] = [{}]
+    if limit is None:
+        efforts += [{"controller.R": round_significant(R * 10.0**power, 1)} for power in _R_POWERS_OF_TEN]
+    else:  # R is then scaled to meet the limit
+        efforts += [{"controller.max_input": round_significant(limit * share)} for share in _INPUT_SHARES]
+    quantizers: list[Json] = [{}] if scenario.quantizer.sends_state else []
+    if not (scenario.quantizer.sends_state and scenario.quantizer.provable):
+        finer = _switching_to(scenario, "logarithmic") | {"quantizer.bits": _BITS_PER_STATE * scenario.values_sent}
+        quantizers += [finer, _switching_to(scenario, "none")]
+    yield from (linear | quantizer | effort for quantizer in quantizers for effort in efforts)
+
+
+def _estimators(scenario: Scenario) -> Iterator[Json]:
+    """Yield an estimator for the scenario's own law, on a quantizer that sends a whole vector."""
+    changes = {"controller.estimator": True, "controller.kind": scenario.law.kind}
+    if not scenario.quantizer.sends_state or not scenario.quantizer.is_static:
+        changes |= _switching_to(scenario, "polar") | _removing(scenario, "controller.boundary_layer")
+    yield changes
+    if scenario.uplink.loss_share and scenario.law.period is None:
+        yield changes | {"controller.period": scenario.run.period}
+    if scenario.downlink.loss_share:
+        yield changes | {"actuator.buffer": _BUFFER}
+
+
+def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str]) -> Iterator[Json]:
+    """Yield changes to the encoder, the quantizer, the period and the controller."""
+    quantizer, dilation, period = scenario.quantizer, solution.dilation, scenario.run.period
+    settings, layers = solution.code.settings(), list(_boundary_layers(scenario, solution))
+    with_layer = layers[0] if layers else {}
+    shorter = [{"run.period": round_significant(period / divisor)} for divisor in _PERIOD_DIVISORS]
+    if "silence" in codes:
+        yield from ({"encoder.refresh": round_up(samples * period)} for samples in _REFRESH_SAMPLES)
+        yield {"encoder.send": "periodic"} | _removing(scenario, "encoder.refresh")
+    if "clipping" in codes:
+        for doublings in _RANGE_DOUBLINGS:
+            wider = quantizer.widened(settings, scenario.values_sent, doublings)
+            yield plain_data(overrides.flatten(wider, "quantizer."))
+    if "layer" in codes and quantizer.length_bits:
+        yield {f"quantizer.{quantizer.length_key}": min(quantizer.length_bits + 2, MAX_MAGNITUDE_BITS)}
+    yield from layers
+    if quantizer.bits_are_free and ("bits" in codes or not solution.certified):
+        yield from ({"quantizer.bits": settings["bits"] + more * scenario.values_sent} for more in _MORE_BITS_PER_STATE)
+    if codes & {"period", "layer"} and dilation is not None and dilation.part.modes is not None:
+        # Such a plant is so quick that the actuator's whole input may be far too much for the period.
+        yield {"controller.max_input": round_up(_GENTLER * solution.peak_input)} | with_layer
+    if codes & {"period", "loss"}:
+        yield from (change | with_layer for change in shorter)
+    if codes & _ESTIMATOR_HELPS and scenario.estimator is None:
+        yield from _estimators(scenario)
+    if dilation is not None and scenario.designed_law.K is not None:
+        yield _removing(scenario, *(f"controller.{key}" for key in Gains._fields)) | with_layer
+    yield from _regulators(scenario)
+    if "period" in codes:
+        yield from (shorter[-1] | regulator for regulator in _regulators(scenario))
+    if "model" in codes:
+        yield {"controller.model": REMOVED}
+
+
+def candidates(scenario: Scenario, solution: Solution, codes: set[str], duration: float) -> Iterator[Json]:
+    """Yield changes for a loop with findings of these codes, in a run of so many seconds."""
+    base: Json = {}  # what every candidate has, since it answers a cause directly
+    if "duration" in codes:
+        base["run.duration"] = round_up(longer_duration(scenario, solution, duration))
+    if "corruption" in codes:
+        base |= _headers(scenario, "checksum_bits", _CHECKSUM_BITS)
+    if "bits" in codes and scenario.actuator.bits != DOUBLE:
+        base["actuator.bits"] = min(2 * scenario.actuator.bits + 4, MAX_LEVEL_BITS)
+    if "timeout" in codes:
+        yield from (base | change for change in _longer_timeouts(scenario))
+        base["actuator.timeout"] = REMOVED
+    if "duplication" in codes:
+        base |= _headers(scenario, "sequence_bits", _SEQUENCE_BITS)
+    if sequence_bits := sequence_bits_needed(scenario, solution):
+        base["header.uplink.sequence_bits"] = sequence_bits
+    yield base
+    yield from (base | change for change in _other_schemes(scenario, solution, codes))
+
+
+def less_traffic(scenario: Scenario, slower: float, smaller: bool) -> Json:
+    """Return the changes that make a loop's periods so many times longer and, if `smaller`, its packets shorter."""
+    changes: Json = {}
+    for key, period in (("run.period", scenario.run.period), ("controller.period", scenario.law.period)):
+        if period and slower > 1:
+            changes[key] = scenario.plant.whole_steps(round_significant(period * slower))
+    if smaller and scenario.actuator.bits == DOUBLE:
+        changes["actuator.bits"] = _INPUT_BITS
+    if smaller and scenario.quantizer.is_exact:
+        changes |= _switching_to(scenario, "polar")
+    return changes

@@ -1,0 +1,82 @@
+"""When a run counts as a success. Findings, fixes, sweeps, `limit` and `tune` differ only in the settings."""
+
+import math
+from dataclasses import dataclass, replace
+
+from netquant.core.types import length, nanoseconds
+from netquant.runs.execute import LoopRun
+from netquant.runs.prepare import PreparedLoop
+
+DIVERGED = 15.0  # the miss of a run that diverged, or more if it did so early; e^15 is three million tolerances
+_BARELY_MISSED = 1e-3  # the least miss of a run that fails in some other way than by its residual
+_LEAST_RATIO = 1e-9  # keeps the logarithm finite
+_ESCAPE = 300.0  # a run with a deadline is stopped at this many times as far as the state should go
+_STILL_GROWING = 0.9  # a residual above this share of the peak has not turned back
+_FAR_OUT = 100  # tolerances, which by default is twice the size of x0 or of the reference
+_ROUNDING = 1 + 1e-9  # an input that is clipped to its limit can exceed it by this factor
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """By default a loop succeeds if it has settled, by the rule in results/settling.py."""
+
+    deadline: float | None = None  # it must settle by then, and keep within controller.max_input
+    lasting: bool = False  # its residual must be within the tolerance too
+    smooth: bool = False  # its input must not chatter
+    merely_bounded: bool = False  # it need not settle, but must not grow
+    margin: float = 0.0  # its miss must be below minus this
+
+    def in_time(self, settling_time: float | None) -> bool:
+        """Return whether a loop that settled at this time, or never, has met the deadline."""
+        return settling_time is not None and (self.deadline is None or settling_time <= self.deadline)
+
+    def is_met(self, loop: LoopRun) -> bool:
+        """Return whether the loop has succeeded."""
+        return not _grows(loop) if self.merely_bounded else self.miss(loop) <= -self.margin
+
+    def miss(self, loop: LoopRun) -> float:
+        """Return ln(residual / tolerance), or more if the loop fails in another way. A success has 0 or less."""
+        scenario, metrics = loop.scenario, loop.metrics
+        if metrics.residual is None:
+            seconds = max(metrics.steps, 1) * scenario.run.period
+            miss = DIVERGED + math.log(max((scenario.run.duration or 0.0) / seconds, 1.0))
+        else:
+            miss = math.log(max(metrics.residual / (scenario.tolerance or math.ulp(0.0)), _LEAST_RATIO))
+        if not loop.settled or (self.smooth and metrics.chatters):
+            miss = max(miss, _BARELY_MISSED)
+        elif self.deadline is None and not self.lasting:
+            miss = min(miss, 0.0)
+        max_input = scenario.designed_law.max_input or math.inf
+        if self.deadline is not None and metrics.peak_input > max_input * _ROUNDING:
+            miss = max(miss, math.log(metrics.peak_input / max_input))
+        return miss
+
+    def instrumented(self, loop: PreparedLoop) -> PreparedLoop:
+        """Return the loop with its residual measured from the last sample before the deadline, if there is one."""
+        if self.deadline is None:
+            return loop
+        scenario, plant = loop.scenario, loop.spec.plant
+        step = nanoseconds(self.deadline) // plant.period_ns
+        start_step = 0 if scenario.reference is None else scenario.reference.start_ns // plant.period_ns
+        reach = max(length(loop.solution.extent), length(scenario.x0), scenario.state_tolerance)
+        windows = {
+            "quarter_step": min(start_step + step, plant.steps - 1),
+            "residual_step": plant.steps,
+            "divergence": min(_ESCAPE * reach, plant.metrics.divergence),
+        }
+        plant = plant.model_copy(update={"metrics": plant.metrics.model_copy(update=windows)})
+        if plant.tracking is not None:  # a square wave's window may end before the deadline
+            from_ns = min(step * plant.period_ns, 9 * plant.tracking.window_ns // 10 - plant.period_ns)
+            plant = plant.model_copy(update={"tracking": plant.tracking.model_copy(update={"quarter_ns": from_ns})})
+        return loop._replace(spec=replace(loop.spec, plant=plant))
+
+
+SETTLES = Criterion()
+
+
+def _grows(loop: LoopRun) -> bool:
+    """Return whether the loop diverged, or ends farther out than it began and about as far out as it ever was."""
+    scenario = loop.scenario
+    if scenario.reference is not None or scenario.tolerances is not None:
+        return loop.residual > _FAR_OUT * scenario.tolerance
+    return loop.residual > max(length(scenario.x0), scenario.tolerance, _STILL_GROWING * loop.metrics.peak_state)
