@@ -26,18 +26,18 @@ MOST_STEPS_TO_TELL = 10**6  # no run is made longer than this unasked, just to s
 
 
 class Settling(NamedTuple):
-    """How a run ended."""
+    """How a run ended: its outcome, its settling time in seconds if it settled, and its residual if it has one."""
 
     outcome: str
     time: float | None = None
     residual: float | None = None
-    judged_over: str = "the last tenth of the run"
-    warning: str | None = None  # that the run is too short to tell
-    duration_to_tell: float | None = None
+    judged_over: str = "the last tenth of the run"  # the stretch in which an unsettled run left the tolerance
+    warning: str | None = None  # it says that the run is too short to tell
+    duration_to_tell: float | None = None  # the duration that the warning asks for, in seconds
 
 
 class Windows(NamedTuple):
-    """Where the meter's windows begin, in samples from the start of what is judged."""
+    """The samples at which the residual's window and the last span begin, from the start of what is judged."""
 
     residual: int
     span: int
@@ -47,16 +47,20 @@ def _longest(recurrences: Sequence[Recurrence]) -> Recurrence | None:
     return max(recurrences, key=lambda recurrence: recurrence.span_ns, default=None)
 
 
-def _judged(recurrences: Sequence[Recurrence], window_ns: int, restarts: bool) -> list[Recurrence]:
-    """Return those of which one window can show something. Only of a sine does a part tell of the whole."""
+def _observable(recurrences: Sequence[Recurrence], window_ns: int, restarts: bool) -> list[Recurrence]:
+    """Return the recurrences that one window can tell something about.
+
+    A part of a span tells of the whole only for a sine. If the judging `restarts` at each edge of a square wave, a
+    span must fit twice between the edges.
+    """
     if restarts:
-        return [each for each in recurrences if 2 * each.span_ns <= window_ns]
-    return [each for each in recurrences if each.waveform != "other" or each.span_ns <= window_ns]
+        return [cycle for cycle in recurrences if 2 * cycle.span_ns <= window_ns]
+    return [cycle for cycle in recurrences if cycle.waveform != "other" or cycle.span_ns <= window_ns]
 
 
 def windows(recurrences: Sequence[Recurrence], window_ns: int, period_ns: int, restarts: bool) -> Windows:
     """Return where the last span begins, and the residual's window, which leaves the first half to the transient."""
-    longest = _longest(_judged(recurrences, window_ns, restarts))
+    longest = _longest(_observable(recurrences, window_ns, restarts))
     before_ns = window_ns - (0 if longest is None else longest.span_ns)
     return Windows(max(before_ns, window_ns // 2) // period_ns, max(before_ns, 0) // period_ns)
 
@@ -68,12 +72,14 @@ def duration_to_show(recurrences: Sequence[Recurrence], settled_by: float, start
     return start + max(settled_by, span) + span
 
 
+def _window_ns(plant_node: PlantNodeSpec) -> int:
+    """Return the length of what is judged: the whole run, or the time from a reference's start or edge to its end."""
+    return plant_node.steps * plant_node.period_ns if plant_node.tracking is None else plant_node.tracking.window_ns
+
+
 def latest_settling_time(plant_node: PlantNodeSpec) -> float:
-    """Return the time at which the last tenth begins."""
-    window_ns = (
-        plant_node.steps * plant_node.period_ns if plant_node.tracking is None else plant_node.tracking.window_ns
-    )
-    return 9 * window_ns // 10 / NS
+    """Return the time in seconds at which the last tenth begins. A run that settles later counts as unsettled."""
+    return 9 * _window_ns(plant_node) // 10 / NS
 
 
 def _least_share_seen(recurrence: Recurrence, seen_ns: int) -> float:
@@ -83,40 +89,42 @@ def _least_share_seen(recurrence: Recurrence, seen_ns: int) -> float:
 
 
 class _Judgement:
-    """The rule, applied to the meter's tally of a run that reached its end."""
+    """The rule of settling, applied to the tally of a run that reached its end."""
 
-    def __init__(self, plant_node: PlantNodeSpec, recorder: Recorder) -> None:
+    def __init__(self, recorder: Recorder) -> None:
+        plant_node = recorder.loop.plant
         tracking, metrics, period_ns = plant_node.tracking, plant_node.metrics, plant_node.period_ns
         reference = None if tracking is None else tracking.reference
-        self._plant_node, self._tally = plant_node, recorder.tally
+        self._plant_node, self._metrics, self._tally = plant_node, metrics, recorder.tally
         self._start_ns = 0 if reference is None else reference.start_ns
         self._run_ns = plant_node.steps * period_ns - self._start_ns
-        self._window_ns = self._run_ns if tracking is None else tracking.window_ns
+        self._window_ns = _window_ns(plant_node)
         self._restarts = reference is not None and reference.waveform == "square"
+        # The tally holds the error's peak in each of these two last stretches.
         quarter_from_ns = metrics.quarter_step * period_ns if tracking is None else tracking.quarter_ns
         self._quarter_ns = self._window_ns - quarter_from_ns
         self._residual_ns = max(self._quarter_ns, self._window_ns - (metrics.residual_step or 0) * period_ns)
+        # From this time to the window's end, the error is within the tolerance.
         self._settled_ns = (int(self._tally["last_outside"]) + 1) * period_ns
         self._within_ns = self._window_ns - self._settled_ns
 
     def _left_again(self, recurrence: Recurrence) -> bool:
-        """Return whether, one span before the end, it had come within the tolerance just as it has now."""
-        earlier_steps = self._plant_node.metrics.span_step - int(self._tally["earlier_outside"]) - 1
-        return (
-            self._tally["earlier_outside"] >= 0 and 0 < earlier_steps * self._plant_node.period_ns < recurrence.span_ns
-        )
+        """Return whether, one span before the end, the error had come within the tolerance just as it has now."""
+        last_outside = int(self._tally["earlier_outside"])
+        within_ns = (self._metrics.span_step - last_outside - 1) * self._plant_node.period_ns
+        return last_outside >= 0 and 0 < within_ns < recurrence.span_ns
 
     def _may_swing_out(self, recurrence: Recurrence) -> bool:
         """Return whether the end of the run could be the quiet part of a swing beyond the tolerance."""
-        tolerance, residual = self._plant_node.metrics.tolerance, self._tally["residual"]
+        tolerance, residual = self._metrics.tolerance, self._tally["residual"]
         if recurrence.waveform == "other":
             return bool(residual > tolerance)
         stretches = (self._tally["quarter_peak"], self._quarter_ns), (residual, self._residual_ns)
         return all(peak > tolerance * _least_share_seen(recurrence, seen_ns) for peak, seen_ns in stretches)
 
     def _with_warning(self, settling: Settling) -> Settling:
-        """Return it with a warning, if the run has not shown a whole span within the tolerance."""
-        recurrences = self._plant_node.metrics.recurrences
+        """Return the verdict with a warning added, if the run has not shown a whole span within the tolerance."""
+        recurrences = self._metrics.recurrences
         longest, seen_ns = _longest(recurrences), self._run_ns if self._restarts else self._within_ns
         if longest is None or seen_ns >= longest.span_ns:
             return settling
@@ -129,20 +137,22 @@ class _Judgement:
         )
         return settling._replace(warning=warning, duration_to_tell=duration)
 
-    def settling(self) -> Settling:
+    def judge(self) -> Settling:
+        """Return the verdict: "settled" or "unsettled"."""
         residual = float(self._tally["residual"])
         if self._settled_ns / NS > latest_settling_time(self._plant_node):
             return Settling("unsettled", residual=residual)
-        judged = _judged(self._plant_node.metrics.recurrences, self._window_ns, self._restarts)
-        unseen = [each for each in judged if each.span_ns > self._within_ns]
-        if (longest := _longest(unseen)) is not None:
+        observable = _observable(self._metrics.recurrences, self._window_ns, self._restarts)
+        unseen = [recurrence for recurrence in observable if recurrence.span_ns > self._within_ns]
+        longest = _longest(unseen)
+        if longest is not None:
             over = f"the last {time_text(longest.span_ns / NS)}, which is {longest.name}"
             unsettled = Settling("unsettled", residual=residual, judged_over=over)
             if self._left_again(longest):
                 return unsettled
             if any(map(self._may_swing_out, unseen)):
                 return self._with_warning(unsettled)
-        if residual > self._plant_node.metrics.tolerance:  # its window reaches back into the transient
+        if residual > self._metrics.tolerance:  # the residual's window reaches back into the transient
             residual = float(self._tally["quarter_peak"])
         return self._with_warning(Settling("settled", self._settled_ns / NS, residual))
 
@@ -155,7 +165,7 @@ def settling_of(recorder: Recorder) -> Settling:
         return Settling("failed", residual=float(tally["residual"]) if complete else None)
     if tally["diverged"]:
         return Settling("diverged")
-    return _Judgement(plant_node, recorder).settling() if complete else Settling("interrupted")
+    return _Judgement(recorder).judge() if complete else Settling("interrupted")
 
 
 def settling_warnings(recorder: Recorder) -> list[str]:

@@ -127,7 +127,7 @@ def _draw_counts(axes: Axes, run: RunRecord, labels: dict[str, str], unit: str) 
     places = np.arange(len(labels))
     for number, link in enumerate(LINKS):
         counts = [run.summary[link][key] for key in labels]
-        bars = axes.barh(places + 0.4 * number - 0.2, counts, 0.4, color=colour(number))
+        bars = axes.barh(places + 0.4 * number - 0.2, counts, 0.4, color=colour(number), label=link)
         axes.bar_label(bars, [f"{count:,}" for count in counts], padding=2, fontsize=8)
     axes.set_yticks(places, labels.values())
     axes.invert_yaxis()
@@ -141,7 +141,7 @@ def _packets_picture(run: RunRecord) -> Picture:
     figure, (packets, bits) = panels(1, 2, height=3)
     _draw_counts(packets, run, {key: key.replace("_", " ") for key in ("delivered", *fates)}, "packets")
     _draw_counts(bits, run, _BIT_COUNTS, "bits")
-    figure.legend(bits.containers, LINKS, loc="outside upper center", ncols=2)
+    figure.legend(*bits.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     caption = "Late, corrupt, rejected and invalid packets are among the delivered. Duplicates are counted apart."
     return Picture("packets", "Packets and their cost", caption, figure)
 

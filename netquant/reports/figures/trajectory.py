@@ -145,14 +145,19 @@ def _how_it_ends(summary: Json) -> str:
     return f"The residual is {residual}, for a tolerance of {amount(summary['tolerance'], digits=3)}."
 
 
-def _draw_ideal_bound(axes: Axes, design: Json, layer: float, end: float) -> None:
-    """Draw the certificate's bound V(t) = (V(0)^d - d ρ t)^(1/d), where d = -μ, up to its target or the run's end."""
+def ideal_bound(design: Json, t: Array) -> Array:
+    """Return the certificate's bound on the homogeneous norm: V(t) = max(V(0)^d - d ρ t, 0)^(1/d), where d = -μ."""
     degree = -design["settings"]["controller"]["mu"]
-    start, slope = design["initial_norm"] ** degree, degree * design["rho"]
-    arrival = (start - max(layer, design.get("floor") or 0.0)) / slope
+    return np.asarray(np.maximum(design["initial_norm"] ** degree - degree * design["rho"] * t, 0) ** (1 / degree))
+
+
+def _draw_ideal_bound(axes: Axes, design: Json, layer: float, end: float) -> None:
+    """Draw the certificate's bound until it reaches its target, or until the run's end."""
+    degree = -design["settings"]["controller"]["mu"]
+    arrival = (design["initial_norm"] ** degree - max(layer, design.get("floor") or 0.0)) / (degree * design["rho"])
     t = np.linspace(0, min(arrival * (1 - 1e-9), end), 400)  # it stops short, since a log axis cannot show V = 0
     label = f"ideal bound on $V$,\nto {target_set_text(design)}"
-    axes.plot(t, (start - slope * t) ** (1 / degree), **drawing.DASHED, label=label)
+    axes.plot(t, ideal_bound(design, t), **drawing.DASHED, label=label)
 
 
 def _mark_level(axes: Axes, level: float, start: float, end: float, number: int, label: str) -> None:

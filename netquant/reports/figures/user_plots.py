@@ -12,7 +12,7 @@ from netquant.reports.figures.drawing import MOST_SERIES, TIME_LABEL, draw_signa
 from netquant.reports.figures.network import draw_loops
 from netquant.reports.figures.sweep import METRIC_LABELS, Chart, varied_keys
 from netquant.reports.figures.sweep_axes import MOST_LABELS
-from netquant.reports.figures.trajectory import error_norm, state_names, symbols
+from netquant.reports.figures.trajectory import error_norm, ideal_bound, state_names, symbols
 from netquant.reports.formatting import comma_list
 from netquant.results.run_files import RunRecord
 from netquant.sweeps.groups import gather
@@ -64,13 +64,12 @@ def plot_run(given: Axes | None, run: RunRecord, what: str, label: str | None, *
 
 
 def plot_design(given: Axes | None, design: Json, label: str | None) -> Axes:
-    """Draw the certified bound V(t) = (V(0)^d - d ρ t)^(1/d), where d = -μ, or without one the gains."""
+    """Draw a design's certified bound against time, or without one its gains, and return the axes."""
     controller = design["settings"]["controller"]
     axes, label = axes_for(given), literal(label or controller["kind"])
     if design["settling_bound"] and design["initial_norm"]:
-        degree, t = -controller["mu"], np.linspace(0, design["settling_bound"], 200)
-        bound = np.maximum(design["initial_norm"] ** degree - degree * design["rho"] * t, 0) ** (1 / degree)
-        axes.plot(t, bound, label=label)
+        t = np.linspace(0, design["settling_bound"], 200)
+        axes.plot(t, ideal_bound(design, t), label=label)
         axes.set(xlabel=TIME_LABEL, ylabel="certified bound on $V$, on an ideal link")
     else:
         pid_gains = [controller[key] for key in ("Kp", "Ki", "Kd") if key in controller]
