@@ -28,7 +28,7 @@ def test_polar_error_is_in_proportion_to_the_length(n, bits):
     sizes, sent = np.linalg.norm(states, axis=1), np.linalg.norm(values, axis=1)
     assert np.abs(np.log(sent / sizes)).max() == approx(np.log(4000) / 31 / 2, rel=0.05)
     errors = np.linalg.norm(values / sent[:, None] - states / sizes[:, None], axis=1)
-    assert errors.max() <= loop.encoder.quantizer.book.delta + 1e-14 and max(indices) < 2 ** (bits + 5)
+    assert errors.max() <= loop.encoder.quantizer.codebook.delta + 1e-14 and max(indices) < 2 ** (bits + 5)
     assert np.array_equal(answers(loop.controller, indices[::-1]), values[::-1])  # in any order
 
 

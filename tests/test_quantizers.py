@@ -27,11 +27,11 @@ def test_error_is_within_delta_and_indices_round_trip(kind, n, bits):
     corners = np.sign(on_sphere(np.eye(n), 30)) / np.sqrt(n)
     points = np.vstack([on_sphere(np.eye(n), 1500), np.eye(n), -np.eye(n), corners])
     indices, seeds = encode(loop, points)
-    assert np.linalg.norm(seeds - points, axis=1).max() <= loop.encoder.quantizer.book.delta + 1e-14
+    assert np.linalg.norm(seeds - points, axis=1).max() <= loop.encoder.quantizer.codebook.delta + 1e-14
     assert np.linalg.norm(seeds, axis=1) == approx(1)
     assert min(indices) >= 0 and 2 ** (bits - 4) <= max(indices) < 2**bits
     assert np.array_equal(answers(loop.controller, indices), seeds)
-    if loop.encoder.quantizer.book.tag != "lattice":  # there, two points may share a direction
+    if loop.encoder.quantizer.codebook.tag != "lattice":  # there, two points may share a direction
         assert encode(loop, seeds)[0] == indices
 
 

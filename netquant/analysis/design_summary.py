@@ -11,8 +11,9 @@ from netquant.core.types import Json, length, nanoseconds
 from netquant.parts.quantizers.base import Quantizer
 from netquant.scenario.loading import FORMAT
 from netquant.scenario.scenario import Scenario
-from netquant.synthesis.bits import fewest_bits
-from netquant.synthesis.estimator import beliefs, input_format, restart_interval
+from netquant.synthesis.direction_bits import fewest_bits
+from netquant.synthesis.estimator import estimator_settings, restart_interval
+from netquant.synthesis.input_range import input_format
 from netquant.synthesis.linear_input_bound import input_bound
 from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Dilation, Solution
@@ -64,7 +65,7 @@ def design_settings(scenario: Scenario, solution: Solution) -> Json:
     if solution.dilation is not None and solution.dilation.layer:
         controller["boundary_layer"] = solution.dilation.layer
     if scenario.estimator is not None:
-        controller["estimator"] = asdict(beliefs(scenario, solution))
+        controller["estimator"] = asdict(estimator_settings(scenario, solution))
     settings = {"controller": controller, "quantizer": {"kind": scenario.quantizer.kind} | solution.code.settings()}
     if scenario.encoder.innovation:
         settings["encoder"] = {"innovation": True, "restart": restart_interval(scenario, solution)}

@@ -11,7 +11,7 @@ from netquant.core.types import Array, nanoseconds
 from netquant.parts.laws.base import LinearForm
 from netquant.parts.plants.state_space import Model
 from netquant.scenario.scenario import Scenario
-from netquant.synthesis.rules import rule_of
+from netquant.synthesis.controller_rule import rule_of
 from netquant.synthesis.solution import Solution
 
 

@@ -5,8 +5,8 @@ import math
 from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import time_text
 from netquant.scenario.scenario import Scenario
-from netquant.synthesis.estimator import uplink_timestamping
 from netquant.synthesis.solution import Solution
+from netquant.synthesis.timestamping import uplink_timestamping
 
 # A receiver rejects good packets after a gap of half the numbers' range, so fewer bits would turn a short burst of
 # losses into a long one.

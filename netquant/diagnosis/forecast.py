@@ -10,7 +10,7 @@ from netquant.core.wording import time_text
 from netquant.jit.plain_python import PLAIN_PYTHON
 from netquant.montecarlo.budget import Budget
 from netquant.scenario.scenario import Scenario
-from netquant.synthesis.lqr import comparable_lqr
+from netquant.synthesis.comparable_lqr import comparable_lqr
 from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Solution
 

@@ -13,7 +13,7 @@ from netquant.parts.stages.base import Traffic
 from netquant.runs.result import Finding
 from netquant.scenario.channel import Channel
 from netquant.scenario.scenario import Scenario
-from netquant.synthesis.lqr import closed_loop_response
+from netquant.synthesis.ideal_response import closed_loop_response
 from netquant.synthesis.solution import Solution
 
 _UNSTABLE = 1 + 1e-12  # a spectral radius below this may be 1, rounded up

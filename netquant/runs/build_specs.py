@@ -51,9 +51,11 @@ from netquant.sim.recording import Recording
 from netquant.sim.sensor import SensorSpec
 from netquant.sim.simulation import LoopSpec
 from netquant.sim.tracking_metrics import TrackingMetricsSpec
-from netquant.synthesis.estimator import actuator_timestamping, decoder_timestamping, estimation, input_format
-from netquant.synthesis.rules import rule_of
+from netquant.synthesis.controller_rule import rule_of
+from netquant.synthesis.estimator import estimation
+from netquant.synthesis.input_range import input_format
 from netquant.synthesis.solution import Solution
+from netquant.synthesis.timestamping import actuator_timestamping, decoder_timestamping
 
 # Each random part has its own stream, so changing one leaves the others' draws as they were. Stored runs depend on
 # this order.

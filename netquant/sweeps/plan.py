@@ -17,8 +17,8 @@ from netquant.scenario.loading import Source
 from netquant.scenario.network import check_all
 from netquant.scenario.overrides import flatten
 from netquant.scenario.scenario import Scenario
-from netquant.synthesis.bits import fewest_bits
 from netquant.synthesis.controllability import require_stabilizable
+from netquant.synthesis.direction_bits import fewest_bits
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.modal_reduction import widest_part
 from netquant.synthesis.request import labelled_design_errors

@@ -1,4 +1,4 @@
-"""The homogeneous law's design: what to ask of the LMI, and the solution that its gains make."""
+"""The homogeneous law's design, which poses the problem for the LMI and makes a solution of its gains."""
 
 import math
 from collections.abc import Iterator
@@ -8,33 +8,24 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.size_limits import MAX_DESIGNED_STATES
-from netquant.core.types import NS, Array, length
+from netquant.core.types import NS, length
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.plants.state_space import Model
-from netquant.synthesis.bits import choose_codebook
+from netquant.synthesis.certified_region import Verdict, certify
 from netquant.synthesis.controllability import describe_modes, require_stabilizable, staircase
+from netquant.synthesis.direction_bits import choose_codebook
+from netquant.synthesis.homogeneous_quantization import has_rough_estimate, quantize_law, stable_modes_extent
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.level_sets import LevelSets, level_sets_of
 from netquant.synthesis.lmi.specification import Demand, Theorem
 from netquant.synthesis.modal_reduction import widest_part
-from netquant.synthesis.pairing import fit_quantizer, left_alone, on_a_rough_estimate, on_an_estimate
 from netquant.synthesis.request import Request
 from netquant.synthesis.solution import Dilation, Gains, Solution
-from netquant.synthesis.verdict import Verdict, certify
-
-
-def _disturbance(request: Request[Homogeneous]) -> tuple[Array | None, str | None]:
-    """D for the LMI; or else the reason why no certificate covers the disturbance."""
-    reason = request.why_a_disturbance_is_not_covered(request.law.mu == -1)
-    return None if reason else request.disturbance_bound, reason
-
-
-def _vanishing(request: Request[Homogeneous]) -> bool:
-    return request.disturbance is not None and request.disturbance.dilated
 
 
 def _in_continuous_time(request: Request[Homogeneous]) -> Request[Homogeneous]:
-    if (model := request.model.in_continuous_time()) is None:
+    model = request.model.in_continuous_time()
+    if model is None:
         raise DesignError(
             "controller.kind: the homogeneous law is for continuous time, and no continuous model has this plant's "
             'poles at or below zero; use "linear", with quantizer.kind = "polar" or "none"'
@@ -42,11 +33,18 @@ def _in_continuous_time(request: Request[Homogeneous]) -> Request[Homogeneous]:
     return replace(request, model=model)
 
 
+def _theorem(request: Request[Homogeneous]) -> Theorem:
+    if request.quantizer.sends_direction or has_rough_estimate(request):
+        return "quantized"
+    return "sign" if request.quantizer.sends_signs else "exact"
+
+
 def pose(request: Request[Homogeneous]) -> Gains | Demand:
-    law, quantizer, model = request.law, request.quantizer, request.model
+    """Return the given gains, or else what the LMI must achieve."""
+    law, quantizer = request.law, request.quantizer
     if law.P is not None:
-        return Gains(law.P, np.zeros(model.B.T.shape) if law.K is None else law.K, law.basis, law.modes, law.levels)
-    require_stabilizable(model)
+        return Gains(law.P, np.zeros(request.B.T.shape) if law.K is None else law.K, law.basis, law.modes, law.levels)
+    require_stabilizable(request.model)
     request = _in_continuous_time(request)
     if len(request.A) > MAX_DESIGNED_STATES:
         raise DesignError(f"plant.A: gains are designed for up to {MAX_DESIGNED_STATES} states; give P and K")
@@ -54,16 +52,11 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
         raise DesignError(
             "plant.x0: a design takes its scale from x0, which is zero; set controller.x0 to a typical state"
         )
-    theorem: Theorem = "sign" if quantizer.sends_signs else "exact"
-    directions = None
-    if quantizer.sends_direction and law.delta is None:
-        directions = quantizer.without_length()
-    if quantizer.sends_direction or on_a_rough_estimate(request):
-        theorem = "quantized"
-    if _vanishing(request) and widest_part(request.A, request.B, None).modes is not None:
+    if request.disturbance_is_dilated and widest_part(request.A, request.B, None).modes is not None:
         raise DesignError(
             "plant.disturbance.kind: it is defined by a dilation, which needs every mode to be controllable"
         )
+    theorem = _theorem(request)
     demand = Demand(
         A=request.A,
         B=request.B,
@@ -72,65 +65,78 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
         levels=law.levels,
         x0=request.x0,
         theorem=theorem,
-        quantizer=directions,
+        # The gains do not depend on the length's bits, so scenarios that differ only in those share them.
+        quantizer=quantizer.without_length() if quantizer.sends_direction and law.delta is None else None,
         delta=law.delta if quantizer.sends_direction else None,
         mu=law.mu,
-        disturbance=_disturbance(request)[0],
-        vanishing=_vanishing(request),
+        disturbance=request.disturbance_bound if law.mu == -1 else None,  # Only a switching law can cancel it.
+        vanishing=request.disturbance_is_dilated,
         limit=request.input_limit,
         settling_time=law.settling_time,
         tau=law.tau if theorem == "quantized" else None,
     )
-    if quantizer.sends_direction:  # too few bits are refused without a solver
+    if quantizer.sends_direction:  # This refuses too few bits without waiting for the solver.
         part = widest_part(request.A, request.B, law.modes)
         choose_codebook(quantizer, law.delta, homogenize(part.A, part.B, law.basis), designing=True)
     return demand
 
 
 def solve(demand: Demand) -> Gains:
-    from netquant.synthesis.lmi.model_selection import meet  # cvxpy takes a second to import
+    """Return gains that meet the demand, or raise DesignError."""
+    from netquant.synthesis.lmi.model_selection import meet  # Importing cvxpy takes a second.
 
     return meet(demand)
 
 
-def _warnings(written: Model, gains: Gains, shape: LevelSets) -> Iterator[str]:
-    if gains.basis is not None and not np.array_equal(shape.chains.basis, gains.basis):
+def _warnings(written_model: Model, gains: Gains, sets: LevelSets) -> Iterator[str]:
+    if gains.basis is not None and not np.array_equal(sets.chains.basis, gains.basis):
         yield "The design's basis was made for another plant, so this plant's own is used."
-    if shape.part.modes is not None and shape.misfit is None:
-        step = written.step_ns / NS
-        modes = describe_modes(np.expm1(shape.part.left * step) / step if step else shape.part.left, written)
+    if sets.part.modes is not None and sets.misfit is None:
+        poles, step = sets.part.left, written_model.step_ns / NS
+        if step:  # A discrete model holds its poles in delta form.
+            poles = np.expm1(poles * step) / step
+        modes = describe_modes(poles, written_model)
         yield f"The modes at {modes} are stable and are left alone, so they converge only exponentially."
 
 
-def assess(request: Request[Homogeneous], gains: Gains) -> Solution:
-    written, request = request.model, _in_continuous_time(request)
-    law, shape, (D, uncovered) = request.law, level_sets_of(request, gains), _disturbance(request)
-    part, chains, fit = shape.part, shape.chains, fit_quantizer(request, shape, shape.part.restrict(gains.K))
-    fit = on_an_estimate(request, shape, fit) if request.estimating else fit
-    if D is not None and not (_vanishing(request) or chains.is_matched(part.reduce(D))):
-        D, uncovered = None, "the disturbance neither enters through B nor vanishes at the origin"
-    D = None if D is None else shape.norm.basis @ D
-    verdict, K = certify(request, shape, fit, D), fit.feedback.K
+def assess(written: Request[Homogeneous], gains: Gains) -> Solution:
+    """Fit the quantizer to these gains, and find where the pair is certified."""
+    request = _in_continuous_time(written)
+    mu, sets = request.law.mu, level_sets_of(request, gains)
+    part, chains = sets.part, sets.chains
+    quantized = quantize_law(request, sets, part.restrict(gains.K))
+
+    uncovered = request.why_a_disturbance_is_not_covered(law_cancels_it=mu == -1)
+    bound, D = request.disturbance_bound, None
+    if bound is not None and uncovered is None:
+        if request.disturbance_is_dilated or chains.is_matched(part.reduce(bound)):
+            D = sets.norm.basis @ bound
+        else:
+            uncovered = "the disturbance neither enters through B nor vanishes at the origin"
+    verdict = certify(request, sets, quantized, D)
     if staircase(part.A, part.B).reached < len(part.A):
         verdict = Verdict(verdict.inequality, None, "no input reaches some of the plant's modes")
-    horizon, distance, left = (
-        verdict.horizon,
-        length(request.x0 / shape.units),
-        left_alone(request, part, fit.peak_input),
-    )
+
+    # The modes that are left alone take at least one more time constant to fade into the tolerance.
+    horizon, stable_extent = verdict.horizon, stable_modes_extent(request, part, quantized.peak_input)
     if horizon is not None and 0 < part.slowest_decay < math.inf:
-        horizon += math.log(max(length(left / shape.units) / (request.tolerance or 1.0), math.e)) / part.slowest_decay
+        tolerances = length(stable_extent / sets.units) / (request.tolerance or 1.0)
+        horizon += math.log(max(tolerances, math.e)) / part.slowest_decay
+    typical_radius = min(sets.largest_size(length(request.x0 / sets.units)), 1.0)
+    K = part.lift(quantized.feedback.K) if request.quantizer.sends_signs else gains.K
     return Solution(
-        feedback=replace(fit.feedback, P=gains.P, K=part.lift(K) if request.quantizer.sends_signs else gains.K),
-        code=fit.code,
-        peak_input=fit.peak_input,
-        input_peaks=fit.input_peaks,
-        extent=shape.extent(shape.size or 1.0) + left,
+        feedback=replace(quantized.feedback, P=gains.P, K=K),
+        code=quantized.code,
+        peak_input=quantized.peak_input,
+        input_peaks=quantized.input_peaks,
+        extent=sets.extent(sets.size or 1.0) + stable_extent,
         horizon=horizon,
-        pace=verdict.inequality.gain / chains.depth * min(shape.largest_size(distance), 1.0) ** law.mu or 1.0,
-        objection=shape.misfit or verdict.objection or uncovered,
-        dilation=Dilation(part, chains, shape.sphere, shape.norm, verdict.inequality, D, fit.delta, fit.layer),
+        convergence_rate=verdict.inequality.gain / chains.depth * typical_radius**mu or 1.0,
+        objection=sets.misfit or verdict.objection or uncovered,
+        dilation=Dilation(
+            part, chains, sets.sphere, sets.norm, verdict.inequality, D, quantized.delta, quantized.layer
+        ),
         certificate=verdict.certificate,
-        warnings=tuple(_warnings(written, gains, shape)),
+        warnings=tuple(_warnings(written.model, gains, sets)),
         view=None if request.quantizer.sends_state else part.modes,
     )

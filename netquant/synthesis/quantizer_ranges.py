@@ -1,34 +1,47 @@
-"""A quantizer that sends values, fitted to what is measured."""
+"""How a quantizer that sends values is fitted to what the sensor measures, and to the reference."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from netquant.core.types import Array, length
 from netquant.parts.quantizers.base import Code, SignalRange
-from netquant.parts.quantizers.schedule import ScheduledCode
+from netquant.parts.quantizers.schedule import scheduled_code
 from netquant.synthesis.request import Request
 
-_HEADROOM = 1.25  # around a reference, where a clipped reading would leave a lasting error
-_INFERRED = 4.0  # states that are inferred from outputs need those so much finer
+FINEST_SHARE = 1 / 4  # A linear law's quantizer should resolve the state to this share of the tolerance.
+_HEADROOM = 1.25  # Ranges are this much wider around a reference, where a clipped reading would leave a lasting error.
+_OUTPUT_REFINEMENT = 4.0  # States that are inferred from outputs need those outputs so many times finer.
 
 
-def fit_code(request: Request[Any], reach: SignalRange, extent_of: Callable[[Array], Array]) -> Code:
-    """`reach` is about the state's distance from its steady motion, and `extent_of` gives that for any rows on it."""
-    C, units = request.measurement, np.ones(len(request.x0)) if request.units is None else request.units
-    reach = replace(reach, units=request.units)
+def fit_code(
+    request: Request[Any],
+    extent_of: Callable[[Array | None], Array],
+    finest: Array,
+    farthest: float,
+    slow_rate: float,
+    fast_rate: float,
+) -> Code:
+    """Return the code for a loop that moves as described.
+
+    The arguments are those of `SignalRange`, for the state's distance x from its steady motion. `extent_of(C)` gives
+    how far each entry of C @ x goes, or of x if C is None.
+    """
+    C, units, tolerance = request.measurement, request.state_units, request.tolerance
+    extent = extent_of(C)
     if C is not None:
         gains = np.linalg.norm(C * units, axis=1)
-        gains = np.where(gains > 0, gains, 1.0)
-        finest = gains * (reach.finest / units).min() / _INFERRED
-        reach = replace(reach, extent=extent_of(C), finest=finest, units=gains, tolerance=reach.tolerance / _INFERRED)
+        output_units = np.where(gains > 0, gains, 1.0)
+        finest = output_units * (finest / units).min() / _OUTPUT_REFINEMENT
+        units, tolerance = output_units, tolerance / _OUTPUT_REFINEMENT
     if request.tracking is not None:
         states = request.tracking.steady.states
         offset = np.linalg.norm(states if C is None else C @ states, axis=1)
-        farthest = reach.farthest + length(offset / (1.0 if reach.units is None else reach.units))
-        reach = replace(reach, extent=_HEADROOM * (reach.extent + offset), farthest=farthest)
+        extent = _HEADROOM * (extent + offset)
+        farthest += length(offset / units)
+    signal = SignalRange(extent, finest, units, farthest, tolerance, slow_rate, fast_rate, request.period)
     if request.schedule == "all":
-        return request.quantizer.code(reach)
-    return ScheduledCode.of(request.schedule, request.quantizer, reach, 1 / units if C is None else np.ones(len(C)))
+        return request.quantizer.code(signal)
+    weights = 1 / units if C is None else np.ones(len(C))
+    return scheduled_code(request.schedule, request.quantizer, signal, weights)

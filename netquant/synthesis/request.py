@@ -1,4 +1,7 @@
-"""What a scenario asks of its design. The seed and the start of the run are not in it."""
+"""What a scenario asks of its design.
+
+A request leaves out the seed and the start of the run, so that runs which differ only in those share one design.
+"""
 
 import math
 from collections.abc import Iterator
@@ -21,52 +24,61 @@ from netquant.scenario.steady_state import SteadyState
 
 RequestedLaw = TypeVar("RequestedLaw", bound=DesignedLaw)
 
-
-_LIKELY_BITS_PER_STATE = 4
-_MOST_LOSS = 0.9
-_ESTIMATE_PERIODS, _PREDICTION_WEIGHT = 1.5, 0.45
-_DELAY_WEIGHT = 1.5  # a held input is late by half a period, and a delayed one by the whole delay
+# These estimate the lag for which a boundary layer must allow.
+_LIKELY_BITS_PER_STATE = 4  # The delay is taken for so many, if the design has yet to choose the bits.
+_MOST_LOSS = 0.9  # The lag would grow without bound as the loss nears 1.
+_DELAY_WEIGHT = 1.5  # A held input is late by half a period, and a delayed one by the whole delay.
+_ESTIMATOR_PERIODS = 1.5  # An input from an estimate still lags by so many periods of the controller.
+_PREDICTION_WEIGHT = 0.45  # A prediction takes the lag away, but its errors grow with the time that it spans.
 
 
 class InputLimit(NamedTuple):
-    size: float  # of |u|
-    key: str  # the scenario key that sets it
-    per_unit: float = 1.0  # size = per_unit * the key's value - reserved
-    reserved: float = 0.0
+    """The largest |u| that feedback may use, which is `per_unit` times the value of `key`, less `reserved`."""
+
+    size: float
+    key: str  # This key of the scenario sets it.
+    per_unit: float = 1.0
+    reserved: float = 0.0  # The feedforward takes this.
 
     def value_for(self, size: float) -> float:
+        """Return the key's value that would allow this |u|."""
         return (size + self.reserved) / self.per_unit
 
     def set_to(self, value: float) -> "InputLimit":
+        """Return the limit that this value of the key would give."""
         return self._replace(size=value * self.per_unit - self.reserved)
 
 
 class Tracking(NamedTuple):
+    """A reference, and the steady motion that follows it."""
+
     reference: Reference
     steady: SteadyState
-    start: Array  # the state that the design is for; `x0` is its distance from the steady motion
+    start: Array  # The design is for this state. `Request.x0` is its distance from the steady motion.
 
 
 @dataclass(frozen=True)
 class Request(Generic[RequestedLaw]):
+    """Everything on which a solution depends."""
+
     model: Model
     x0: Array
     law: RequestedLaw
-    runs_that_law: bool  # or else it acts on an estimate, or a plug-in is only offered the gains
+    runs_that_law: bool  # Otherwise the law acts on an estimate, or a plug-in is only offered its gains.
     estimating: bool
     model_is_right: bool
     quantizer: Quantizer
     disturbance: Disturbance | None
     saturation: Array | None
     period: float
-    lag: float  # of the input behind the state, as a layer must allow for it; 0 if none is to be chosen
-    tolerance: float  # on |x / units|
-    units: Array | None
-    measurement: Array | None  # None is the state
+    lag: float  # A boundary layer must allow for the input being so many seconds late. It is 0 without a layer.
+    tolerance: float  # The loop has settled when |x / units| is within this.
+    units: Array | None  # These are the states' sizes against each other, or None if they are alike.
+    measurement: Array | None  # The sensor measures this matrix times x, or x itself if it is None.
     outputs: Array
     schedule: str
     tracking: Tracking | None
-    is_provable: bool
+    is_provable: bool  # Nothing in the scenario lies outside the proofs.
 
     @property
     def A(self) -> Array:
@@ -77,42 +89,54 @@ class Request(Generic[RequestedLaw]):
         return self.model.B
 
     @property
+    def state_units(self) -> Array:
+        """`units`, or ones if the states are alike."""
+        return np.ones(len(self.x0)) if self.units is None else self.units
+
+    @property
     def feedforward(self) -> float:
         """The most that following the reference adds to |u|."""
         return 0.0 if self.tracking is None else float(np.linalg.norm(self.tracking.steady.inputs, 2))
 
     @property
     def input_limit(self) -> InputLimit | None:
-        """What is left for feedback."""
+        """The input that is left for feedback, or None if there is no limit."""
         if self.law.max_input is not None:
-            size, key, share = self.law.max_input, "controller.max_input", 1.0
+            size, key, per_unit = self.law.max_input, "controller.max_input", 1.0
         elif self.saturation is not None:
-            share = math.sqrt(len(self.saturation)) if self.quantizer.sends_signs else 1.0
-            size, key = float(self.saturation.min()) * share, "actuator.limit"
+            # Relays all run at one level, so each of them may reach the limit at once.
+            per_unit = math.sqrt(len(self.saturation)) if self.quantizer.sends_signs else 1.0
+            size, key = float(self.saturation.min()) * per_unit, "actuator.limit"
         else:
             return None
         if self.feedforward >= size:
             raise DesignError(
                 f"{key}: following the reference takes an input of {self.feedforward:.3g}; raise it above that"
             )
-        return InputLimit(size - self.feedforward, key, share, self.feedforward)
+        return InputLimit(size - self.feedforward, key, per_unit, self.feedforward)
 
     @property
     def disturbance_bound(self) -> Array | None:
-        """D such that the disturbance is Dw with |w| <= 1. None if there is none, or it has no known bound."""
+        """The matrix D such that the disturbance is Dw with |w| <= 1, or None without a bounded disturbance."""
         if self.disturbance is None or not self.disturbance.bounded:
             return None
         directions = self.disturbance.directions(self.B)
         return directions * math.sqrt(directions.shape[1]) if directions.any() else None
 
     @property
+    def disturbance_is_dilated(self) -> bool:
+        """Whether the disturbance is defined by the dilation, so that it vanishes at the origin."""
+        return self.disturbance is not None and self.disturbance.dilated
+
+    @property
     def forcing(self) -> Forcing | None:
-        """For a linear law. None if there is no disturbance, or it has no known bound."""
+        """The disturbance as a linear system that drives the plant, or None without a bounded disturbance."""
         if self.disturbance is None or not self.disturbance.bounded:
             return None
         return self.disturbance.forcing(DisturbanceSite(0, 0, self.disturbance.directions(self.B), None))
 
     def why_a_disturbance_is_not_covered(self, law_cancels_it: bool) -> str | None:
+        """Return the reason why no certificate can cover the disturbance, or None if one can."""
         if self.disturbance is not None and not self.disturbance.bounded:
             return "the plug-in disturbance has no known bound"
         if self.disturbance_bound is not None and not law_cancels_it:
@@ -121,26 +145,30 @@ class Request(Generic[RequestedLaw]):
 
 
 def _lag(scenario: Scenario) -> float:
-    """Inside a layer of lag * |BK| the linear loop is stable, and near half of that it is not."""
-    quantizer = scenario.quantizer
-    layered = quantizer.has_boundary_layer
-    if not (layered or (scenario.estimator is not None and scenario.designed_law.dilates)):
+    """Return how far the input lags the state, in seconds.
+
+    Inside a layer of lag * |BK| the linear loop is stable, and inside one of about half that it is not.
+    """
+    quantizer, (n, m) = scenario.quantizer, scenario.B.shape
+    if not (quantizer.has_boundary_layer or (scenario.estimator is not None and scenario.designed_law.dilates)):
         return 0.0
-    bits = payload_bits(
-        quantizer, scenario.encoder, scenario.measured, scenario.B.shape[1]
-    ) or _LIKELY_BITS_PER_STATE * (len(scenario.A) + 1)
-    loss, period = min(scenario.loss_share, _MOST_LOSS), max(scenario.run.period, scenario.law.period or 0.0)
-    period *= 1 if scenario.encoder.schedule == "all" else scenario.measured
-    held, delay = period * (1 + loss) / (1 - loss), scenario.usual_delay(bits)
+    control_period = scenario.law.period or scenario.run.period
+    period = max(scenario.run.period, control_period)
+    if scenario.encoder.schedule != "all":
+        period *= scenario.measured
+    loss = min(scenario.loss_share, _MOST_LOSS)
+    hold = period * (1 + loss) / (1 - loss)
+    bits = payload_bits(quantizer, scenario.encoder, scenario.measured, m) or _LIKELY_BITS_PER_STATE * (n + 1)
+    delay = scenario.usual_delay(bits)
     if scenario.estimator is None:
-        return held + _DELAY_WEIGHT * delay
-    # A prediction takes the lag away, but its errors grow with the time that it spans.
-    spanned = 0.0 if quantizer.is_exact and scenario.disturbance is None else held + delay
+        return hold + _DELAY_WEIGHT * delay
+    predicted = 0.0 if quantizer.is_exact and scenario.disturbance is None else hold + delay
     weight = _PREDICTION_WEIGHT if quantizer.sends_state else _DELAY_WEIGHT
-    return _ESTIMATE_PERIODS * (scenario.law.period or scenario.run.period) + weight * spanned
+    return _ESTIMATOR_PERIODS * control_period + weight * predicted
 
 
 def request_of(scenario: Scenario) -> Request[Any]:
+    """Return what this scenario asks of its design."""
     reference, steady = scenario.reference, scenario.steady
     return Request(
         model=scenario.model,
@@ -166,6 +194,7 @@ def request_of(scenario: Scenario) -> Request[Any]:
 
 @contextmanager
 def labelled_design_errors(scenario: Scenario) -> Iterator[None]:
+    """Name the scenario in any DesignError, and turn a numerical failure into one."""
     label = scenario.origin.label
     try:
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The answer to a request: gains, the code that goes with them, and what can be proved of the pair."""
+"""The answer to a request: the gains, the code that goes with them, and what can be proved of the pair."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,18 +15,22 @@ from netquant.synthesis.modal_reduction import Split
 
 
 class Gains(NamedTuple):
+    """A law's gains, each as the key of that name in a scenario's controller table holds it."""
+
     P: Array | None
     K: Array
-    basis: Array | None = None  # these three are as in a scenario
+    basis: Array | None = None
     modes: Array | None = None
     levels: Array | None = None
 
 
 @dataclass(frozen=True)
 class Certificate:
+    """A proof that V decays wherever floor <= V <= region."""
+
     decay: Decay
-    region: float | None  # it holds for V up to this; None is everywhere
-    floor: float = 0.0  # and from this on; below it, weak couplings may outweigh the gains
+    region: float | None  # None means that there is no upper end.
+    floor: float = 0.0  # Below this, weak couplings may outweigh the gains.
 
 
 @dataclass(frozen=True)
@@ -38,54 +42,56 @@ class Dilation:
     sphere: Sphere
     norm: Norm
     inequality: Inequality
-    disturbance: Array | None  # the D of the inequality, in the coordinates z
-    delta: float
-    layer: float
-
-    def time_from(self, x: Array, rho: float) -> float:
-        return time_to_origin(self.norm, x, rho)
+    disturbance: Array | None  # This is the inequality's D, in the coordinates z.
+    delta: float  # This bounds the quantizer's error on the unit sphere.
+    layer: float  # The boundary layer is where V is below this.
 
 
 def ball(chains: Chains, sphere: Sphere, mu: float, radius: float) -> Array:
-    """The set V <= radius is this matrix times the unit ball."""
+    """Return the matrix that maps the unit ball onto the set V <= radius."""
     with np.errstate(over="ignore", invalid="ignore"):
-        spans = chains.inverse * radius ** chains.weights(mu) @ (chains.basis @ sphere.unwhiten)
-    return np.asarray(np.nan_to_num(spans, nan=np.inf))
+        axes = chains.inverse * radius ** chains.weights(mu) @ (chains.basis @ sphere.unwhiten)
+    return np.asarray(np.nan_to_num(axes, nan=np.inf))
 
 
 def time_to_origin(norm: Norm, x: Array, rho: float) -> float:
-    """The time in which dV/dt = -rho V^(1 + mu) reaches zero."""
+    """Return the time in which dV/dt = -rho V^(1 + mu) takes V(x) to zero."""
     return float(norm.of(x) ** -norm.mu / (-norm.mu * rho))
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A finished design."""
+
     feedback: Feedback
     code: Code
-    peak_input: float
-    input_peaks: Array | float  # of each input
-    extent: Array  # how far each state may go
-    horizon: float | None  # about the longest that settling should take
-    pace: float  # about how quickly the loop closes in, in 1/s
-    objection: str | None  # what stands against a certificate
+    peak_input: float  # This is the largest |u|.
+    input_peaks: Array | float  # These are the largest sizes of each input.
+    extent: Array  # Each state may go this far.
+    horizon: float | None  # Settling should take at most about so many seconds.
+    convergence_rate: float  # The loop converges at about this rate, in 1/s.
+    objection: str | None  # This says what stands against a certificate.
     dilation: Dilation | None = None
     certificate: Certificate | None = None
     certified: bool = False
     warnings: tuple[str, ...] = ()
-    view: Array | None = None  # takes the state to what the code quantizes, if that is only some of its modes
+    view: Array | None = None  # The code quantizes this matrix times x, if it sends only some of the modes.
 
     @property
     def gains(self) -> Gains:
-        if (dilation := self.dilation) is None:
-            return Gains(self.feedback.P, self.feedback.K)
+        """The gains that reproduce this solution when a scenario gives them."""
+        P, K, dilation = self.feedback.P, self.feedback.K, self.dilation
+        if dilation is None:
+            return Gains(P, K)
         levels = None if dilation.chains.is_exact else dilation.chains.levels
-        return Gains(self.feedback.P, self.feedback.K, dilation.chains.basis, dilation.part.modes, levels)
+        return Gains(P, K, dilation.chains.basis, dilation.part.modes, levels)
 
     def settling_bound(self, x0: Array) -> float | None:
-        """The certified time to the origin, or to the boundary layer or the floor if there is one."""
-        if self.certificate is None or self.dilation is None:
+        """Return the certified time from x0 to the origin, or to the boundary layer or the floor if there is one."""
+        certificate, dilation = self.certificate, self.dilation
+        if certificate is None or dilation is None:
             return None
-        if self.certificate.region is not None and self.dilation.norm.of(x0) > self.certificate.region:
+        if certificate.region is not None and dilation.norm.of(x0) > certificate.region:
             return None
-        rho = self.certificate.decay.rho
-        return max(self.dilation.time_from(x0, rho) - max(self.dilation.layer, self.certificate.floor) / rho, 0.0)
+        rho = certificate.decay.rho
+        return max(time_to_origin(dilation.norm, x0, rho) - max(dilation.layer, certificate.floor) / rho, 0.0)

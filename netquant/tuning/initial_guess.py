@@ -13,7 +13,8 @@ from netquant.core.types import NS, Array, length
 from netquant.parts.plants.state_space import Model
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.controllability import require_detectable, require_stabilizable
-from netquant.synthesis.lqr import LqrProblem, Response, closed_loop_response, lqr
+from netquant.synthesis.ideal_response import Response, closed_loop_response
+from netquant.synthesis.lqr import LqrProblem, lqr
 from netquant.tuning.goal import Goal
 
 EXCESS_WEIGHT = 0.7  # beyond a modest input, time must fall faster than this power of the input rises

@@ -1,4 +1,4 @@
-"""Control laws."""
+"""The table of control laws. base.py has the contract that each meets."""
 
 from netquant.parts.laws.base import Law
 from netquant.parts.laws.dynamic import Dynamic

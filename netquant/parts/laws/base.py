@@ -1,8 +1,10 @@
-"""What a control law is.
+"""The contract that every control law meets.
 
-A `Law` is what the scenario asks for, and a `Rule` is that with its gains. The rule's method gets the
-time, and turns `port.value`, which is what the latest index stood for, into `port.u`. It answers 0 to send nothing.
-With a reference, `value` is the difference from `aim`; see `tracking`.
+A `Law` is what the scenario asks for, and a `Rule` is that with its gains. A rule builds one method, whose port has
+the layout LAW and whose argument is the time in nanoseconds. The method turns `port.value`, which is what the latest
+index stood for, into the input `port.u`. It returns 0 to send nothing.
+
+With a reference, `port.value` is the difference from `port.setpoint`; see tracking.py.
 """
 
 from abc import abstractmethod
@@ -20,11 +22,12 @@ from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.reference import Reference
 from netquant.readers.values import Interval, Numbers, Positive, Shape, shaped, vector
 
-LAW = layout(width=SIZE, m=SIZE, value=VECTOR, aim=VECTOR, u=VECTOR)
+# `value` and `setpoint` have `width` entries, and `u` has m.
+LAW = layout(width=SIZE, m=SIZE, value=VECTOR, setpoint=VECTOR, u=VECTOR)
 
 
 class LinearForm(NamedTuple):
-    """At each step u = Cz + D value, and then z becomes Az + B value."""
+    """A discrete linear controller. At each step u = Cz + D value, and then z becomes Az + B value."""
 
     A: Array
     B: Array
@@ -33,66 +36,75 @@ class LinearForm(NamedTuple):
 
 
 class Rule(Spec):
+    """A law with every gain chosen. The controller builds its method from this."""
+
     @property
     def abilities(self) -> list[str]:
         """What a controller must know beyond protocol version 1 to follow it."""
         return []
 
     def linear_form(self) -> LinearForm | None:
-        """Without saturation and with the reference at zero. None if it is not linear."""
+        """Return its matrices without saturation and with the reference at zero, or None if it is not linear."""
         return None
 
     @abstractmethod
-    def build(self, arena: Arena, port: Record) -> Handler: ...
+    def build(self, arena: Arena, port: Record) -> Handler:
+        """Return the method that computes the input on this port."""
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """What a design gives a law."""
+    """The gains that a design gives to a law."""
 
     P: Array | None
     K: Array
-    gain: Array  # on the decoded value
+    gain: Array  # This multiplies the decoded value.
+    # If the law gets a state and must project it itself, these are the norm, K P^(-1/2) and the boundary layer.
     norm: Norm | None = None
-    unit_gain: Array | None = None  # K P^(-1/2), if a state is sent and the law must project it
-    layer: float = 0.0  # for that projection
-    levels: Array | None = None  # at which an estimator's inputs are clipped
+    unit_gain: Array | None = None
+    layer: float = 0.0
+    relay_levels: Array | None = None  # With relays and an estimator, the inputs are clipped at these.
 
 
 @dataclass(frozen=True)
 class LawSite(Site):
-    bits: int  # in an uplink payload
-    limit: Array | None = None  # the actuator's
+    """What a law is told about the run in which it is built."""
+
+    bits: int  # The uplink's payload has so many.
+    limit: Array | None = None  # The actuator saturates here.
     reference: Reference | None = None
 
 
 class Law(Kind):
+    """A kind of control law."""
+
     period: Interval | None = None
 
-    acts_on_outputs: ClassVar[bool] = False  # or else on the state
+    acts_on_outputs: ClassVar[bool] = False  # Otherwise it acts on the state.
     has_memory: ClassVar[bool] = False
-    sees_the_reference: ClassVar[bool] = False  # or else it is handed its distance from it
+    sees_the_reference: ClassVar[bool] = False  # Otherwise it gets only its distance from the reference.
 
     @abstractmethod
-    def rule(self, feedback: Feedback, site: LawSite) -> Rule: ...
+    def rule(self, feedback: Feedback, site: LawSite) -> Rule:
+        """Return this law with these gains."""
 
 
-def _gain_shape(array: Array, key: str, n: int, m: int) -> Array:
+def _check_gain(array: Array, key: str, n: int, m: int) -> Array:
     return shaped(array, key, m, n, "a row for each input, a column for each state")
 
 
 class DesignedLaw(Law):
-    """A law whose gains netquant can design and certify. Any other is offered the gains of one that is."""
+    """A law whose gains netquant can design and certify. Any other law is offered the gains of one of these."""
 
-    K: Annotated[Numbers | None, Shape(_gain_shape)] = None
+    K: Annotated[Numbers | None, Shape(_check_gain)] = None
     max_input: Positive | None = None
     x0: Annotated[Numbers | None, Shape(lambda array, key, n, _m: vector(array, key, n, "state"))] = None
 
-    method: ClassVar[str]  # by which `synthesis` finds its gains
-    dilates: ClassVar[bool] = False  # its design has a dilation
+    method: ClassVar[str]  # This names its design method in synthesis/designer.py.
+    dilates: ClassVar[bool] = False  # Its design has a dilation.
 
     def check(self, quantizer: Quantizer) -> None:
-        """Raises ValueError("key: problem; fix")."""
+        """Raise ValueError("key: problem; fix") if its keys do not go together, or with this quantizer."""
         if not quantizer.sends_state:
             raise ValueError(
                 f'controller.kind: the "{quantizer.kind}" quantizer sends no state for a {self.kind} law to act on; '
@@ -100,12 +112,12 @@ class DesignedLaw(Law):
             )
 
     def fit(self, states: int, outputs: int, inputs: int, run_period: float) -> None:
-        """Settle the shapes that depend on the outputs. Raises ValueError like `check`."""
+        """Give its matrices the shapes that depend on the plant, or raise ValueError as `check` does."""
 
     def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
-        """Its own keys that have no effect here, each with the end of a sentence that says when."""
+        """Return its keys that have no effect here, each with the end of a sentence that says when."""
         return {}
 
     def settings(self) -> Json:
-        """Beside the gains, the keys that a saved design must bring back."""
+        """Return the keys that a saved design must restore besides the gains."""
         return {}

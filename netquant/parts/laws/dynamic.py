@@ -3,26 +3,31 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from netquant.core.specs import Matrix
 from netquant.core.types import Array, Json, Record, nanoseconds
 from netquant.jit.arena import Arena
-from netquant.jit.kernels import method
+from netquant.jit.kernels import kernel, method
 from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.jit.sizes import SIZE
+from netquant.parts.laws.anti_windup import ANTI_WINDUP, prevent_windup
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
 from netquant.parts.plants.state_space import Model
 from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.values import Interval, Numbers, shaped
 
-_MATRICES = ("A", "B", "C", "D", "B_aim", "D_aim", "start")
-_STATE = layout(
-    order=SIZE, guarded="i8", started="?", z=VECTOR, next=VECTOR, limit=VECTOR, **dict.fromkeys(_MATRICES, MATRIX)
+_MATRICES = ("A", "B", "C", "D", "B_r", "D_r", "start")
+_CONTROLLER = layout(
+    order=SIZE, started="?", z=VECTOR, next_z=VECTOR, anti_windup=ANTI_WINDUP, **dict.fromkeys(_MATRICES, MATRIX)
 )
 
 
 class DynamicRule(Rule):
-    """At each step u = Cz + De + D_aim r, and then z becomes Az + Be + B_aim r. At first z = start @ y."""
+    """A discrete controller. At each step u = Cz + De + D_r r, and then z becomes Az + Be + B_r r.
+
+    The first output y sets z = start @ y.
+    """
 
     tag = "dynamic"
 
@@ -30,10 +35,10 @@ class DynamicRule(Rule):
     B: Matrix
     C: Matrix
     D: Matrix
-    B_aim: Matrix
-    D_aim: Matrix
+    B_r: Matrix = Field(serialization_alias="B_aim")
+    D_r: Matrix = Field(serialization_alias="D_aim")
     start: Matrix
-    limit: Matrix | None = None  # z[i] is input i's integrator, and does not grow while that input is beyond this
+    limit: Matrix | None = None  # Anti-windup acts on the inputs that are beyond this.
 
     @property
     def abilities(self) -> list[str]:
@@ -43,27 +48,27 @@ class DynamicRule(Rule):
         return LinearForm(self.A, self.B, self.C, self.D)
 
     def build(self, arena: Arena, port: Record) -> Handler:
-        state = arena.record(_STATE, order=len(self.A), **{name: getattr(self, name) for name in _MATRICES})
+        controller = arena.record(_CONTROLLER, order=len(self.A), **{name: getattr(self, name) for name in _MATRICES})
         if self.limit is not None:
-            fill(state, guarded=len(self.limit), limit=self.limit)
-        return arena.handler(_control, state)
+            fill(controller["anti_windup"], integrators=len(self.limit), limit=self.limit)
+        return arena.handler(_control, controller)
 
 
 class OutputLaw(DesignedLaw):
-    """The user has chosen every gain, so its design only looks at what they do."""
+    """A law on the outputs. The user has chosen every gain, so its design only looks at what they do."""
 
     specs = (DynamicRule,)
     method = "given"
     acts_on_outputs = True
     has_memory = True
 
-    own_keys: ClassVar[tuple[str, ...]]  # any of which names this kind
+    gain_keys: ClassVar[tuple[str, ...]]  # These keys hold the user's gains.
 
     def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         return dict.fromkeys(("K", "max_input"), f"by a {self.kind} controller")
 
     def settings(self) -> Json:
-        return {key: getattr(self, key) for key in self.given(*self.own_keys)}
+        return {key: getattr(self, key) for key in self.given(*self.gain_keys)}
 
 
 class Dynamic(OutputLaw):
@@ -74,11 +79,12 @@ class Dynamic(OutputLaw):
     C: Numbers | None = None
     D: Numbers | None = None
     dt: Interval | None = None
-    num: Numbers | None = None  # these three have become the keys above by now
+    # The scenario's reader has already turned these three into the keys above.
+    num: Numbers | None = None
     den: Numbers | None = None
     system: Any = None
 
-    own_keys = ("A", "B", "C", "D", "dt")
+    gain_keys = ("A", "B", "C", "D", "dt")
 
     def fit(self, states: int, outputs: int, inputs: int, run_period: float) -> None:
         if self.D is not None:
@@ -102,44 +108,47 @@ class Dynamic(OutputLaw):
                 )
             self.period = self.dt
 
-    def _stepped(self, period_ns: int) -> tuple[Array, Array, Array]:
-        """A continuous controller is integrated exactly, with e held over each step."""
-        if self.A is None or self.B is None or self.C is None:
+    def _discretize(self, period_ns: int) -> tuple[Array, Array, Array]:
+        """Return A, B and C for one step. A continuous controller is integrated exactly, with e held over the step."""
+        if self.A is None or self.B is None or self.C is None:  # A static gain gets one state that stays at zero.
             assert self.D is not None
-            return np.zeros((1, 1)), np.zeros((1, self.D.shape[1])), np.zeros((len(self.D), 1))
+            inputs, outputs = self.D.shape
+            return np.zeros((1, 1)), np.zeros((1, outputs)), np.zeros((inputs, 1))
         if self.dt is not None:
             return self.A, self.B, self.C
-        A, B = np.split(Model(self.A, self.B).transition(period_ns)[: len(self.A)], [len(self.A)], axis=1)
-        return A, B, self.C
+        order = len(self.A)
+        transition = Model(self.A, self.B).transition(period_ns)
+        return transition[:order, :order], transition[:order, order:], self.C
 
     def rule(self, feedback: Feedback, site: LawSite) -> Rule:
-        A, B, C = self._stepped(site.period_ns)
+        A, B, C = self._discretize(site.period_ns)
         D = np.zeros((len(C), B.shape[1])) if self.D is None else self.D
-        return DynamicRule(A=A, B=B, C=C, D=D, B_aim=np.zeros_like(B), D_aim=np.zeros_like(D), start=np.zeros_like(B))
+        return DynamicRule(A=A, B=B, C=C, D=D, B_r=np.zeros_like(B), D_r=np.zeros_like(D), start=np.zeros_like(B))
 
 
-@method(_STATE, LAW)
-def _control(state: Record, port: Record, _time_ns: int) -> int:
-    z, e, r = state.z, port.value, port.aim
-    if not state.started:
-        state.started = True
-        for i in range(state.order):
+@kernel
+def _row_sum(controller: Record, port: Record, on_z: Array, on_e: Array, on_r: Array) -> float:
+    """Return on_z @ z + on_e @ e + on_r @ r."""
+    total = 0.0
+    for j in range(port.width):
+        total += on_e[j] * port.value[j] + on_r[j] * port.setpoint[j]
+    for j in range(controller.order):
+        total += on_z[j] * controller.z[j]
+    return total
+
+
+@method(_CONTROLLER, LAW)
+def _control(controller: Record, port: Record, _time_ns: int) -> int:
+    z, next_z = controller.z, controller.next_z
+    if not controller.started:
+        controller.started = True
+        for i in range(controller.order):
             for j in range(port.width):
-                z[i] += state.start[i, j] * (e[j] + r[j])
+                z[i] += controller.start[i, j] * (port.value[j] + port.setpoint[j])
     for i in range(port.m):
-        port.u[i] = 0.0
-        for j in range(port.width):
-            port.u[i] += state.D[i, j] * e[j] + state.D_aim[i, j] * r[j]
-        for j in range(state.order):
-            port.u[i] += state.C[i, j] * z[j]
-    for i in range(state.order):
-        state.next[i] = 0.0
-        for j in range(port.width):
-            state.next[i] += state.B[i, j] * e[j] + state.B_aim[i, j] * r[j]
-        for j in range(state.order):
-            state.next[i] += state.A[i, j] * z[j]
-    for i in range(state.guarded):
-        if abs(port.u[i]) > state.limit[i] and (state.next[i] - z[i]) * port.u[i] > 0.0:
-            state.next[i] = z[i]
-    copy(state.next, state.order, z)
+        port.u[i] = _row_sum(controller, port, controller.C[i], controller.D[i], controller.D_r[i])
+    for i in range(controller.order):
+        next_z[i] = _row_sum(controller, port, controller.A[i], controller.B[i], controller.B_r[i])
+    prevent_windup(controller.anti_windup, port.u, z, next_z)
+    copy(next_z, controller.order, z)
     return 1

@@ -1,4 +1,4 @@
-"""u = K times the decoded value."""
+"""Linear state feedback, u = Kx. synthesis/lqr.py designs K, with the weights from synthesis/lqr_weights.py."""
 
 from typing import Annotated
 
@@ -14,16 +14,18 @@ from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Linear
 from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.values import Numbers, Shape, weight
 
-_STATE = layout(gain=MATRIX)
+_GAIN = layout(gain=MATRIX)
 
 
 class GainRule(Rule):
+    """A static gain: u is `gain` times the decoded value."""
+
     tag = "gain"
 
     gain: Matrix
 
     def build(self, arena: Arena, port: Record) -> Handler:
-        return arena.handler(_control, arena.record(_STATE, gain=self.gain))
+        return arena.handler(_control, arena.record(_GAIN, gain=self.gain))
 
     def linear_form(self) -> LinearForm:
         m, width = self.gain.shape
@@ -46,7 +48,7 @@ class Linear(DesignedLaw):
         return GainRule(gain=feedback.gain)
 
 
-@method(_STATE, LAW)
-def _control(state: Record, port: Record, _time_ns: int) -> int:
-    multiply(state.gain, port.value, port.m, port.width, port.u)
+@method(_GAIN, LAW)
+def _control(feedback: Record, port: Record, _time_ns: int) -> int:
+    multiply(feedback.gain, port.value, port.m, port.width, port.u)
     return 1

@@ -1,4 +1,4 @@
-"""PID, one for each pair of output and input: P and I on r - y, and a filtered D on -y."""
+"""A PID controller for each pair of output and input. P and I act on r - y, and a filtered D acts on -y."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from netquant.parts.laws.base import Feedback, LawSite, Rule
 from netquant.parts.laws.dynamic import DynamicRule, OutputLaw
 from netquant.readers.values import Numbers, positive, vector
 
-_DEFAULT_N = 10.0
+_DEFAULT_N = 10.0  # The derivative's filter keeps its gain below N times Kp.
 
 
 class Pid(OutputLaw):
@@ -19,17 +19,18 @@ class Pid(OutputLaw):
     Kd: Numbers | None = None
     N: Numbers | None = None
 
-    own_keys = ("Kp", "Ki", "Kd", "N")
+    gain_keys = ("Kp", "Ki", "Kd", "N")
 
     def fit(self, states: int, outputs: int, inputs: int, run_period: float) -> None:
-        if not self.given("Kp", "Ki", "Kd"):
+        given = self.given("Kp", "Ki", "Kd")
+        if not given:
             raise ValueError("controller.Kp: it is missing; give at least one of Kp, Ki and Kd")
         if outputs != inputs or 2 * inputs > MAX_STATES:
             raise ValueError(
                 f"controller.kind: a PID pairs each input with one output, up to {MAX_STATES // 2}, and there are "
                 f"{inputs} and {outputs}; say what it controls with plant.C, a row for each input"
             )
-        for key in self.given("Kp", "Ki", "Kd"):
+        for key in given:
             setattr(self, key, vector(getattr(self, key), f"controller.{key}", inputs, "input", broadcast=True))
         if self.N is not None:
             self.N = positive(self.N, "controller.N", inputs, "input")
@@ -37,23 +38,30 @@ class Pid(OutputLaw):
         if ((Kd != 0) & (Kd * Kp <= 0)).any():
             raise ValueError("controller.Kd: its filter has the time constant Kd/(Kp N), so give Kp the sign of Kd")
 
-    def _gains(self) -> list[Array]:
-        size = max(len(gain) for gain in (self.Kp, self.Ki, self.Kd) if gain is not None)
-        return [np.zeros(size) if gain is None else gain for gain in (self.Kp, self.Ki, self.Kd)]
+    def _gains(self) -> tuple[Array, ...]:
+        """Return Kp, Ki and Kd, with zeros for those that are not given."""
+        return np.broadcast_arrays(*(0.0 if gain is None else gain for gain in (self.Kp, self.Ki, self.Kd)))
 
     def rule(self, feedback: Feedback, site: LawSite) -> Rule:
-        """z is the integral term, then v; the derivative term is v - slope y."""
-        (Kp, Ki, Kd), h = self._gains(), site.period_ns / NS
-        lag = Kd / np.where(Kd == 0, 1.0, Kp * (_DEFAULT_N if self.N is None else self.N))
-        kept, slope, none = lag / (lag + h), Kd / (lag + h), np.zeros((len(Kp), len(Kp)))
-        drive = np.diag((1 - kept) * slope)
+        """Return the PID as a discrete controller whose state is the integral terms, then the filters' states v.
+
+        The integral is by forward Euler. The derivative is by backward differences, and its term is v - slope * y.
+        """
+        Kp, Ki, Kd = self._gains()
+        h = site.period_ns / NS
+        N = _DEFAULT_N if self.N is None else self.N
+        time_constant = Kd / np.where(Kd == 0, 1.0, Kp * N)
+        pole = time_constant / (time_constant + h)
+        slope = Kd / (time_constant + h)
+        filter_input = np.diag((1 - pole) * slope)
+        identity, zeros = np.eye(len(Kp)), np.zeros_like(filter_input)
         return DynamicRule(
-            A=np.diag(np.concatenate([Ki != 0, kept])),
-            B=np.vstack([np.diag(-Ki * h), drive]),
-            C=np.hstack([np.eye(len(Kp))] * 2),
+            A=np.diag(np.concatenate([np.where(Ki == 0, 0.0, 1.0), pole])),  # Without Ki there is no pole at 1.
+            B=np.vstack([np.diag(-Ki * h), filter_input]),
+            C=np.hstack([identity, identity]),
             D=np.diag(-Kp - slope),
-            B_aim=np.vstack([none, drive]),
-            D_aim=np.diag(-slope),
-            start=np.vstack([none, np.diag(slope)]),
-            limit=site.limit,
+            B_r=np.vstack([zeros, filter_input]),
+            D_r=np.diag(-slope),
+            start=np.vstack([zeros, np.diag(slope)]),  # The derivative term starts at zero.
+            limit=site.limit,  # This turns on anti_windup.py.
         )

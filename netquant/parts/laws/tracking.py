@@ -1,10 +1,14 @@
-"""What stands between the decoded value and a law: it picks what the law acts on, and moves its origin.
+"""The step between the decoded value and a law, which selects what the law acts on and subtracts the setpoint.
 
-With the reference's signals w, the law gets `sense` @ value - `aim` @ w, and `feedforward` @ w is added to its input.
+The reference is a combination of two signals w. The law gets `selection` @ value - `setpoint` @ w, and
+`feedforward` @ w is added to the input that it computes.
 """
 
 from typing import Annotated
 
+from pydantic import Field
+
+from netquant.core.size_limits import MAX_STATES
 from netquant.core.specs import Matrix
 from netquant.core.types import Record
 from netquant.jit.arena import Arena
@@ -16,30 +20,32 @@ from netquant.parts.laws import LAWS
 from netquant.parts.laws.base import LAW, LinearForm, Rule
 from netquant.parts.reference import REFERENCE, Reference, signals
 
-_PAIRS = ("f8", (MATRIX[1][0], 2))
-_STATE = layout(
-    control=HANDLER, lead_ns="i8", reference=REFERENCE, aim=_PAIRS, feedforward=_PAIRS, inner=LAW, sense=MATRIX
+_TWO_COLUMNS = ("f8", (MAX_STATES, 2))
+_TRACKING = layout(
+    control=HANDLER,
+    lead_ns="i8",
+    reference=REFERENCE,
+    setpoint=_TWO_COLUMNS,
+    feedforward=_TWO_COLUMNS,
+    inner_port=LAW,
+    selection=MATRIX,
 )
 
-AnyRule = Annotated[
-    Rule,
-    reader(
-        lambda table: (
-            TrackingRule.from_wire(table) if table["kind"] == TrackingRule.tag else tagged(LAWS.values(), table)
-        )
-    ),
-]
+# A field of this type holds any rule, or reads one from the wire.
+AnyRule = Annotated[Rule, reader(lambda table: tagged(LAWS.values(), table, TrackingRule))]
 
 
 class TrackingRule(Rule):
+    """Another rule, made to follow a reference or to act on the outputs of an estimated state."""
+
     tag = "tracking"
 
     law: AnyRule
-    sense: Matrix
+    selection: Matrix = Field(serialization_alias="sense")
     reference: Reference | None
-    aim: Matrix
+    setpoint: Matrix = Field(serialization_alias="aim")
     feedforward: Matrix
-    lead_ns: int  # how far ahead of the present the value is predicted
+    lead_ns: int  # The value is a prediction for this far ahead, so the reference is taken then too.
 
     @property
     def abilities(self) -> list[str]:
@@ -47,25 +53,27 @@ class TrackingRule(Rule):
 
     def linear_form(self) -> LinearForm | None:
         form = self.law.linear_form()
-        return form and form._replace(B=form.B @ self.sense, D=form.D @ self.sense)
+        return None if form is None else form._replace(B=form.B @ self.selection, D=form.D @ self.selection)
 
     def build(self, arena: Arena, port: Record) -> Handler:
-        state = arena.record(_STATE, sense=self.sense, aim=self.aim, feedforward=self.feedforward, lead_ns=self.lead_ns)
-        fill(state["inner"], width=len(self.sense), m=port["m"])
-        state["control"] = self.law.build(arena, state["inner"])
+        tracking = arena.record(_TRACKING, lead_ns=self.lead_ns, selection=self.selection)
+        fill(tracking, setpoint=self.setpoint, feedforward=self.feedforward)
+        fill(tracking["inner_port"], width=len(self.selection), m=port["m"])
+        tracking["control"] = self.law.build(arena, tracking["inner_port"])
         if self.reference is not None:
-            self.reference.configure(state["reference"])
-        return arena.handler(_control, state)
+            self.reference.configure(tracking["reference"])
+        return arena.handler(_control, tracking)
 
 
-@method(_STATE, LAW)
-def _control(state: Record, port: Record, time_ns: int) -> int:
-    inner, (first, second) = state.inner, signals(state.reference, time_ns + state.lead_ns)
-    multiply(state.sense, port.value, inner.width, port.width, inner.value)
+@method(_TRACKING, LAW)
+def _control(tracking: Record, port: Record, time_ns: int) -> int:
+    inner = tracking.inner_port
+    w0, w1 = signals(tracking.reference, time_ns + tracking.lead_ns)
+    multiply(tracking.selection, port.value, inner.width, port.width, inner.value)
     for i in range(inner.width):
-        inner.aim[i] = state.aim[i, 0] * first + state.aim[i, 1] * second
-        inner.value[i] -= inner.aim[i]
-    ready = call(state.control, inner, time_ns)
+        inner.setpoint[i] = tracking.setpoint[i, 0] * w0 + tracking.setpoint[i, 1] * w1
+        inner.value[i] -= inner.setpoint[i]
+    has_input = call(tracking.control, inner, time_ns)
     for j in range(port.m):
-        port.u[j] = inner.u[j] + state.feedforward[j, 0] * first + state.feedforward[j, 1] * second
-    return ready
+        port.u[j] = inner.u[j] + tracking.feedforward[j, 0] * w0 + tracking.feedforward[j, 1] * w1
+    return has_input

@@ -1,4 +1,4 @@
-"""Quantizers."""
+"""The table of quantizers. A new kind is one file in this folder and one line in the table; see base.py."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -48,7 +48,9 @@ def saved_quantizer(design: Mapping[str, Any]) -> Quantizer:
     return QUANTIZERS[settings["kind"]].model_construct(**settings)
 
 
-def read_code(table: Mapping[str, Any]) -> Spec:
-    """On the wire, a codebook's fields stand among those of its code."""
-    spec = tagged(QUANTIZERS.values(), table)
-    return DirectionCode.from_wire({**table, "book": spec}) if isinstance(spec, Codebook) else spec
+def read_code(table: Mapping[str, Any], *other_codes: type[Spec]) -> Spec:
+    """Return the code that a table from the wire stands for."""
+    spec = tagged(QUANTIZERS.values(), table, *other_codes)
+    if isinstance(spec, Codebook):  # A direction code has its codebook's tag and fields among its own.
+        return DirectionCode.from_wire({**table, "codebook": spec})
+    return spec

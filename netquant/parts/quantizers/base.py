@@ -1,19 +1,20 @@
-"""What a quantizer is.
+"""The contract that every quantizer meets.
 
-A `Quantizer` is what the scenario asks for, and a `Code` is that with every number chosen. Each end of the
-link builds its own coder from the code. The methods get the coder as their port, and the sample's number, which at
-the receiver is only what it has worked out from the arrival time and the counted bits:
+A `Quantizer` is what the scenario asks for, and a `Code` is that with every number chosen. Each end of the link
+builds its own coder, a record of the layout CODER, from the code. A coder has up to four methods:
 
-- `encode` turns `value` into `index`, which starts as zero. A kind that has a range also sets `clipped`;
-- `decode` turns `index` into `value`, and may use the index up. It answers 0 if the index names nothing;
-- `adapt`, if there is one, ends each packet at both ends.
+- `encode` turns `value` into `index`, which starts as zero. A kind that has a range also sets `clipped`.
+- `decode` turns `index` into `value`, and may overwrite the index. It returns 0 if the index names nothing.
+- `describe` tells an estimator how good the decoded value is; see measurement_model.py.
+- `adapt` is optional. Both ends call it after each packet.
 
-For an estimator, `describe` says how good the decoded value is; see `measurement`.
+The argument of `encode` and `decode` is the sample's number. The receiver has only the number that it has worked
+out from the arrival time and the counted bits.
 """
 
 from abc import abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -24,47 +25,52 @@ from netquant.core.specs import Spec
 from netquant.core.types import Array, Json, Record, byte_count
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import Method, kernel
-from netquant.jit.records import HANDLER, NO_HANDLER, PAYLOAD, STATELESS, VECTOR, Handler, fill, layout
+from netquant.jit.records import HANDLER, PAYLOAD, VECTOR, Handler, fill, layout
 from netquant.jit.sizes import SIZE
 from netquant.numerics.bit_packing import as_bytes, compare
 from netquant.numerics.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
-from netquant.parts.quantizers.measurement_model import describe_roughly
 from netquant.parts.quantizers.tuned import SignalScale, TunedParameter
 from netquant.readers.values import Whole
 
-_DEFAULT_BITS_PER_STATE = 6
-_MOST_BITS_PER_STATE = 41  # an angle has at most 2**40 cells
-_REFINING_BITS = 6  # for each value, which makes a cell 64 times smaller
+_MOST_BITS_PER_STATE = 41  # An angle has at most 2**40 cells.
+_REFINING_BITS = 6  # So many more bits for each value make a cell 64 times smaller.
 
 CODER = layout(
     encode=HANDLER,
     decode=HANDLER,
     adapt=HANDLER,
     describe=HANDLER,
-    describing="?",
-    clipped="?",  # the value that was last encoded lay beyond the range
-    n=SIZE,
-    width=SIZE,  # of a decoded value
-    size=SIZE,  # bytes in an index
+    describing="?",  # An estimator will call `describe`.
+    clipped="?",  # The value that was last encoded lay beyond the range.
+    n=SIZE,  # The number of entries in a value to encode.
+    width=SIZE,  # The number of entries in a decoded value.
+    size=SIZE,  # The number of bytes in an index.
     value=VECTOR,
     index=PAYLOAD,
 )
 
 
-class Methods(NamedTuple):
-    encode: Handler
-    decode: Handler
-    adapt: Handler = NO_HANDLER
-    describe: tuple[Method, Record] | None = None  # with its state; it is compiled only if it is needed
+def bind(
+    arena: Arena, target: Record, state: Record, encode: Method, decode: Method, describe: Method | None = None
+) -> None:
+    """Give `target` these methods, which share `state`. `describe` is compiled only if an estimator needs it."""
+    fill(target, encode=arena.handler(encode, state), decode=arena.handler(decode, state))
+    if describe is not None and target["describing"]:
+        target["describe"] = arena.handler(describe, state)
+
+
+@kernel
+def compare_with_count(coder: Record, count: Array) -> int:
+    """Return the sign of index - count, for a count from `Code.count_bytes`."""
+    for i in range(coder.size):
+        if count[i]:
+            return compare(coder.index, coder.size, count)
+    return -1
 
 
 class Codebook(Spec):
-    """Seeds on the round sphere, with none of its points farther than `delta` from one.
-
-    Its methods work on a coder: one pushes the seed of the unit vector `value` onto `index`, and the other
-    pops it.
-    """
+    """A set of seeds on the round unit sphere, no point of which is farther than `delta` from a seed."""
 
     tag_key = "scheme"
 
@@ -72,41 +78,49 @@ class Codebook(Spec):
 
     @abstractmethod
     def count(self, n: int, size: int) -> int:
-        """How many seeds there are, for an index of `size` bytes."""
+        """Return the number of seeds in n dimensions, for an index of `size` bytes."""
 
     @abstractmethod
-    def methods(self, arena: Arena, n: int, size: int) -> Methods: ...
+    def attach(self, arena: Arena, target: Record, coder: Record) -> None:
+        """Set the fields `encode` and `decode` of `target` to methods that work on `coder`.
+
+        The first pushes the seed of the unit vector `value` onto `index` as a digit, and the second pops it.
+        """
 
     @property
     def angle_cells(self) -> int | None:
-        """The cells in each polar angle, if they are the paper's. Otherwise a point goes to a seed near it."""
+        """The number of cells in each polar angle of the paper's grid, or None if a point goes to a seed near it."""
         return None
 
     def printed_delta(self, n: int) -> float | None:
-        """The paper's own bound, if it has one for these seeds."""
+        """Return the paper's own bound on the error, if it has one for these seeds."""
         return None
 
     def seeds_in_order(self, n: int, bits: int) -> Array:
-        """For a small codebook."""
+        """Return every seed as a row, in the order of their indices. This suits only a small codebook."""
         arena, size = Arena(), byte_count(bits)
-        coder, decode = arena.record(CODER, n=n, size=size), self.methods(arena, n, size).decode
+        coder = arena.record(CODER, n=n, size=size)
+        self.attach(arena, coder, coder)
         seeds = np.empty((self.count(n, size), n))
         for index, seed in enumerate(seeds):
             fill(coder, index=as_bytes(index, size))
-            arena.call(decode, coder, 0)
+            arena.call(Handler(*coder["decode"].item()), coder, 0)
             seed[:] = coder["value"][:n]
         return seeds
 
 
 class Code(Spec):
+    """A quantizer with every number chosen. Both ends of the uplink build their coders from it."""
+
     tag_key: ClassVar[str] = "scheme"
-    repeatable: ClassVar[bool] = True  # the encoder may decode too, for the record, without changing the run
+    repeatable: ClassVar[bool] = True  # The encoder may decode too, to record the value, without changing the run.
 
     states: int
-    bits: int  # the whole payload
+    bits: int  # This is the whole payload.
 
     @property
     def width(self) -> int:
+        """The number of entries in a decoded value."""
         return self.states
 
     @property
@@ -125,40 +139,54 @@ class Code(Spec):
         return None
 
     @abstractmethod
-    def methods(self, arena: Arena, coder: Record) -> Methods: ...
+    def attach(self, arena: Arena, coder: Record) -> None:
+        """Give the coder its methods, usually with `bind`."""
 
     def build(self, arena: Arena, describing: bool = False) -> Record:
+        """Return a new coder. An estimator needs one that is `describing`."""
         coder = arena.record(CODER, n=self.states, width=self.width, size=byte_count(self.bits), describing=describing)
-        coder["encode"], coder["decode"], coder["adapt"], describe = self.methods(arena, coder)
-        if describing:
-            coder["describe"] = arena.handler(*describe or (describe_roughly, arena.record(STATELESS)))
+        self.attach(arena, coder)
         return coder
 
     def at(self, site: Site) -> Self:
-        """For one run. A design does not know the seed."""
+        """Return the code for one run, whose seed the design does not know."""
         return self
 
     def settings(self) -> Json:
-        """The keys of the quantizer that bring this code back."""
+        """Return the quantizer's keys that reproduce this code."""
         return {"bits": self.bits}
 
     def largest_value(self) -> Array | None:
-        """How large each entry of a decoded state can be, if that is bounded."""
+        """Return the largest size of each entry of a decoded state, or None if that is not bounded."""
         return None
 
     def count_bytes(self, indices: int) -> Array:
-        """The number of valid indices, for `against_count`."""
+        """Return the number of valid indices as bytes. A count that uses up every index wraps around to zero."""
         size = byte_count(self.bits)
         return as_bytes(indices % 256**size, size)
 
 
-@kernel
-def against_count(coder: Record, count: Array) -> int:
-    """The sign of index - count. A count of zero stands for one that fills all its bytes."""
-    for i in range(coder.size):
-        if count[i]:
-            return compare(coder.index, coder.size, count)
-    return -1
+class SignalRange(NamedTuple):
+    """What the measured values do in the unquantized loop. A quantizer that sends them fits its ranges to this."""
+
+    extent: Array  # How far each value goes.
+    finest: Array  # How near to zero each value must end.
+    units: Array  # The values' sizes against each other. The next two lengths are those of values / units.
+    farthest: float  # How long the vector gets, from a start as long as x0 in any direction.
+    tolerance: float
+    slow_rate: float  # The rates of the loop's slowest and fastest modes, in 1/s.
+    fast_rate: float
+    period: float
+
+
+class SphereFit(NamedTuple):
+    """What a homogeneous design tells a quantizer that works on the unit sphere x'Px = 1."""
+
+    norm: Norm
+    unwhiten: Array  # P^(-1/2)
+    unit_gain: Array  # K P^(-1/2)
+    direction_bits: int = 0
+    boundary_layer: float = 0.0
 
 
 class Quantizer(Kind):
@@ -167,16 +195,23 @@ class Quantizer(Kind):
     bits: Annotated[Whole, Field(ge=1, le=MAX_BITS - MAX_MAGNITUDE_BITS)] | None = None
 
     # Each kind sends one of these three.
-    sends_state: ClassVar[bool] = False  # The measured values, on which any law can act.
-    sends_direction: ClassVar[bool] = False  # The state's projection onto the homogeneous norm's unit sphere.
-    sends_signs: ClassVar[bool] = False  # Which way each input is to push, as a relay does.
+    sends_state: ClassVar[bool] = False  # It sends the measured values, on which any law can act.
+    sends_direction: ClassVar[bool] = False  # It sends the state's projection onto the homogeneous norm's unit sphere.
+    sends_signs: ClassVar[bool] = False  # It sends which way each input is to push, as a relay does.
 
-    provable: ClassVar[bool] = True  # A certificate covers its error.
+    provable: ClassVar[bool] = False  # A certificate covers its error.
     is_exact: ClassVar[bool] = False  # It has no error.
     is_static: ClassVar[bool] = True  # An index means the same whatever came before it.
     bits_are_free: ClassVar[bool] = True  # A search may vary `bits`.
-    length_key: ClassVar[str | None] = None  # The key that counts further bits, for the vector's length.
+    length_key: ClassVar[str | None] = None  # This key counts further bits, for the vector's length.
     keys_fitted_to_bits: ClassVar[tuple[str, ...]] = ()  # The design must choose these anew when `bits` changes.
+
+    @abstractmethod
+    def code(self, fit: Any) -> Code:
+        """Choose every number. `fit` is a `SignalRange` if it sends the state, and a `SphereFit` otherwise."""
+
+    def check(self) -> None:
+        """Raise ValueError("key: problem; fix") if its keys do not go together."""
 
     @classmethod
     def bit_keys(cls) -> list[str]:
@@ -197,16 +232,9 @@ class Quantizer(Kind):
         """Return the same quantizer with no bits for the length."""
         return self if self.length_key is None else self.model_copy(update={self.length_key: 0})
 
-    def check(self) -> None:
-        """Raises ValueError("key: problem; fix")."""
-
     def payload_bits(self, n: int, m: int) -> int | None:
-        """None if the design is to choose them."""
+        """Return the bits in an index for n values and m inputs, or None if the design is to choose them."""
         return None if self.bits is None else self.bits + self.length_bits
-
-    @abstractmethod
-    def code(self, fit: Any) -> Code:
-        """Choose every number. `fit` is a `SignalRange` if it sends the state, and a `SphereFit` otherwise."""
 
     @classmethod
     def codebook(cls, n: int, bits: int) -> Codebook | None:
@@ -215,22 +243,18 @@ class Quantizer(Kind):
 
     @classmethod
     def least_bits(cls, n: int, accepts: Callable[[float], bool]) -> int | None:
-        """The fewest bits whose delta is accepted. A smaller delta must never be refused."""
+        """Return the fewest bits whose codebook's delta is accepted. `accepts` must never refuse a smaller delta."""
 
-        def enough(bits: int) -> bool:
-            book = cls.codebook(n, bits)
-            return book is not None and accepts(book.delta)
+        def suffices(bits: int) -> bool:
+            codebook = cls.codebook(n, bits)
+            return codebook is not None and accepts(codebook.delta)
 
         high = 1
-        while not enough(high):
+        while not suffices(high):
             if high >= min(_MOST_BITS_PER_STATE * n, MAX_BITS - MAX_MAGNITUDE_BITS):
                 return None
             high *= 2
-        low = high // 2 + 1
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (low, middle) if enough(middle) else (middle + 1, high)
-        return high
+        return bisect_left(range(high), True, lo=high // 2 + 1, key=suffices)
 
     def refined(self, settings: Json, n: int) -> Json:
         """Return the keys that make the code with these `settings`, for n values, much finer over the same range."""
@@ -251,40 +275,7 @@ class Quantizer(Kind):
         return {key: round(values[key]) for key in cls.bit_keys() if key in values}
 
 
-class SphereFit(NamedTuple):
-    """What a homogeneous design tells a quantizer that works on the unit sphere x'Px = 1."""
-
-    norm: Norm
-    unwhiten: Array  # P^(-1/2)
-    unit_gain: Array  # K P^(-1/2)
-    bits: int = 0  # For a direction.
-    boundary_layer: float = 0.0
-
-
-@dataclass(frozen=True)
-class SignalRange:
-    """What the ideal loop does, for a quantizer to fit its ranges to."""
-
-    extent: Array  # how far each state goes
-    finest: Array  # within what it must end
-    slow_rate: float
-    fast_rate: float
-    period: float
-    farthest: float  # how long x gets, from any direction at the length of x0
-    tolerance: float
-    units: Array | None = None  # the states' sizes against each other, if they differ; the lengths above are in them
-
-    def of_value(self, i: int) -> Self:
-        unit = 1.0 if self.units is None else self.units[i]
-        alone = {"extent": self.extent[i : i + 1], "finest": self.finest[i : i + 1]}
-        return replace(self, **alone, units=np.array([unit]))  # type: ignore[arg-type]
-
-
 class StateQuantizer(Quantizer):
-    """Sends an estimate of the state, for any law."""
+    """The base of the kinds that send the measured values."""
 
-    sends_state: ClassVar[bool] = True
-    provable: ClassVar[bool] = False
-
-    def bits_or_default(self, n: int) -> int:
-        return self.bits or _DEFAULT_BITS_PER_STATE * n
+    sends_state = True

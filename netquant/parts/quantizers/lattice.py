@@ -1,10 +1,11 @@
-"""A spherical code for any n: the directions of the lattice points in a thin shell.
+"""A codebook for any n, whose seeds are the directions of the lattice points in a thin shell.
 
-The lattice is D_n*, the integer vectors that are all even or all odd, with covering radius r. The
-point nearest to R * direction lies in the shell R - r ... R + r, within the angle asin(r / R) of
-the direction. Its index is its rank in the shell: even vectors first, each kind in lexicographic
-order. counts[parity, d, s] is the number of ways to choose d more coordinates, when the squares
-of the others sum to s.
+The lattice is D_n*, the integer vectors that are all even or all odd, and its covering radius is r. The point nearest
+to R * direction lies in the shell R - r ... R + r, within the angle asin(r / R) of the direction.
+
+A point's index is its rank in the shell. Even vectors come first, and each parity is in lexicographic order. The
+rank is a sum of entries of the table counts[parity, d, s], which is the number of ways to choose d more coordinates
+when the squares of the others sum to s.
 """
 
 import functools
@@ -18,64 +19,62 @@ from netquant.jit.kernels import kernel, method
 from netquant.jit.records import ADDRESS, layout, pointer
 from netquant.numerics.bit_packing import add, compare
 from netquant.numerics.vectors import magnitude
-from netquant.parts.quantizers.base import CODER, Codebook, Methods
+from netquant.parts.quantizers.base import CODER, Codebook, bind
 
-_MAX_COUNTING_WORK = 2e7  # additions, to keep start-up under a second
+_MOST_ADDITIONS = 2e7  # Filling the table may take so many, which keeps start-up under a second.
+_SHELL_MARGIN = 0.01  # This much squared length keeps rounding from leaving the shell.
 
-_STATE = layout(radius="f8", counts=ADDRESS, outer="i8")
+_LATTICE = layout(radius="f8", counts=ADDRESS, outer="i8")
 
 
 class Lattice(Codebook):
+    """The directions of the lattice points whose squared length is within `shell`, both ends included."""
+
     tag = "lattice"
 
-    radius: float
-    shell: tuple[int, int]  # the least and the largest squared length
+    radius: float  # R
+    shell: tuple[int, int]
 
     def count(self, n: int, size: int) -> int:
         return _count_table(n, *self.shell, size)[1]
 
-    def methods(self, arena: Arena, n: int, size: int) -> Methods:
-        counts = arena.keep(_count_table(n, *self.shell, size)[0])
-        state = arena.record(_STATE, radius=self.radius, counts=counts, outer=self.shell[1])
-        return Methods(arena.handler(_encode, state), arena.handler(_decode, state))
+    def attach(self, arena: Arena, target: Record, coder: Record) -> None:
+        counts, _ = _count_table(int(coder["n"]), *self.shell, int(coder["size"]))
+        lattice = arena.record(_LATTICE, radius=self.radius, counts=arena.keep(counts), outer=self.shell[1])
+        bind(arena, target, lattice, _encode, _decode)
 
 
-def _covering_radius(n: int) -> float:
-    return math.sqrt(2 * n - n % 2) / 2
-
-
-def _largest_square(n: int) -> int:
-    return int((_MAX_COUNTING_WORK / n) ** (2 / 3))
-
-
-def _values(parity: int, largest_square: int) -> list[int]:
-    reach = math.isqrt(largest_square)
-    return [value for value in range(-reach, reach + 1) if value % 2 == parity]
+def _coordinates(parity: int, largest_square: int) -> list[int]:
+    """Return the integers of this parity whose square is at most `largest_square`."""
+    largest = math.isqrt(largest_square)
+    return [value for value in range(-largest, largest + 1) if value % 2 == parity]
 
 
 @functools.cache
-def _points_below(n: int) -> Array:
-    """How many lattice points have a squared length below 0, 1, 2 ..., in floating point."""
-    size = _largest_square(n) + 1
+def _points_below(n: int, largest_square: int) -> Array:
+    """Return how many lattice points have a squared length below 0, 1 ... largest_square + 1, in floating point."""
+    size = largest_square + 1
     total = np.zeros(size)
     for parity in (0, 1):
         ways = np.eye(1, size)[0]
         for _ in range(n):
             previous, ways = ways, np.zeros(size)
-            for value in _values(parity, size - 1):
+            for value in _coordinates(parity, largest_square):
                 ways[value**2 :] += previous[: size - value**2]
         total += ways
-    return np.concatenate([[0.0], np.cumsum(total)])
+    return np.append(0.0, np.cumsum(total))
 
 
 @functools.cache
 def widest_shell(n: int, bits: int) -> Lattice | None:
-    """The widest shell that fits the bits. None if none does."""
-    r, below = _covering_radius(n), _points_below(n)
-    outer = np.arange(math.ceil(4 * r * r) + 1, _largest_square(n) + 1)
-    # Squared lengths are whole numbers; the 0.01 keeps rounding from leaving the shell.
-    radius = np.sqrt(outer + 0.99) - r
-    inner = np.maximum(np.ceil((radius - r) ** 2 - 0.01), 1).astype(int)
+    """Return the shell of largest radius whose points the bits can count, or None if there is none."""
+    r = math.sqrt(2 * n - n % 2) / 2
+    largest_square = int((_MOST_ADDITIONS / n) ** (2 / 3))
+    below = _points_below(n, largest_square)
+    # Squared lengths are whole numbers, so a shell may reach almost to the next one.
+    outer = np.arange(math.ceil(4 * r * r) + 1, largest_square + 1)
+    radius = np.sqrt(outer + (1 - _SHELL_MARGIN)) - r
+    inner = np.maximum(np.ceil((radius - r) ** 2 - _SHELL_MARGIN), 1).astype(int)
     fitting = np.flatnonzero(np.log2(below[outer + 1] - below[inner]) < bits - 1e-9)
     if not fitting.size:
         return None
@@ -86,78 +85,80 @@ def widest_shell(n: int, bits: int) -> Lattice | None:
 
 @functools.lru_cache(maxsize=8)
 def _count_table(n: int, inner: int, outer: int, size: int) -> tuple[Array, int]:
-    """The table `counts`, as big-endian numbers of `size` bytes, and the number of seeds."""
-    # Entries that no lattice point reaches may wrap around; they are never read.
+    """Return the table `counts`, as big-endian numbers of `size` bytes, and the number of seeds."""
+    # Entries that no lattice point reaches may wrap around, but they are never read.
     counts = np.zeros((2, n + 1, outer + 1), np.uint64 if size <= 8 else object)
     counts[:, 0, inner:] = 1
     for parity in (0, 1):
         for d in range(1, n + 1):
-            for value in _values(parity, outer):
+            for value in _coordinates(parity, outer):
                 counts[parity, d, : outer + 1 - value**2] += counts[parity, d - 1, value**2 :]
-    planes = [((counts >> shift) & 255).astype(np.uint8) for shift in range(8 * size - 8, -1, -8)]
-    return np.stack(planes, axis=-1), int(counts[0, n, 0]) + int(counts[1, n, 0])
+    byte_planes = [((counts >> shift) & 255).astype(np.uint8) for shift in range(8 * size - 8, -1, -8)]
+    return np.stack(byte_planes, axis=-1), int(counts[0, n, 0]) + int(counts[1, n, 0])
 
 
 @kernel
-def _lowest_value(outer: int, parity: int, used: int) -> int:
-    reach = int(math.sqrt(outer - used))
-    return -reach + ((reach ^ parity) & 1)
+def _lowest_coordinate(lattice: Record, parity: int, squares: int) -> int:
+    """Return the least next coordinate that stays in the shell, when the squares so far sum to `squares`."""
+    largest = int(math.sqrt(lattice.outer - squares))
+    return -largest + ((largest ^ parity) & 1)
 
 
 @kernel
-def _nearest(target: float, parity: int) -> int:
+def _nearest_integer(target: float, parity: int) -> int:
     return 2 * math.floor((target - parity) / 2.0 + 0.5) + parity
 
 
 @kernel
-def _count(state: Record, coder: Record, parity: int, d: int, s: int) -> Array:
-    """counts[parity, d, s]"""
-    entry = (parity * (coder.n + 1) + d) * (state.outer + 1) + s
-    digits: Array = pointer(state.counts + entry * coder.size, np.uint8)
+def _count(lattice: Record, coder: Record, parity: int, d: int, s: int) -> Array:
+    """Return the bytes of counts[parity, d, s]."""
+    entry = (parity * (coder.n + 1) + d) * (lattice.outer + 1) + s
+    digits: Array = pointer(lattice.counts + entry * coder.size, np.uint8)
     return digits
 
 
-@method(_STATE, CODER)
-def _encode(state: Record, coder: Record, _argument: int) -> int:
+@method(_LATTICE, CODER)
+def _encode(lattice: Record, coder: Record, _sample: int) -> int:
     n = coder.n
-    stretch = state.radius / magnitude(coder.value, n)
-    # The distances to the nearest even and odd numbers sum to 1, so one sum picks the nearer kind.
-    off_even = 0.0
+    stretch = lattice.radius / magnitude(coder.value, n)
+    # The distances to the nearest even and odd numbers sum to 1, so one sum tells which parity is nearer.
+    distance_to_even = 0.0
     for i in range(n):
         target = stretch * coder.value[i]
-        off_even += abs(target - 2.0 * math.floor(target / 2.0 + 0.5))
-    parity = int(off_even > n / 2.0)
-    add(coder.index, coder.size, _count(state, coder, 0, n, 0), parity)
-    used = 0
+        distance_to_even += abs(target - _nearest_integer(target, 0))
+    parity = int(distance_to_even > n / 2.0)
+    if parity:
+        add(coder.index, coder.size, _count(lattice, coder, 0, n, 0), 1)
+    squares = 0
     for i in range(n):
-        chosen = _nearest(stretch * coder.value[i], parity)
-        for value in range(_lowest_value(state.outer, parity, used), chosen, 2):
-            add(coder.index, coder.size, _count(state, coder, parity, n - 1 - i, used + value * value), 1)
-        used += chosen * chosen
+        chosen = _nearest_integer(stretch * coder.value[i], parity)
+        for value in range(_lowest_coordinate(lattice, parity, squares), chosen, 2):
+            add(coder.index, coder.size, _count(lattice, coder, parity, n - 1 - i, squares + value * value), 1)
+        squares += chosen * chosen
     return 1
 
 
 @kernel
 def _skip(coder: Record, count: Array) -> bool:
-    """Step over `count` seeds, unless the index is among them."""
+    """Subtract `count` seeds from the index, unless it is among them. Return whether they were skipped."""
     if compare(coder.index, coder.size, count) < 0:
         return False
     add(coder.index, coder.size, count, -1)
     return True
 
 
-@method(_STATE, CODER)
-def _decode(state: Record, coder: Record, _argument: int) -> int:
+@method(_LATTICE, CODER)
+def _decode(lattice: Record, coder: Record, _sample: int) -> int:
     n = coder.n
-    parity = int(_skip(coder, _count(state, coder, 0, n, 0)))
-    used = 0
+    parity = int(_skip(coder, _count(lattice, coder, 0, n, 0)))
+    squares = 0
     for i in range(n):
-        value = _lowest_value(state.outer, parity, used)
-        while _skip(coder, _count(state, coder, parity, n - 1 - i, used + value * value)):
+        value = _lowest_coordinate(lattice, parity, squares)
+        while _skip(coder, _count(lattice, coder, parity, n - 1 - i, squares + value * value)):
             value += 2
         coder.value[i] = value
-        used += value * value
-    size = magnitude(coder.value, n)
+        squares += value * value
+    length = magnitude(coder.value, n)
     for i in range(n):
-        coder.value[i] /= size
+        coder.value[i] /= length
     return 1

@@ -1,21 +1,19 @@
-"""What an index says of the state, for an estimator: a few scalar measurements with independent errors.
+"""What an index tells an estimator about the state: a few scalar measurements with independent errors.
 
-A quantizer's `describe` method gets this record with `value`, as it was just decoded, and with what the
-estimator expects: `prior`, and its `spread` in each state. It fills `count` rows, each of which says that
-`weights[i]` @ x is `level[i]`, or is at least or at most that, up to an error of `variance[i]`.
+A quantizer's `describe` method gets a record of the layout MEASUREMENT_MODEL. It holds the `value` that was just
+decoded, the estimator's `prior`, and the prior's `spread` in each state. The method fills `count` rows. Row i says that
+`weights[i]` @ x is about, at least or at most `level[i]`, as `side[i]` tells, up to an error of `variance[i]`.
 """
 
 import math
 
 from netquant.core.types import Array, Record
-from netquant.jit.kernels import kernel, method
-from netquant.jit.records import MATRIX, STATELESS, VECTOR, layout
+from netquant.jit.kernels import kernel
+from netquant.jit.records import MATRIX, VECTOR, layout
 from netquant.numerics.homogeneity import project
-from netquant.numerics.vectors import magnitude
 
 AT_MOST, ABOUT, AT_LEAST = -1, 0, 1
-_VAGUE = 0.5
-_UNKNOWN_ERROR = 0.01  # of the state's length
+_LEAST_SHARE_OF_SPREAD = 0.5  # A prior whose V is below this share of its spread's is too vague to give V.
 
 MEASUREMENT_MODEL = layout(
     n="i8",
@@ -31,37 +29,41 @@ MEASUREMENT_MODEL = layout(
 
 
 @kernel
-def state_row(measurement: Record, i: int, level: float, variance: float, side: int) -> None:
-    """Row i is about state i alone."""
-    for j in range(measurement.n):
-        measurement.weights[i, j] = 1.0 if j == i else 0.0
-    measurement.level[i], measurement.variance[i], measurement.side[i], measurement.count = level, variance, side, i + 1
+def side_of_cell(value: float, outermost: float) -> int:
+    """Return the side for a decoded value. One of size `outermost` or more is in a cell that reaches to infinity."""
+    if abs(value) < outermost:
+        return ABOUT
+    return AT_LEAST if value > 0.0 else AT_MOST
 
 
 @kernel
-def rows_around(measurement: Record, unit: Array) -> None:
-    """Make the weights orthonormal, with the last row `unit`: a reflection takes the last axis there."""
+def set_state_row(measurement: Record, i: int, level: float, variance: float, side: int) -> None:
+    """Make row i a measurement of state i alone, and the last row so far."""
+    for j in range(measurement.n):
+        measurement.weights[i, j] = 1.0 if j == i else 0.0
+    measurement.level[i] = level
+    measurement.variance[i] = variance
+    measurement.side[i] = side
+    measurement.count = i + 1
+
+
+@kernel
+def set_orthonormal_rows(measurement: Record, unit: Array) -> None:
+    """Set the weights to the Householder reflection whose last row is the unit vector `unit`."""
     n = measurement.n
     sign = math.copysign(1.0, unit[n - 1])
     scale = 1.0 / (1.0 + abs(unit[n - 1]))
     for i in range(n):
+        normal_i = unit[i] + sign if i == n - 1 else unit[i]
         for j in range(n):
-            mirrored = scale * (unit[i] + sign * (i == n - 1)) * (unit[j] + sign * (j == n - 1))
-            measurement.weights[i, j] = sign * (mirrored - (i == j))
+            normal_j = unit[j] + sign if j == n - 1 else unit[j]
+            measurement.weights[i, j] = sign * (scale * normal_i * normal_j)
+        measurement.weights[i, i] -= sign
     measurement.count = n
-
-
-@method(STATELESS, MEASUREMENT_MODEL)
-def describe_roughly(_state: Record, measurement: Record, _argument: int) -> int:
-    """For a quantizer that does not say how good it is."""
-    variance = (_UNKNOWN_ERROR * magnitude(measurement.value, measurement.n)) ** 2
-    for i in range(measurement.n):
-        state_row(measurement, i, measurement.value[i], variance, ABOUT)
-    return 0
 
 
 @kernel
 def expected_norm(measurement: Record, norm: Record) -> float:
-    """For a quantizer that does not send V: the prior's, or that of its spread if it is too vague to have one."""
-    size = max(project(norm, measurement.prior), _VAGUE * project(norm, measurement.spread))
-    return size if size > 0.0 else 1.0
+    """Return the V that the estimator expects, for a quantizer that does not send it."""
+    V = max(project(norm, measurement.prior), _LEAST_SHARE_OF_SPREAD * project(norm, measurement.spread))
+    return V if V > 0.0 else 1.0

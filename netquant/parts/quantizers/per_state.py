@@ -1,8 +1,8 @@
-"""What the quantizers that treat each state alone share. The index has one digit for each, first state first."""
+"""The base of the quantizers that treat each state alone. The index has a digit for each state, the first one first."""
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -18,19 +18,23 @@ from netquant.parts.quantizers.base import Code, SignalRange, StateQuantizer
 from netquant.parts.quantizers.tuned import SignalScale, TunedParameter, bit_count
 from netquant.readers.values import Numbers, Shape, positive
 
+_DEFAULT_BITS_PER_STATE = 6
+
 Ranges = Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "measured value"))]
 
 CELL_FIELDS = {"levels": ("i8", (MAX_STATES,)), "extent": VECTOR, "count": PAYLOAD}
 
 
 class PerStateCode(Code):
+    """A code that gives value i `levels[i]` cells between -range[i] and range[i]."""
+
     levels: list[int]
     range: Matrix
 
-    def cells(self, arena: Arena, layout: Layout) -> Record:
-        """A state whose layout has CELL_FIELDS."""
+    def build_cells(self, arena: Arena, layout: Layout, **other_fields: Any) -> Record:
+        """Return a filled record of a layout that has CELL_FIELDS and these other fields."""
         count = self.count_bytes(math.prod(self.levels))
-        return arena.record(layout, levels=self.levels, extent=self.range, count=count)
+        return arena.record(layout, levels=self.levels, extent=self.range, count=count, **other_fields)
 
     def largest_value(self) -> Array | None:
         return self.range
@@ -40,16 +44,19 @@ class PerStateCode(Code):
 
 
 class PerStateQuantizer(StateQuantizer):
+    """A kind that shares its bits among the values, and has a range for each."""
+
     range: Ranges = None
 
     fewest_levels: ClassVar[int] = 2
 
-    def share_bits(self, n: int) -> tuple[int, list[int]]:
-        """The bits, and as many levels as they allow, as evenly as they allow."""
-        bits = self.bits_or_default(n)
+    def choose_cells(self, signal: SignalRange) -> Json:
+        """Return the fields of a `PerStateCode`, with as many levels as the bits allow, shared as evenly as can be."""
+        n = len(signal.extent)
+        bits = self.bits or _DEFAULT_BITS_PER_STATE * n
         levels = [integer_root(2**bits, n)] * n
-        for i, own in enumerate(levels):
-            if own < MAX_RADIX and math.prod(levels) // own * (own + 1) <= 2**bits:
+        for i, count in enumerate(levels):
+            if count < MAX_RADIX and math.prod(levels) // count * (count + 1) <= 2**bits:
                 levels[i] += 1
         if min(levels) < self.fewest_levels:
             needed = (self.fewest_levels**n - 1).bit_length()
@@ -57,21 +64,24 @@ class PerStateQuantizer(StateQuantizer):
                 f"quantizer.bits: {bits} is too few bits for a {self.kind} quantizer of {n} states; "
                 f"use at least {needed}"
             )
-        return bits, levels
+        ranges = self.range
+        if ranges is None:  # A value that never moves takes the widest range of the others.
+            ranges = np.where(signal.extent > 0, signal.extent, signal.extent.max() or 1.0)
+        return {"states": n, "bits": bits, "levels": levels, "range": ranges}
 
     def widened(self, settings: Json, n: int, doublings: int) -> Json:
-        if not self.is_static:  # its range follows the state
+        if not self.is_static:  # Its range follows the state.
             return {}
         return {"range": settings["range"] * 2**doublings, "bits": settings["bits"] + doublings * n}
 
     @classmethod
     def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
-        return {"bits": bit_count(7 * n, n, 2 * n, 24 * n), "range": TunedParameter(1.3, 1.3, 0.0, ratios=True)}
+        """Vary the bits, and the range as a multiple of how far each value goes."""
+        return {
+            "bits": bit_count(centre=7 * n, step=n, low=2 * n, high=24 * n),
+            "range": TunedParameter(centre=1.3, step=1.3, ratios=True),
+        }
 
     @classmethod
     def tuned_keys(cls, values: Mapping[str, float], scale: SignalScale) -> Json:
         return super().tuned_keys(values, scale) | {"range": round_significant(values["range"] * scale.extent)}
-
-    def range_for(self, reach: SignalRange) -> Array:
-        extent = reach.extent
-        return np.where(extent > 0, extent, extent.max() or 1.0) if self.range is None else self.range

@@ -1,11 +1,11 @@
-"""One measured value a sample, through a quantizer of its own. The receiver holds the others.
+"""A schedule sends one measured value at each sample, through that value's own coder. The receiver holds the others.
 
-Round robin takes them in turn, so the sample's number says which it is, and the receiver must work that out.
-Try-once-discard takes the one that has moved most since it was last sent, and its number follows the index as a
+Round robin takes the values in turn, so the receiver must work out the sample's number to know which one it has.
+Try-once-discard takes the one that has moved most since it was last sent, and adds its number to the index as a
 last digit.
 """
 
-from typing import Annotated, Self
+from typing import Annotated
 
 import numpy as np
 
@@ -18,48 +18,33 @@ from netquant.jit.records import VECTOR, call, copy, layout, locate, record_at
 from netquant.numerics.bit_packing import clear, pop_digit, push_digit
 from netquant.parts.kinds import reader
 from netquant.parts.quantizers import read_code
-from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, SignalRange
+from netquant.parts.quantizers.base import CODER, Code, Quantizer, SignalRange, bind
 from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL
 
-_STATE = layout(
-    by_turns="?",
-    radix="i8",
+_SCHEDULE = layout(
+    round_robin="?",
+    radix="i8",  # The radix of the digit that names the value, which is 1 if there is no such digit.
     chosen="i8",
     coders=("i8", (MAX_STATES,)),
     weights=VECTOR,
-    sent=VECTOR,  # as they were measured
-    held=VECTOR,  # as they were decoded
+    sent=VECTOR,  # Each value as it was measured when it was last sent.
+    held=VECTOR,  # Each value as it was last decoded.
 )
 
 
 def number_bits(schedule: str, values: int) -> int:
+    """Return the bits with which a schedule names one of so many values."""
     return (values - 1).bit_length() if schedule == "try-once-discard" else 0
 
 
-def _for_value(quantizer: Quantizer, i: int) -> Quantizer:
-    """Return the quantizer with only entry i of each key that has one for each value."""
-    entries = {key: value[i : i + 1] for key, value in quantizer if isinstance(value, np.ndarray)}
-    return quantizer.model_copy(update=entries)
-
-
 class ScheduledCode(Code):
+    """A schedule, with a code for each value."""
+
     tag = "schedule"
 
     schedule: str
     codes: list[Annotated[Code, reader(read_code)]]
-    weights: Matrix  # on how far each value has moved
-
-    @classmethod
-    def of(cls, schedule: str, quantizer: Quantizer, reach: SignalRange, weights: Array) -> Self:
-        def each(own: Quantizer) -> list[Code]:
-            return [_for_value(own, i).code(reach.of_value(i)) for i in range(len(weights))]
-
-        # A key that is one number in a scenario must be the same for every value.
-        tables = [code.settings() for code in each(quantizer)]
-        shared = {key: min(table[key] for table in tables) for key, own in tables[0].items() if isinstance(own, float)}
-        codes = each(quantizer.model_copy(update=shared))
-        bits = codes[0].bits + number_bits(schedule, len(codes))
-        return cls(states=len(codes), bits=bits, schedule=schedule, codes=codes, weights=weights)
+    weights: Matrix  # Try-once-discard multiplies how far each value has moved by these.
 
     @property
     def needs_sample(self) -> bool:
@@ -71,82 +56,109 @@ class ScheduledCode(Code):
 
     def settings(self) -> Json:
         tables = [code.settings() for code in self.codes]
-        vectors = [key for key, value in tables[0].items() if isinstance(value, np.ndarray)]
-        return tables[0] | {key: np.concatenate([table[key] for table in tables]) for key in vectors}
+        vector_keys = [key for key, value in tables[0].items() if isinstance(value, np.ndarray)]
+        return tables[0] | {key: np.concatenate([table[key] for table in tables]) for key in vector_keys}
 
     def largest_value(self) -> Array | None:
-        sizes = [size for code in self.codes if (size := code.largest_value()) is not None]
-        return np.concatenate(sizes) if sizes else None
+        sizes = [code.largest_value() for code in self.codes]
+        return None if sizes[0] is None else np.array(sizes).ravel()
 
-    def methods(self, arena: Arena, coder: Record) -> Methods:
-        coders = [locate(code.build(arena, bool(coder["describing"]))) for code in self.codes]
-        state = arena.record(_STATE, coders=coders, weights=self.weights, by_turns=self.schedule == "round-robin")
-        state["radix"] = 2 ** number_bits(self.schedule, self.states)
-        encode, decode, adapt = (arena.handler(one, state) for one in (_encode, _decode, _adapt))
-        return Methods(encode, decode, adapt, (_describe, state))
+    def attach(self, arena: Arena, coder: Record) -> None:
+        schedule = arena.record(
+            _SCHEDULE,
+            round_robin=self.schedule == "round-robin",
+            radix=2 ** number_bits(self.schedule, self.states),
+            coders=[locate(code.build(arena, bool(coder["describing"]))) for code in self.codes],
+            weights=self.weights,
+        )
+        bind(arena, coder, schedule, _encode, _decode, _describe)
+        coder["adapt"] = arena.handler(_adapt, schedule)
+
+
+# A field of this type holds any code, or reads one from the wire.
+AnyCode = Annotated[Code, reader(lambda table: read_code(table, ScheduledCode))]
+
+
+def scheduled_code(schedule: str, quantizer: Quantizer, signal: SignalRange, weights: Array) -> ScheduledCode:
+    """Fit the quantizer to each value alone, and return those codes under the schedule."""
+    n = len(weights)
+
+    def code_for_value(i: int, shared_keys: Json) -> Code:
+        keys = {key: value[[i]] for key, value in quantizer if isinstance(value, np.ndarray)}
+        alone = signal._replace(extent=signal.extent[[i]], finest=signal.finest[[i]], units=signal.units[[i]])
+        return quantizer.model_copy(update=keys | shared_keys).code(alone)
+
+    # A key that is one number in a scenario must be the same for every value, so each takes the least of its defaults.
+    tables = [code_for_value(i, {}).settings() for i in range(n)]
+    shared = {key: min(table[key] for table in tables) for key in tables[0] if isinstance(tables[0][key], float)}
+    codes = [code_for_value(i, shared) for i in range(n)]
+    bits = codes[0].bits + number_bits(schedule, n)
+    return ScheduledCode(states=n, bits=bits, schedule=schedule, codes=codes, weights=weights)
 
 
 @kernel
-def _most_moved(state: Record, coder: Record) -> int:
-    chosen, most = 0, -1.0
+def _most_moved(schedule: Record, coder: Record) -> int:
+    chosen, farthest = 0, -1.0
     for i in range(coder.n):
-        moved = abs(coder.value[i] - state.sent[i]) * state.weights[i]
-        if moved > most:
-            chosen, most = i, moved
+        moved = abs(coder.value[i] - schedule.sent[i]) * schedule.weights[i]
+        if moved > farthest:
+            chosen, farthest = i, moved
     return chosen
 
 
-@method(_STATE, CODER)
-def _encode(state: Record, coder: Record, sample: int) -> int:
-    state.chosen = chosen = sample % coder.n if state.by_turns else _most_moved(state, coder)
-    inner = record_at(state.coders[chosen], CODER)
-    inner.value[0] = state.sent[chosen] = coder.value[chosen]
+@method(_SCHEDULE, CODER)
+def _encode(schedule: Record, coder: Record, sample: int) -> int:
+    chosen = sample % coder.n if schedule.round_robin else _most_moved(schedule, coder)
+    schedule.chosen = chosen
+    inner = record_at(schedule.coders[chosen], CODER)
+    inner.value[0] = schedule.sent[chosen] = coder.value[chosen]
     clear(inner.index, inner.size)
     call(inner.encode, inner, sample)
     coder.clipped = inner.clipped
     for i in range(inner.size):
         coder.index[coder.size - inner.size + i] = inner.index[i]
-    push_digit(coder.index, coder.size, state.radix, chosen % state.radix)
-    call(inner.decode, inner, sample)  # for the record, which skips samples in a long run
-    state.held[chosen] = inner.value[0]
+    push_digit(coder.index, coder.size, schedule.radix, chosen % schedule.radix)
+    # A long run decodes only some samples for its record, so the held values are kept up to date here.
+    call(inner.decode, inner, sample)
+    schedule.held[chosen] = inner.value[0]
     return 1
 
 
-@method(_STATE, CODER)
-def _decode(state: Record, coder: Record, sample: int) -> int:
-    chosen = sample % coder.n if state.by_turns else pop_digit(coder.index, coder.size, state.radix)
+@method(_SCHEDULE, CODER)
+def _decode(schedule: Record, coder: Record, sample: int) -> int:
+    chosen = sample % coder.n if schedule.round_robin else pop_digit(coder.index, coder.size, schedule.radix)
     if chosen >= coder.n:
         return 0
-    inner = record_at(state.coders[chosen], CODER)
+    inner = record_at(schedule.coders[chosen], CODER)
     for i in range(inner.size):
         inner.index[i] = coder.index[coder.size - inner.size + i]
     if not call(inner.decode, inner, sample):
         return 0
-    state.chosen, state.held[chosen] = chosen, inner.value[0]
-    copy(state.held, coder.n, coder.value)
+    schedule.chosen = chosen
+    schedule.held[chosen] = inner.value[0]
+    copy(schedule.held, coder.n, coder.value)
     return 1
 
 
-@method(_STATE, CODER)
-def _adapt(state: Record, _coder: Record, _argument: int) -> int:
-    inner = record_at(state.coders[state.chosen], CODER)
-    return call(inner.adapt, inner, 0) if inner.adapt.function else 0
-
-
-@method(_STATE, MEASUREMENT_MODEL)
-def _describe(state: Record, measurement: Record, _argument: int) -> int:
-    """Only the value that was just sent is news."""
-    n, chosen = measurement.n, state.chosen
-    measurement.value[0], measurement.prior[0] = measurement.value[chosen], measurement.prior[chosen]
-    measurement.spread[0], measurement.n = measurement.spread[chosen], 1
-    call(record_at(state.coders[chosen], CODER).describe, measurement, 0)
-    weight, measurement.n = measurement.weights[0, 0], n
-    for j in range(n):
-        measurement.weights[0, j] = weight * (j == chosen)
+@method(_SCHEDULE, CODER)
+def _adapt(schedule: Record, _coder: Record, _argument: int) -> int:
+    inner = record_at(schedule.coders[schedule.chosen], CODER)
+    if inner.adapt.function:
+        call(inner.adapt, inner, 0)
     return 0
 
 
-AnyCode = Annotated[
-    Code,
-    reader(lambda table: ScheduledCode.from_wire(table) if table["scheme"] == ScheduledCode.tag else read_code(table)),
-]
+@method(_SCHEDULE, MEASUREMENT_MODEL)
+def _describe(schedule: Record, measurement: Record, _argument: int) -> int:
+    """Describe only the value that was just sent. Its coder sees it as a state with one entry."""
+    n, chosen = measurement.n, schedule.chosen
+    measurement.n = 1
+    measurement.value[0] = measurement.value[chosen]
+    measurement.prior[0] = measurement.prior[chosen]
+    measurement.spread[0] = measurement.spread[chosen]
+    call(record_at(schedule.coders[chosen], CODER).describe, measurement, 0)
+    measurement.n = n
+    weight = measurement.weights[0, 0]
+    for j in range(n):
+        measurement.weights[0, j] = weight if j == chosen else 0.0
+    return 0

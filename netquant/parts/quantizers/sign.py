@@ -1,4 +1,7 @@
-"""One bit for each input: bit i, counted from the most significant, is 1 where (K pi)[i] < 0."""
+"""A relay for each input. Bit i of the index, counted from the most significant, is 1 where (K pi)[i] < 0.
+
+Here pi is the state's projection onto the unit sphere of the homogeneous norm.
+"""
 
 from netquant.core.specs import Matrix
 from netquant.core.types import Record
@@ -8,28 +11,32 @@ from netquant.jit.records import MATRIX, copy, layout
 from netquant.numerics.bit_packing import pop_digit, push_digit
 from netquant.numerics.homogeneity import NORM, Norm, project, pull_back
 from netquant.numerics.vectors import magnitude, multiply
-from netquant.parts.quantizers.base import CODER, Code, Methods, Quantizer, SphereFit
+from netquant.parts.quantizers.base import CODER, Code, Quantizer, SphereFit, bind
 from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL, expected_norm
 
-_BLUR = 0.4  # of the sphere's radius: wide, since the plane is a guess and successive signs repeat its error
+# An estimator takes a switching plane to be uncertain by this share of the sphere's radius. The share is large,
+# because the plane is a guess and successive signs repeat its error.
+_PLANE_ERROR = 0.4
 
-_STATE = layout(relays="i8", norm=NORM, switching=MATRIX)
+_RELAYS = layout(count="i8", norm=NORM, switching=MATRIX)
 
 
 class SignCode(Code):
+    """A code whose decoded value is +1 or -1 for each input."""
+
     tag = "sign"
 
     norm: Norm
-    switching: Matrix
+    switching: Matrix  # K P^(-1/2), whose rows are normal to the switching planes on the round sphere.
 
     @property
     def width(self) -> int:
         return self.bits
 
-    def methods(self, arena: Arena, coder: Record) -> Methods:
-        state = arena.record(_STATE, relays=self.bits, switching=self.switching)
-        self.norm.configure(state["norm"])
-        return Methods(arena.handler(_encode, state), arena.handler(_decode, state), describe=(_describe, state))
+    def attach(self, arena: Arena, coder: Record) -> None:
+        relays = arena.record(_RELAYS, count=self.bits, switching=self.switching)
+        self.norm.configure(relays["norm"])
+        bind(arena, coder, relays, _encode, _decode, _describe)
 
 
 class Sign(Quantizer):
@@ -37,6 +44,7 @@ class Sign(Quantizer):
 
     specs = (SignCode,)
     sends_signs = True
+    provable = True
     bits_are_free = False
 
     def payload_bits(self, n: int, m: int) -> int:
@@ -47,29 +55,31 @@ class Sign(Quantizer):
         return SignCode(states=n, bits=m, norm=fit.norm, switching=fit.unit_gain)
 
 
-@method(_STATE, CODER)
-def _encode(state: Record, coder: Record, _argument: int) -> int:
-    project(state.norm, coder.value)
-    multiply(state.switching, state.norm.unit, coder.width, coder.n, coder.value)
+@method(_RELAYS, CODER)
+def _encode(relays: Record, coder: Record, _sample: int) -> int:
+    project(relays.norm, coder.value)
+    multiply(relays.switching, relays.norm.unit, coder.width, coder.n, coder.value)
     for i in range(coder.width):
         push_digit(coder.index, coder.size, 2, int(coder.value[i] < 0.0))
     return 1
 
 
-@method(_STATE, CODER)
-def _decode(_state: Record, coder: Record, _argument: int) -> int:
+@method(_RELAYS, CODER)
+def _decode(_relays: Record, coder: Record, _sample: int) -> int:
     for i in range(coder.width - 1, -1, -1):
         coder.value[i] = 1.0 - 2.0 * pop_digit(coder.index, coder.size, 2)
     return 1
 
 
-@method(_STATE, MEASUREMENT_MODEL)
-def _describe(state: Record, measurement: Record, _argument: int) -> int:
-    """Each sign tells on which side of a surface x lies. It is taken as the plane that fits at the expected V."""
-    radius, measurement.count = expected_norm(measurement, state.norm), min(state.relays, measurement.n)
+@method(_RELAYS, MEASUREMENT_MODEL)
+def _describe(relays: Record, measurement: Record, _argument: int) -> int:
+    """Say on which side of each switching surface x lies. A surface is taken as its plane at the expected V."""
+    radius = expected_norm(measurement, relays.norm)
+    measurement.count = min(relays.count, measurement.n)
     for i in range(measurement.count):
-        copy(state.switching[i], measurement.n, measurement.weights[i])
-        measurement.variance[i] = (_BLUR * magnitude(state.switching[i], measurement.n)) ** 2
-        measurement.level[i], measurement.side[i] = 0.0, measurement.value[i]
-        pull_back(state.norm, radius, measurement.weights[i])
+        copy(relays.switching[i], measurement.n, measurement.weights[i])
+        pull_back(relays.norm, radius, measurement.weights[i])
+        measurement.level[i] = 0.0
+        measurement.variance[i] = (_PLANE_ERROR * magnitude(relays.switching[i], measurement.n)) ** 2
+        measurement.side[i] = measurement.value[i]
     return 0

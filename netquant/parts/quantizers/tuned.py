@@ -11,7 +11,7 @@ class TunedParameter(NamedTuple):
 
     centre: float
     step: float
-    low: float = -math.inf
+    low: float = 0.0
     high: float = math.inf
     ratios: bool = False  # Each step multiplies by `step`, and does not add it.
     finer: float = 0.0  # So many steps make the quantizer clearly finer.

@@ -1,7 +1,7 @@
-"""The zooming quantizer of Brockett and Liberzon: a uniform grid whose size both ends adapt.
+"""The zooming quantizer of Brockett and Liberzon, which is a uniform grid whose scale both ends adapt.
 
-The size is never sent. Each end derives it from the indices that it has seen, so a lost,
-repeated or corrupt packet leaves the two sizes apart for good.
+The scale is never sent. Each end derives it from the indices that it has seen, so a lost,
+repeated or corrupt packet leaves the two scales apart for good.
 """
 
 import math
@@ -12,27 +12,33 @@ from pydantic import Field
 from netquant.core.types import Json, Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
-from netquant.jit.records import fill, layout
-from netquant.parts.quantizers.base import CODER, Code, Methods, SignalRange
-from netquant.parts.quantizers.per_state import PerStateCode, PerStateQuantizer
-from netquant.parts.quantizers.uniform import GRID_FIELDS, grid_methods
+from netquant.jit.records import ADDRESS, layout, locate, record_at
+from netquant.parts.quantizers.base import CODER, Code, SignalRange
+from netquant.parts.quantizers.per_state import PerStateQuantizer
+from netquant.parts.quantizers.uniform import GRID, UniformCode
 from netquant.readers.values import Real
 
-_SMALLEST, _LARGEST = 1e-280, 1e280
+_SMALLEST_SCALE, _LARGEST_SCALE = 1e-280, 1e280  # These keep the scale from underflow and overflow.
+_ZOOM_IN_SPEED = 4  # By default it zooms in so many times faster than the loop converges.
+_ZOOM_OUT_SPEED = 8  # By default it zooms out so many times faster than the loop's fastest mode.
+_MOST_RATE_RATIO = 10  # The loop is taken to converge at most so many times slower than its fastest mode.
+_LEAST_ZOOM_IN, _MOST_LOG_ZOOM_OUT = 0.7, 0.7  # These bound one step when the period is long.
 
-_STATE = layout(**GRID_FIELDS, zoom_in="f8", zoom_out="f8")
+_ZOOM = layout(grid=ADDRESS, zoom_in="f8", zoom_out="f8")
 
 
-class ZoomCode(PerStateCode):
+class ZoomCode(UniformCode):
+    """A grid whose scale is multiplied by `zoom_out` after a packet in an outermost cell, and else by `zoom_in`."""
+
     tag = "zoom"
 
     zoom_in: float
     zoom_out: float
 
-    def methods(self, arena: Arena, coder: Record) -> Methods:
-        state = self.cells(arena, _STATE)
-        fill(state, zoom_in=self.zoom_in, zoom_out=self.zoom_out)
-        return grid_methods(arena, state)._replace(adapt=arena.handler(_adapt, state))
+    def attach(self, arena: Arena, coder: Record) -> None:
+        grid = self.attach_grid(arena, coder)
+        zoom = arena.record(_ZOOM, grid=locate(grid), zoom_in=self.zoom_in, zoom_out=self.zoom_out)
+        coder["adapt"] = arena.handler(_adapt, zoom)
 
     def largest_value(self) -> None:
         return None
@@ -51,20 +57,17 @@ class Zoom(PerStateQuantizer):
     is_static = False
     fewest_levels = 3
 
-    def code(self, reach: SignalRange) -> Code:
-        """By default it zooms in faster than the loop converges, and out much faster than it can move."""
-        bits, levels = self.share_bits(len(reach.extent))
-        return ZoomCode(
-            states=len(levels),
-            bits=bits,
-            levels=levels,
-            range=self.range_for(reach),
-            zoom_in=self.zoom_in or max(math.exp(-4 * max(reach.slow_rate, reach.fast_rate / 10) * reach.period), 0.7),
-            zoom_out=self.zoom_out or math.exp(min(8 * reach.fast_rate * reach.period, 0.7)),
-        )
+    def code(self, signal: SignalRange) -> Code:
+        decay_rate = max(signal.slow_rate, signal.fast_rate / _MOST_RATE_RATIO)
+        zoom_in = max(math.exp(-_ZOOM_IN_SPEED * decay_rate * signal.period), _LEAST_ZOOM_IN)
+        zoom_out = math.exp(min(_ZOOM_OUT_SPEED * signal.fast_rate * signal.period, _MOST_LOG_ZOOM_OUT))
+        cells = self.choose_cells(signal)
+        return ZoomCode(**cells, zoom_in=self.zoom_in or zoom_in, zoom_out=self.zoom_out or zoom_out)
 
 
-@method(_STATE, CODER)
-def _adapt(state: Record, _coder: Record, _argument: int) -> int:
-    state.scale = max(_SMALLEST, min(_LARGEST, state.scale * (state.zoom_out if state.at_edge else state.zoom_in)))
+@method(_ZOOM, CODER)
+def _adapt(zoom: Record, _coder: Record, _argument: int) -> int:
+    grid = record_at(zoom.grid, GRID)
+    factor = zoom.zoom_out if grid.at_edge else zoom.zoom_in
+    grid.scale = max(_SMALLEST_SCALE, min(_LARGEST_SCALE, grid.scale * factor))
     return 0

@@ -7,9 +7,9 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import Array, length, round_up
-from netquant.synthesis.bits import choose_codebook, default_delta
 from netquant.synthesis.certificate import Inequality, weighted_sphere
 from netquant.synthesis.controllability import RANK_TOLERANCE
+from netquant.synthesis.direction_bits import choose_codebook, default_delta
 from netquant.synthesis.homogenize import Chains
 from netquant.synthesis.linear_algebra import column_scaled_inverse, spectral_norm
 from netquant.synthesis.lmi.least_input import peak_input
