@@ -15,6 +15,8 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import netquant
+from netquant.jit.addresses import call_method
+from netquant.jit.records import fill
 from netquant.runs.prepare import prepare
 from netquant.scenario.loading import open_source
 from netquant.scenario.network import check_all
@@ -81,14 +83,27 @@ def node_alone(role, spec):
     return simulation, *simulation.inboxes.values(), *simulation.outboxes.values()
 
 
+def put(simulation, inbox, step, sent_ns, time_ns, frame):
+    """Admit a packet, as the process engine does when a tick brings one."""
+    fill(inbox.record, step=step, sent=sent_ns, payload=list(frame))
+    call_method(*inbox.handler, simulation.near.state, time_ns)
+
+
+def take(outbox):
+    """Empty an outbox, and return the times and the frames of its packets."""
+    rows = outbox.rows[: outbox.record["count"]]
+    outbox.record["count"] = 0
+    return rows["time"].tolist(), [frame.tobytes() for frame in rows["payload"]]
+
+
 def encode(loop, states):
     """The real encoder's index, and the value that it stands for, for each state."""
     spec = loop.encoder.model_copy(update={"recording": Recording(total=len(states), dense=len(states))})
     simulation, inbox, outbox = node_alone("encoder", spec)
     for step, x in enumerate(states):
-        inbox.put(step, step, step, np.asarray(x, ">f8").tobytes())
+        put(simulation, inbox, step, step, step, np.asarray(x, ">f8").tobytes())
         simulation.advance(step + 1)
-    indices = [int.from_bytes(payload, "big") for payload in outbox.take()[1]]
+    indices = [int.from_bytes(payload, "big") for payload in take(outbox)[1]]
     return indices, simulation.drain(True)[0]["encoder"]["quantized"][:, 1:]
 
 
@@ -96,9 +111,9 @@ def answers(controller, indices):
     """The real controller's input for each index, or None."""
     (simulation, inbox, outbox), found = node_alone("controller", controller), []
     for step, index in enumerate(indices):
-        inbox.put(step, step, step, int(index).to_bytes(inbox.size, "big"))
+        put(simulation, inbox, step, step, step, int(index).to_bytes(inbox.size, "big"))
         simulation.advance(step + 1)
-        found.append(next((np.frombuffer(payload, ">f8") for payload in outbox.take()[1]), None))
+        found.append(next((np.frombuffer(payload, ">f8") for payload in take(outbox)[1]), None))
     return found
 
 

@@ -6,7 +6,22 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.linalg import expm
-from support import CALM, X0, A, B, answers, encode, node_alone, on_sphere, plant, prepared, random_plant, simulate
+from support import (
+    CALM,
+    X0,
+    A,
+    B,
+    answers,
+    encode,
+    node_alone,
+    on_sphere,
+    plant,
+    prepared,
+    put,
+    random_plant,
+    simulate,
+    take,
+)
 
 from netquant import InputError
 
@@ -65,9 +80,9 @@ def test_the_filter_is_kalmans():
         y = mean[:3] + rng.uniform(-0.1, 0.1, 3)
         weights = P[:, :3] @ np.linalg.inv(P[:3, :3] + np.diag([0.09, 0.01, 0.04]))
         mean, P = mean + weights @ (y - mean[:3]), P - weights @ P[:3]
-        inbox.put(k, 0, k * 10**7, y.astype(">f8").tobytes())
+        put(simulation, inbox, k, 0, k * 10**7, y.astype(">f8").tobytes())
         simulation.advance(k * 10**7 + 1)
-        u = np.frombuffer(outbox.take()[1][0], ">f8")
+        u = np.frombuffer(take(outbox)[1][0], ">f8")
         assert u == approx(GAIN @ mean[:3] - mean[3], abs=1e-10)
         mean, P = step @ np.append(mean, u), step[:, :5] @ P @ step[:, :5].T + kalman.Q
 
@@ -101,9 +116,9 @@ def inputs_for(spec, arrivals):
     """What the controller sends, for packets of (sample, time, frame)."""
     simulation, inbox, outbox = node_alone("controller", spec)
     for sample, time_ns, frame in arrivals:
-        inbox.put(sample, time_ns, time_ns, frame)
+        put(simulation, inbox, sample, time_ns, time_ns, frame)
     simulation.advance(10**9)
-    return np.frombuffer(b"".join(outbox.take()[1]), ">f8")
+    return np.frombuffer(b"".join(take(outbox)[1]), ">f8")
 
 
 def test_a_late_packet_is_fused_in_its_place():

@@ -8,7 +8,7 @@ import pytest
 import user_parts
 from pytest import approx
 from scipy.linalg import expm
-from support import ROOT, comparable, plant, plugin, prepared, simulate
+from support import ROOT, comparable, plant, plugin, prepared, put, simulate, take
 
 from netquant.engines.processes import launcher
 from netquant.engines.processes.node_handle import NodeHandle
@@ -43,10 +43,9 @@ def sent_by(spec, arrivals):
     simulation = Simulation([LoopPart({"controller": spec}, {})], {}, CLASSES)
     inbox, outbox = simulation.inboxes[0, "uplink"], simulation.outboxes[0, "downlink"]
     for step, time_ns, frame in arrivals:
-        inbox.put(step, step * 10 * MS, time_ns, frame)
+        put(simulation, inbox, step, step * 10 * MS, time_ns, frame)
     simulation.advance(500 * MS)
-    pairs, frames = outbox.take()
-    return [(time_ns, frame) for (_, time_ns), frame in zip(pairs, frames, strict=True)]
+    return list(zip(*take(outbox), strict=True))
 
 
 def _schemes():

@@ -31,7 +31,7 @@ def test_events_go_by_time_then_rank_then_turn(seed):
     for event in events:
         outlet = Outlet(arena, 8, 1)
         outlet.connect(arena.callback(plugin, lambda _, event=event: seen.append(event) or 0))
-        Inbox(arena, event_queue, outlet, rank=event[1], size=1).put(0, 0, event[0], b"x")
+        arena.call(Inbox(arena, outlet, rank=event[1], size=1).handler, event_queue, event[0])
     advance = method_at(run_until.address)
     assert advance(locate(event_queue), locate(event_queue), 3) == 3
     assert seen == [event for event in sorted(events) if event[:2] <= (3, 0)]

@@ -133,7 +133,7 @@ class Simulation:
         if edge.target in part.nodes:
             target = components[edge.target].inlet
         else:
-            self.outboxes[key] = Outbox(arena, frame_size, MAX_IN_FLIGHT)
+            self.outboxes[key] = Outbox(arena, frame_size)
             target = self.outboxes[key].inlet
         if link := part.links.get(edge.name):
             far_queue = 0 if self._far is self._near else locate(self._far)
@@ -141,7 +141,7 @@ class Simulation:
             target, frame_size = components[edge.name].inlet, outlet.size  # The link adds the trailer.
         outlet.connect(target)
         if edge.source not in part.nodes:
-            self.inboxes[key] = Inbox(arena, self._near, outlet, rank, frame_size)
+            self.inboxes[key] = Inbox(arena, outlet, rank, frame_size)
 
     def prepare_for(self, steps: int) -> None:
         """Switch to code that is specialised for this simulation's sizes, if so many steps make that worth while."""
