@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 import unicodedata
 from collections.abc import Callable, Hashable
@@ -67,10 +68,7 @@ class Origin:
 
 def is_file(path: Path) -> bool:
     """Return whether the path is a file. Unlike `Path.is_file`, this accepts names that the system refuses."""
-    try:
-        return path.is_file()
-    except (OSError, ValueError):
-        return False
+    return os.path.isfile(path)  # noqa: PTH113
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -48,7 +48,7 @@ class Section(BaseModel):
     """A table of a scenario, with a field for each key. Keys may be in any case, with hyphens for underscores."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True, defer_build=True, protected_namespaces=())
-    homes: ClassVar[dict[str, str]] = {}  # This has each key's "table.key", to suggest if it is in another table.
+    full_keys: ClassVar[dict[str, str]] = {}  # This has each key's "table.key", to suggest if it is in another table.
 
     @classmethod
     def key_names(cls) -> list[str]:
@@ -66,7 +66,7 @@ class Section(BaseModel):
         for key, value in table.items():
             name = known.get(canonical(key))
             if name is None:
-                full_key = Section.homes.get(canonical(key))
+                full_key = Section.full_keys.get(canonical(key))
                 fix = f"did you mean {full_key}?" if full_key else suggest(key, cls.key_names())
                 raise KeyProblem(str(key), f"unknown key; {fix}")
             if name in matched:

@@ -79,7 +79,7 @@ def _link_senders(loop: str, scenario: Scenario, bits: int | None) -> Iterator[t
 
 
 def _background_senders(medium_name: str, medium: Medium) -> Iterator[Sender]:
-    for index, traffic in enumerate(medium.background()):
+    for index, traffic in enumerate(medium.background_traffic()):
         if traffic.id is None and medium.needs_ids:
             raise ValueError(f"media.{medium_name}.traffic.{index}.id: it is missing; add it")
         extended = getattr(medium, "extended", False) if traffic.extended is None else traffic.extended

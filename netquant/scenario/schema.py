@@ -234,4 +234,4 @@ _HOMES: dict[str, type[Section]] = {
     "run": RunTable,
 }
 for _name, _table in _HOMES.items():
-    Section.homes |= {canonical(key): f"{_name}.{key}" for key in _table.key_names() if len(key) > 1}
+    Section.full_keys |= {canonical(key): f"{_name}.{key}" for key in _table.key_names() if len(key) > 1}

@@ -57,10 +57,10 @@ class MediumSpec(Spec):
         air = arena.record(AIR, log=arena.keep(log), log_rows=len(log))
         outlet = Outlet(arena, 0, MAX_IN_FLIGHT, loop=NO_LOOP)
         stations, inlets, timers = [], {}, []
-        for place, (sender, seed) in enumerate(zip(self.senders, self.seeds, strict=True)):
-            station = arena.record(STATION, air=locate(air), place=place, rng=seed, lowest_bin=BINS)
+        for index, (sender, seed) in enumerate(zip(self.senders, self.seeds, strict=True)):
+            station = arena.record(STATION, air=locate(air), index=index, rng=seed, lowest_bin=BINS)
             fill(station, frames=arena.keep(np.array(list(sender.frames), FRAME)), frame_count=len(sender.frames))
-            station["histogram"], station["timer"]["loop"] = arena.keep(histograms[place]), NO_LOOP
+            station["histogram"], station["timer"]["loop"] = arena.keep(histograms[index]), NO_LOOP
             self.settings.configure_queue(station["queue"])
             stations.append(station)
             inlet = arena.handler(admit, station)

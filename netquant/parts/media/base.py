@@ -20,9 +20,12 @@ a nanosecond after the packet came, or of `lose`. It then calls `take_next`. If 
 with it, and `on_arrival` is not called.
 
 At one instant, all ends are handled first, then all packets that come, and then all decisions. So the order of the
-loops changes nothing. A timer cannot be cancelled, nor set again while it waits. A kind that interrupts a frame
-therefore transmits it in pieces, as `tdma.py` does. The event queue has room for one more timer for each sender, which
-a kind may keep in its own records. As in a stage, all that changes during a run must be in records.
+loops changes nothing. As in a stage, all that changes during a run must be in records.
+
+A timer cannot be cancelled, nor set again while it waits. To put something off, such as a frozen back-off or a
+pre-empted job, let its timer go off early and set it again then. If the end of a transmission is not known ahead,
+record each piece with `occupy` once it is over. The event queue has room for one more timer for each sender, which a
+kind may keep in its own records.
 
 If only one station sends at a time and is never interrupted, `shared_bus.py` has both methods, and the kind only
 chooses the next station. `can_arbitration.py` is the example.
@@ -111,7 +114,7 @@ class Medium(QueuedLine):
         """Leave out the traffic, because it is among the senders that go with the medium."""
         return super().to_wire() | {"traffic": []}
 
-    def background(self) -> list[TrafficTable]:
+    def background_traffic(self) -> list[TrafficTable]:
         """Return all the background traffic, including any that a file lists."""
         return self.traffic
 

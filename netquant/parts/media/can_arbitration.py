@@ -51,7 +51,7 @@ class CanBus(Medium, Can):
     def to_wire(self) -> Json:
         return super().to_wire() | {"_listed": []}
 
-    def background(self) -> list[TrafficTable]:
+    def background_traffic(self) -> list[TrafficTable]:
         return [*self.traffic, *self._listed]
 
     def file_contents(self) -> bytes:

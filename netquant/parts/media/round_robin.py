@@ -9,13 +9,11 @@ from netquant.jit.kernels import method
 from netquant.jit.records import ADDRESS, layout, locate, record_at
 from netquant.parts.media.base import Medium, Sender, background_load
 from netquant.parts.media.shared_bus import BUS, configure_bus, first_ready, grant, schedule_choice
-from netquant.parts.media.transmission import AIR
 from netquant.parts.stages.rate import Rate
 from netquant.readers.values import Seconds
 
-# The next turn is that of the station `turn`, at `turn_ns`. If `granted` is set, the turn before it was used, and
-# `turn_ns` has yet to be moved past that frame.
-_TURNS = layout(bus=ADDRESS, air=ADDRESS, idle_ns="i8", turn="i8", turn_ns="i8", granted="?")
+# The next turn is that of the station `turn`, at `turn_ns`.
+_TURNS = layout(bus=ADDRESS, idle_ns="i8", turn="i8", turn_ns="i8")
 
 
 class RoundRobin(Medium, Rate):
@@ -39,7 +37,7 @@ class RoundRobin(Medium, Rate):
 
     def build_access_control(self, arena: Arena, senders: Sequence[Sender], stations: Sequence[Record]) -> None:
         bus = arena.record(BUS)
-        state = arena.record(_TURNS, bus=locate(bus), air=stations[0]["air"], idle_ns=nanoseconds(self.idle))
+        state = arena.record(_TURNS, bus=locate(bus), idle_ns=nanoseconds(self.idle))
         configure_bus(arena, bus, stations, arena.handler(_offer_turn, state))
 
 
@@ -48,8 +46,6 @@ def _offer_turn(state: Record, event_queue: Record, _timer: int) -> int:
     """Grant the bus to the next station in turn that has a frame, or wait for the next turn to begin."""
     bus = record_at(state.bus, BUS)
     now_ns = bus.timer.time
-    if state.granted:
-        state.granted, state.turn_ns = False, record_at(state.air, AIR).tally.busy_until + state.idle_ns
     if state.idle_ns:
         # Turns that passed while no station had a frame were no events, so they are counted here, rounding up.
         passed = max(-((state.turn_ns - now_ns) // state.idle_ns), 0)
@@ -62,6 +58,6 @@ def _offer_turn(state: Record, event_queue: Record, _timer: int) -> int:
     index = first_ready(bus, state.turn)
     if index < 0:
         index = first_ready(bus, 0)
-    state.turn, state.granted = (index + 1) % bus.count, True
-    grant(bus, event_queue, index)
+    end_ns = grant(bus, event_queue, index)
+    state.turn, state.turn_ns = (index + 1) % bus.count, end_ns + state.idle_ns
     return 0

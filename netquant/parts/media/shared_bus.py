@@ -49,16 +49,18 @@ def schedule_choice(bus: Record, event_queue: Record, time_ns: int) -> None:
 
 
 @kernel
-def grant(bus: Record, event_queue: Record, index: int) -> None:
-    """Let the station with this index send its current frame now."""
-    send_frame(event_queue, record_at(pointer(bus.stations, np.int64)[index], STATION), bus.timer.time)
+def grant(bus: Record, event_queue: Record, index: int) -> int:
+    """Let the station with this index send its current frame now, and return the time at which that ends."""
+    station = record_at(pointer(bus.stations, np.int64)[index], STATION)
+    send_frame(event_queue, station, bus.timer.time)
+    return int(station.timer.time)
 
 
 @method(BUS, EVENT_QUEUE)
 def _mark_ready(bus: Record, event_queue: Record, address: int) -> int:
     """Note that a station has a frame, and start the bus if it was idle."""
     station = record_at(address, STATION)
-    bus.ready[station.place >> 5] |= 1 << (station.place & 31)
+    bus.ready[station.index >> 5] |= 1 << (station.index & 31)
     bus.ready_count += 1
     if bus.ready_count == 1:
         schedule_choice(bus, event_queue, arrival_ns(station))
@@ -73,7 +75,7 @@ def _end_frame(bus: Record, event_queue: Record, address: int) -> int:
     if station.frame == station.frame_count:
         deliver(event_queue, station, station.timer.time)
         if not take_next(station):
-            bus.ready[station.place >> 5] &= ~(1 << (station.place & 31))
+            bus.ready[station.index >> 5] &= ~(1 << (station.index & 31))
             bus.ready_count -= 1
     if bus.ready_count > 0:
         schedule_choice(bus, event_queue, station.timer.time)

@@ -23,7 +23,7 @@ STATION = layout(
     timer=EVENT,  # It comes first, so that its handler is given the station's address.
     on_arrival=HANDLER,
     air=ADDRESS,
-    place="i8",  # This is its index among the medium's senders.
+    index="i8",  # This is its position among the medium's senders.
     queue=QUEUE,
     busy="?",
     packet=ADDRESS,  # This is the packet that is being sent, and 0 once it has been delivered or lost.
@@ -55,14 +55,14 @@ def set_handlers(arena: Arena, station: Record, state: Record, on_arrival: Metho
 @kernel
 def schedule_decision(event_queue: Record, station: Record, time_ns: int) -> None:
     """Set the station's timer, to go off after all packets of that instant have come."""
-    station.timer.time, station.timer.order = time_ns, ARBITRATION_RANK * RANK + station.place
+    station.timer.time, station.timer.order = time_ns, ARBITRATION_RANK * RANK + station.index
     schedule(event_queue, address_of(station))
 
 
 @kernel
 def schedule_end(event_queue: Record, station: Record, time_ns: int) -> None:
     """Set the station's timer, to go off before any packet moves at that instant."""
-    station.timer.time, station.timer.order = time_ns, FRAME_END_RANK * RANK + station.place
+    station.timer.time, station.timer.order = time_ns, FRAME_END_RANK * RANK + station.index
     schedule(event_queue, address_of(station))
 
 
@@ -96,28 +96,34 @@ def _mark_collided(station: Record) -> None:
 
 
 @kernel
-def transmit(event_queue: Record, station: Record, now_ns: int, duration_ns: int) -> None:
-    """Occupy the medium, log that, and set the station's timer for the end. This counts no bits.
+def occupy(station: Record, start_ns: int, end_ns: int) -> None:
+    """Log a transmission, and add it to the medium's load. The calls must come in order of `start_ns`.
 
     Transmissions that overlap all collide. At the end, `station.collided` tells whether this one did.
     """
-    air, end_ns = record_at(station.air, AIR), now_ns + duration_ns
+    air = record_at(station.air, AIR)
     station.collided, station.log_row = False, 0
     if air.recorded < air.log_rows:
         station.log_row = air.log + air.recorded * _ROW_BYTES
         air.recorded += 1
         row = record_at(station.log_row, FRAME_ROW)
-        row.start, row.end, row.sender = now_ns, end_ns, station.place
-    if air.tally.busy_until > now_ns:
+        row.start, row.end, row.sender = start_ns, end_ns, station.index
+    if air.tally.busy_until > start_ns:
         _mark_collided(station)
         if air.uncollided:  # All others on the air have been marked before.
             _mark_collided(record_at(air.uncollided, STATION))
         air.uncollided = 0
     else:
         air.uncollided = address_of(station)
-    air.tally.busy += max(end_ns - max(now_ns, air.tally.busy_until), 0)
+    air.tally.busy += max(end_ns - max(start_ns, air.tally.busy_until), 0)
     air.tally.busy_until = max(end_ns, air.tally.busy_until)
-    schedule_end(event_queue, station, end_ns)
+
+
+@kernel
+def transmit(event_queue: Record, station: Record, now_ns: int, duration_ns: int) -> None:
+    """Occupy the medium from now on, and set the station's timer for the end. This counts no bits."""
+    occupy(station, now_ns, now_ns + duration_ns)
+    schedule_end(event_queue, station, now_ns + duration_ns)
 
 
 @kernel

@@ -38,6 +38,7 @@ class Duplicate(Stage):
 
 @method(_STATE, EVENT_QUEUE)
 def _maybe_duplicate(state: Record, event_queue: Record, address: int) -> int:
+    """Pass the packet on, and with the stage's probability schedule a copy of it."""
     if uniform(state.rng) < state.probability:
         duplicate = clone(event_queue, record_at(address, PACKET))
         duplicate.copy = True
