@@ -1,1 +1,1 @@
-"""What every layer needs: errors, limits, types, compilation and plug-ins."""
+"""What every layer needs: errors, size limits, types, specs and plug-ins."""

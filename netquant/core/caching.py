@@ -11,16 +11,16 @@ from pydantic import BaseModel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ENTRIES = 128
-_PLAIN = (str, int, float)
+_MAX_ENTRIES = 128  # This bounds the memory of each cache in a long sweep.
 
 
 def content_key(*values: Any) -> Hashable:
-    return tuple(map(_content, values))
+    """Return a key that is equal for values of equal content."""
+    return tuple(map(_hashable, values))
 
 
-def _content(value: Any) -> Hashable:
-    if value is None or isinstance(value, _PLAIN):
+def _hashable(value: Any) -> Hashable:
+    if value is None or isinstance(value, (str, int, float)):
         return value
     if isinstance(value, np.ndarray):
         return value.dtype.str, value.shape, value.tobytes()
@@ -28,10 +28,12 @@ def _content(value: Any) -> Hashable:
         return type(value).__name__, content_key(*vars(value).values())
     if isinstance(value, Mapping):
         return content_key(*value.items())
-    return content_key(*value) if isinstance(value, list | tuple) else repr(value)
+    if isinstance(value, list | tuple):
+        return content_key(*value)
+    return repr(value)
 
 
 def cached(function: Function) -> Function:
-    """For positional arguments only."""
-    decorator = cachetools.cached(cachetools.LRUCache(_ENTRIES), key=content_key, lock=threading.Lock())
+    """Cache a function's results by the content of its arguments, which must be positional."""
+    decorator = cachetools.cached(cachetools.LRUCache(_MAX_ENTRIES), key=content_key, lock=threading.Lock())
     return cast(Function, decorator(function))

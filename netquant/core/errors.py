@@ -6,19 +6,19 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """A scenario, file or option is wrong. Nothing was run. Exit status 2."""
+    """A scenario, file or option is wrong. Nothing was run, and the exit status is 2."""
 
 
 class DesignError(InputError):
-    """No controller meets the request. Exit status 2."""
+    """No controller meets the request. The exit status is 2."""
 
 
 class RunError(RuntimeError):
-    """The experiment broke while running. Exit status 1."""
+    """The experiment broke while running. The exit status is 1."""
 
 
 class MissingPlugin(InputError):
-    """A class that the scenario names cannot be loaded."""
+    """A class that the scenario names cannot be loaded. `path` is its import path."""
 
     path = ""
 

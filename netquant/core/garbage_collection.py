@@ -1,10 +1,12 @@
-"""The collector's settings for a process that is all ours."""
+"""Sets up the garbage collector in a process that runs only netquant."""
 
 import atexit
 import gc
 
+_ALLOCATIONS_PER_COLLECTION = 100_000  # Python's default collects hundreds of times while the libraries are imported.
+
 
 def collect_rarely() -> None:
-    """Most objects here come from imports and live to the end. Searching them is wasted time."""
-    gc.set_threshold(100_000)
+    """Collect rarely, and not at exit. Most objects come from imports and live to the end, so a search is wasted."""
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     atexit.register(gc.freeze)

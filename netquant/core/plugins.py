@@ -1,4 +1,4 @@
-"""Users' classes: finding them by import path, and describing their failures."""
+"""Loads and constructs plug-ins, which are users' classes, and describes their failures."""
 
 import importlib
 import inspect
@@ -17,7 +17,7 @@ from netquant.core.types import Array
 
 @dataclass(frozen=True)
 class Context:
-    """The first argument of a plug-in's constructor."""
+    """The first argument of a plug-in's constructor. docs/extending.md says which plug-ins are given which fields."""
 
     rng: np.random.Generator
     period: float
@@ -28,7 +28,7 @@ class Context:
 
 
 def load_class(path: str, folders: Sequence[Path]) -> type:
-    """Import "module:Class", looking in `folders` first."""
+    """Import and return the class at "module:Class", looking in `folders` first."""
     module, _, name = path.partition(":") if ":" in path else path.rpartition(".")
     if not module or not name:
         raise InputError(f'"{path}" is not an import path; write "module:Class"')
@@ -47,18 +47,24 @@ def load_class(path: str, folders: Sequence[Path]) -> type:
     return found
 
 
-def construct(kind: Callable[..., Any], context: Context, options: Mapping[str, Any]) -> Any:
-    """A class that takes nothing, or only its options, gets no context."""
+def construct(plugin_class: Callable[..., Any], context: Context, options: Mapping[str, Any]) -> Any:
+    """Return an instance of a plug-in. A class that takes nothing, or only its options, is given no context."""
+    if _takes_context(plugin_class, options):
+        return plugin_class(context, **options)
+    return plugin_class(**options)
+
+
+def _takes_context(plugin_class: Callable[..., Any], options: Mapping[str, Any]) -> bool:
+    """Return whether the first parameter of a constructor is for the context, and not for an option."""
     try:
-        first = next(iter(inspect.signature(kind).parameters.values()), None)
-    except ValueError:  # a compiled class
-        return kind(context, **options)
-    is_option = first is not None and (first.name in options or first.kind in (first.KEYWORD_ONLY, first.VAR_KEYWORD))
-    is_setting = (
-        first is not None and first.default is not first.empty and first.default is not None and first.name != "context"
-    )
-    return kind(**options) if first is None or is_option or is_setting else kind(context, **options)
+        first = next(iter(inspect.signature(plugin_class).parameters.values()), None)
+    except ValueError:  # A compiled class has no signature.
+        return True
+    if first is None or first.name in options or first.kind in (first.KEYWORD_ONLY, first.VAR_KEYWORD):
+        return False
+    return first.name == "context" or first.default is first.empty or first.default is None
 
 
 def describe_failure(path: str, error: BaseException) -> str:
+    """Return the message for an exception in a plug-in, with its traceback."""
     return f"the plug-in {path} raised an exception:\n" + "".join(traceback.format_exception(error)).rstrip()

@@ -8,34 +8,40 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-_LONGEST_STEP = 0.25  # seconds
+_LONGEST_GAP_SECONDS = 0.25  # A longer gap between two readings of a stopwatch means that this process was paused.
+_PARENT_CHECK_SECONDS = 0.5  # An orphan ends within this time, and the checks cost nothing.
 
 
 def exit_with_parent(parent: int) -> None:
+    """End this process when its parent, which has this process id, has ended."""
+
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(_PARENT_CHECK_SECONDS)
         os._exit(1)
 
-    if os.getppid() == parent:  # not so behind a launcher program, as in a Windows environment
+    if os.getppid() == parent:  # A launcher program may stand between them, as in a Windows environment.
         threading.Thread(target=watch, daemon=True).start()
 
 
 class Stopwatch:
-    """Time that this process was awake, so that a pause of its own is not held against a peer."""
+    """A clock of the time that this process was awake, so that its own pause is not held against a peer."""
 
     def __init__(self) -> None:
         self._last, self._total = time.monotonic(), 0.0
 
     def read(self) -> float:
+        """Return the seconds so far. It must be read several times a second."""
         now = time.monotonic()
-        self._total += min(now - self._last, _LONGEST_STEP)
+        self._total += min(now - self._last, _LONGEST_GAP_SECONDS)
         self._last = now
         return self._total
 
 
 @dataclass
 class Progress:
+    """The callbacks through which long work reports (done, total), warnings and notices, and its flag to stop."""
+
     report: Callable[[int, int], None] = lambda _done, _total: None
     warn: Callable[[str], None] = lambda _warning: None
     inform: Callable[[str], None] = lambda _notice: None
@@ -43,7 +49,7 @@ class Progress:
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """The first Ctrl-C or SIGTERM sets `stopping`, so that work ends in order. A second one raises."""
+        """Let the first Ctrl-C or SIGTERM set `stopping`, so that work ends in order. A second one raises."""
 
         def on_signal(_number: int, _frame: object) -> None:
             if self.stopping:

@@ -1,4 +1,4 @@
-"""Specs: what a part of the loop is built from. They are typed, frozen, and can cross a socket."""
+"""Specs, from which the parts of a loop are built."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
@@ -15,6 +15,11 @@ Matrix = Annotated[Array, PlainValidator(np.asarray)]
 
 
 class Spec(BaseModel):
+    """The numbers from which a part is built. A spec is typed and frozen, and can cross a socket.
+
+    A field's name is its key on the wire, unless it has a `serialization_alias`.
+    """
+
     model_config = ConfigDict(frozen=True, extra="forbid", populate_by_name=True, defer_build=True)
 
     # A spec that has alternatives says on the wire which one it is, as {tag_key: tag}.
@@ -26,16 +31,18 @@ class Spec(BaseModel):
         return {name: field.serialization_alias or name for name, field in cls.model_fields.items()}
 
     def to_wire(self) -> Json:
+        """Return the spec as a table for a message."""
         fields = {key: _wire_form(getattr(self, name)) for name, key in self._wire_names().items()}
         return fields if self.tag is None else {self.tag_key: self.tag} | fields
 
     @classmethod
     def from_wire(cls, table: Mapping[str, Any]) -> Self:
+        """Return the spec in a table from a message. Unknown keys are ignored, since a peer may be newer."""
         return cls.model_validate(table, context=_FROM_WIRE)
 
     @model_validator(mode="before")
     @classmethod
-    def _ignore_a_peers_other_fields(cls, table: Any, info: ValidationInfo) -> Any:
+    def _rename_wire_keys(cls, table: Any, info: ValidationInfo) -> Any:
         if info.context != _FROM_WIRE or not isinstance(table, Mapping):
             return table
         return {name: table[key] for name, key in cls._wire_names().items() if key in table}
@@ -48,7 +55,7 @@ def _wire_form(value: Any) -> Any:
 
 
 class PluginSpec(Spec):
-    """A user's class, and what its `Context` holds."""
+    """The import path and the options of a user's class, with what its `Context` will hold."""
 
     path: str = Field(serialization_alias="class")
     options: dict[str, Any]
@@ -58,6 +65,7 @@ class PluginSpec(Spec):
     P: Matrix | None = None
 
     def to_wire(self) -> Json:
+        """Return the spec as a table in which the options keep their types."""
         return super().to_wire() | {"options": options_to_wire(self.options)}
 
     @field_validator("options", mode="before")
