@@ -1,8 +1,12 @@
-"""What each clever piece gains over its plain form: python benchmarks/shortcuts.py"""
+"""Measures what each shortcut gains over its plain form: python benchmarks/shortcuts.py [WORD]
+
+With a word, it measures only the shortcuts whose names contain it.
+"""
 
 import csv
 import re
 import shutil
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -16,13 +20,59 @@ from netquant.results.packet_log import write_packets
 LONG_RUN = {"run.engine": "inline", "run.duration": 200}
 
 
-def edited(scratch, path, pattern, replacement):
+def first_run_seconds(version):
+    return version.seconds("run", "paper", "--set", "run.engine=inline", "--no-plots", cold=True)
+
+
+def command_seconds(version):
+    return version.seconds("run", "paper")
+
+
+def sweep_seconds(version):
+    grid = ["--vary", "quantizer.bits=8", "--seeds", "1000"]
+    return version.seconds("sweep", "paper", *grid, "--workers", "1", "--no-plots")
+
+
+def inline_steps_per_second(version):
+    return version.speed(LONG_RUN)
+
+
+def process_steps_per_second(version):
+    return version.speed({})
+
+
+# Each has its measure and its plain form, which is a variable to set, or a file with a pattern and its replacement.
+SHORTCUTS = {
+    "Numba's private options": (first_run_seconds, "NETQUANT_PUBLIC_NUMBA"),
+    "libzmq by address": (process_steps_per_second, "NETQUANT_PUBLIC_ZMQ"),
+    "loading without Numba": (command_seconds, ("jit/machine_code.py", r'sys.platform != "linux"', "True")),
+    "code for given sizes": (
+        inline_steps_per_second,
+        ("jit/specialising.py", r"LONG_WORK = \S+", "LONG_WORK = 10**18"),
+    ),
+    "one build for all seeds": (sweep_seconds, ("montecarlo/runner.py", r"repeats > 1", "False")),
+    "polynomial atan2": (
+        inline_steps_per_second,
+        ("parts/quantizers/spherical.py", r"(?s)    larger = max.*?    if not abs\(place.*?:\n", "    if True:\n"),
+    ),
+    "inlining into the C wrapper": (inline_steps_per_second, ("jit/compiler.py", r'ir.replace\(" noinline".*', "ir")),
+    "no vectorised loops over sizes": (inline_steps_per_second, ("jit/intrinsics.py", r'.*"optsize".*\n', "")),
+    "no vectorising of copies": (inline_steps_per_second, ("jit/machine_code.py", r".*loop_vectorization.*\n", "")),
+    "rare garbage collection": (command_seconds, ("core/garbage_collection.py", r"(?s)gc.set_threshold.*", "")),
+}
+
+
+def plain_version(scratch, plain_form):
+    """Return a version of netquant that does without one shortcut."""
+    if isinstance(plain_form, str):
+        return Version(ROOT, scratch, **{plain_form: "1"})
+    path, pattern, replacement = plain_form
     folder = Path(tempfile.mkdtemp(dir=scratch))
     for name in ("netquant", "scenarios"):
         shutil.copytree(ROOT / name, folder / name)
     source = folder / "netquant" / path
     text, count = re.subn(pattern, replacement, source.read_text())
-    assert count == 1
+    assert count == 1, f"{path} no longer has one match for {pattern}"
     source.write_text(text)
     return Version(folder, scratch)
 
@@ -43,23 +93,16 @@ def seconds(write, path, packets):
 
 
 if __name__ == "__main__":
+    word = "".join(sys.argv[1:])
     with tempfile.TemporaryDirectory() as scratch:
-        ours, public = Version(ROOT, scratch), Version(ROOT, scratch, NETQUANT_PUBLIC_NUMBA="1")
-        estimate = r"(?s)    larger = max.*?    if not abs\(place.*?:\n"
-        plain = edited(scratch, "parts/quantizers/spherical.py", estimate, "    if True:\n")
-        general = edited(scratch, "core/specialising.py", r"LONG_WORK = \S+", "LONG_WORK = 10**18")
-        through_python = Version(ROOT, scratch, NETQUANT_PUBLIC_ZMQ="1")
-        first = ["run", "paper", "--set", "run.engine=inline", "--no-plots"]
-        compare("private options, first run, seconds", [ours, public], lambda v: v.seconds(*first, cold=True), 1, False)
-        compare("code for given sizes, steps/s", [ours, general], lambda version: version.speed(LONG_RUN))
-        compare("libzmq by address, steps/s", [ours, through_python], lambda version: version.speed({}), 3)
-        compare("polynomial atan2, steps/s", [ours, plain], lambda version: version.speed(LONG_RUN))
-        rebuilding = edited(scratch, "montecarlo/series.py", r"self.runs < 2", "True")
-        with_numba = edited(scratch, "core/machine_code.py", r'sys.platform != "linux"', "True")
-        grid = ["sweep", "paper", "--vary", "quantizer.bits=8", "--seeds", "1000", "--workers", "1", "--no-plots"]
-        compare("building each run, seconds", [rebuilding, ours], lambda version: version.seconds(*grid), 5)
-        compare("importing Numba, seconds", [with_numba, ours], lambda version: version.seconds("run", "paper"), 7)
-        for version in (ours, plain, general, through_python):
-            version.close()
-        packets, path = netquant.run("paper", LONG_RUN)._record.packets, Path(scratch, "packets.csv")
-        compare("packets.csv, seconds", [write_packets, write_with_csv], lambda write: seconds(write, path, packets), 3)
+        ours = Version(ROOT, scratch)
+        for name, (measure, plain_form) in SHORTCUTS.items():
+            if word in name:
+                plain, is_cold = plain_version(scratch, plain_form), measure is first_run_seconds
+                compare(f"{name}, {measure.__name__}", [ours, plain], measure, 1 if is_cold else 5, not is_cold)
+                plain.close()
+        ours.close()
+        if word in "packets.csv":
+            packets, path = netquant.run("paper", LONG_RUN)._record.packets, Path(scratch, "packets.csv")
+            writers = [write_packets, write_with_csv]
+            compare("packets.csv, seconds", writers, lambda write: seconds(write, path, packets), 3)
