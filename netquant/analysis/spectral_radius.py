@@ -23,6 +23,7 @@ _PRODUCTS_PER_SAMPLE = 8  # The events of one sample take about this many produc
 _MAX_SIZE_FOR_POLES = 64  # Every run asks for the poles, so the order and the samples in a cycle must be this small.
 
 
+@np.errstate(all="ignore")
 def spectral_radius(loop: LinearLoop) -> float | None:
     """Return the factor by which the state grows in each sample period. The loop is stable if it is below 1.
 
@@ -35,33 +36,34 @@ def spectral_radius(loop: LinearLoop) -> float | None:
     if loop.timeout_ns is not None and (can_lose_input or loop.timeout_ns < loop.input_interval_ns):
         return radius_with_timeout(system, loop.timeout_ns)
 
-    is_lossy = loop.uplink_loss or loop.downlink_loss
+    is_lossy = bool(loop.uplink_loss or loop.downlink_loss)
     order = system.moment_order if is_lossy else system.order
     if order > _MAX_ORDER or system.samples * _PRODUCTS_PER_SAMPLE * order**3 > _MAX_MULTIPLICATIONS:
         return None
-    monodromy, exponent = np.eye(order), 0  # The product is monodromy * 2^exponent, so a long cycle cannot overflow.
-    for outcomes, repeats in system.steps():
-        M = second_moment_map(outcomes) if is_lossy else outcomes[0][1]
-        monodromy = np.linalg.matrix_power(M, repeats) @ monodromy
-        largest = np.abs(monodromy).max()
-        if not np.isfinite(largest):
-            return None
-        shift = math.frexp(largest)[1]
-        monodromy, exponent = np.ldexp(monodromy, -shift), exponent + shift
+    scaled, exponent = _monodromy(system, is_lossy)
+    if not np.isfinite(scaled).all():
+        return None
     root = 1 / (2 * system.samples if is_lossy else system.samples)
-    return float(max_abs_eigenvalue(monodromy) ** root * 2 ** (exponent * root))
+    return float(max_abs_eigenvalue(scaled) ** root * 2 ** (exponent * root))
 
 
 @np.errstate(all="ignore")
 def poles(loop: LinearLoop) -> Array:
     """Return the poles of a loop without loss, in 1/s. There are none if it is too large, or overflows."""
-    system = PeriodicSystem(loop)
-    if max(system.order, system.samples) > _MAX_SIZE_FOR_POLES:
-        return np.zeros(0, complex)
-    monodromy = np.eye(system.order)
-    for outcomes, repeats in system.steps():
-        monodromy = np.linalg.matrix_power(outcomes[0][1], repeats) @ monodromy
-    if not np.isfinite(monodromy).all():
-        return np.zeros(0, complex)
-    multipliers = np.linalg.eigvals(monodromy).astype(complex)
+    system, multipliers = PeriodicSystem(loop), np.zeros(0, complex)
+    if max(system.order, system.samples) <= _MAX_SIZE_FOR_POLES:
+        monodromy = np.ldexp(*_monodromy(system, is_lossy=False))
+        if np.isfinite(monodromy).all():
+            multipliers = np.linalg.eigvals(monodromy).astype(complex)
     return np.asarray(np.log(multipliers[multipliers != 0]) * NS / system.cycle_ns)
+
+
+def _monodromy(system: PeriodicSystem, is_lossy: bool) -> tuple[Array, int]:
+    """Return the monodromy matrix as M and e in M * 2^e, so that a long cycle does not overflow it."""
+    scaled, exponent = np.eye(system.moment_order if is_lossy else system.order), 0
+    for outcomes, repeats in system.steps():
+        step = second_moment_map(outcomes) if is_lossy else outcomes[0][1]
+        scaled = np.linalg.matrix_power(step, repeats) @ scaled
+        shift = math.frexp(np.abs(scaled).max())[1]
+        scaled, exponent = np.ldexp(scaled, -shift), exponent + shift
+    return scaled, exponent
