@@ -135,5 +135,5 @@ def _homogenization(dilation: Dilation | None) -> Json:
     return {
         "generator": part.lift(part.embed @ chains.generator(dilation.norm.mu)),
         "K0": part.lift(chains.K0 @ chains.basis) + 0.0,  # Adding zero turns -0.0 into 0.0.
-        "exponential_modes": [[pole.real, pole.imag] for pole in np.sort_complex(part.left)[::-1]],
+        "exponential_modes": [[pole.real, pole.imag] for pole in np.sort_complex(part.other_poles)[::-1]],
     }

@@ -48,21 +48,22 @@ def certify(request: Request[Homogeneous], sets: LevelSets, law: QuantizedLaw, D
         return _certify_locally(sets, law, D, on_chains)
     # Theorem 1's law cancels the plant's own dynamics, but farther out its input may grow and saturate.
     may_saturate = request.saturation is not None and (request.law.mu != -1 or not sets.chains.homogeneous)
-    return on_chains._replace(certificate=Certificate(decay, sets.size if may_saturate else None))
+    return on_chains._replace(certificate=Certificate(decay, sets.initial_norm if may_saturate else None))
 
 
 def _certify_above_floor(
     request: Request[Homogeneous], sets: LevelSets, law: QuantizedLaw, D: Array | None, on_chains: Verdict
 ) -> Verdict:
     """Certify down to where x is within the tolerance, since weak couplings grow against the chains as V falls."""
-    region, floor = max(sets.size, 1.0), sets.radius_within(request.tolerance)
+    region, floor = max(sets.initial_norm, 1.0), sets.radius_within(request.tolerance)
     has_no_K0 = has_rough_estimate(request) or not request.quantizer.sends_state
-    inequality = sets.inequality(law.feedback.K, region, floor, closed=has_no_K0)
+    inequality = sets.inequality(law.feedback.K, region, floor, with_matched=has_no_K0)
     decay = inequality.best_decay(law.delta, D)
     if decay.rho > 0:
-        return Verdict(inequality, sets.size / decay.rho, None, Certificate(decay, region, floor))
-    for higher_floor in np.geomspace(floor, sets.size or 1.0, _RADII_TRIED)[1:-1]:
-        if sets.inequality(law.feedback.K, region, higher_floor, closed=has_no_K0).best_decay(law.delta, D).rho > 0:
+        return Verdict(inequality, sets.initial_norm / decay.rho, None, Certificate(decay, region, floor))
+    for higher_floor in np.geomspace(floor, sets.initial_norm or 1.0, _RADII_TRIED)[1:-1]:
+        partial = sets.inequality(law.feedback.K, region, higher_floor, with_matched=has_no_K0)
+        if partial.best_decay(law.delta, D).rho > 0:
             distance = length(sets.extent(higher_floor))
             objection = f"they are proved only down to |x| = {distance:.3g}, where weak couplings may take hold"
             return on_chains._replace(objection=objection)
@@ -72,12 +73,14 @@ def _certify_above_floor(
 def _certify_locally(sets: LevelSets, law: QuantizedLaw, D: Array | None, on_chains: Verdict) -> Verdict:
     """Certify the largest region found in which the gains outweigh the plant's own dynamics, which nothing cancels."""
     regions = [0.5**halvings for halvings in range(_RADII_TRIED)]
-    if sets.size > 1:
-        regions.insert(0, sets.size)
+    if sets.initial_norm > 1:
+        regions.insert(0, sets.initial_norm)
     for region in regions:
         inequality = sets.inequality(law.feedback.K, region)
         decay = inequality.best_decay(law.delta, D)
         if decay.rho > 0:
             objection = f"the boundary layer {law.layer:g} fills the certified region" if law.layer >= region else None
-            return Verdict(inequality, min(sets.size, region) / decay.rho, objection, Certificate(decay, region))
+            return Verdict(
+                inequality, min(sets.initial_norm, region) / decay.rho, objection, Certificate(decay, region)
+            )
     return on_chains._replace(objection="the plant's own dynamics outweigh them except very near the origin")

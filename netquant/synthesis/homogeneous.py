@@ -17,7 +17,7 @@ from netquant.synthesis.direction_bits import choose_codebook
 from netquant.synthesis.homogeneous_quantization import has_rough_estimate, quantize_law, stable_modes_extent
 from netquant.synthesis.homogenize import homogenize
 from netquant.synthesis.level_sets import LevelSets, level_sets_of
-from netquant.synthesis.lmi.specification import Demand, Theorem
+from netquant.synthesis.lmi.requirements import Requirements, Theorem
 from netquant.synthesis.modal_reduction import widest_part
 from netquant.synthesis.request import Request
 from netquant.synthesis.solution import Dilation, Gains, Solution
@@ -39,7 +39,7 @@ def _theorem(request: Request[Homogeneous]) -> Theorem:
     return "sign" if request.quantizer.sends_signs else "exact"
 
 
-def pose(request: Request[Homogeneous]) -> Gains | Demand:
+def pose(request: Request[Homogeneous]) -> Gains | Requirements:
     """Return the given gains, or else what the LMI must achieve."""
     law, quantizer = request.law, request.quantizer
     if law.P is not None:
@@ -57,7 +57,7 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
             "plant.disturbance.kind: it is defined by a dilation, which needs every mode to be controllable"
         )
     theorem = _theorem(request)
-    demand = Demand(
+    requirements = Requirements(
         A=request.A,
         B=request.B,
         basis=law.basis,
@@ -78,21 +78,21 @@ def pose(request: Request[Homogeneous]) -> Gains | Demand:
     if quantizer.sends_direction:  # This refuses too few bits without waiting for the solver.
         part = widest_part(request.A, request.B, law.modes)
         choose_codebook(quantizer, law.delta, homogenize(part.A, part.B, law.basis), designing=True)
-    return demand
+    return requirements
 
 
-def solve(demand: Demand) -> Gains:
-    """Return gains that meet the demand, or raise DesignError."""
-    from netquant.synthesis.lmi.model_selection import meet  # Importing cvxpy takes a second.
+def solve(requirements: Requirements) -> Gains:
+    """Return gains that meet the requirements, or raise DesignError."""
+    from netquant.synthesis.lmi.model_selection import design_gains  # Importing cvxpy takes a second.
 
-    return meet(demand)
+    return design_gains(requirements)
 
 
 def _warnings(written_model: Model, gains: Gains, sets: LevelSets) -> Iterator[str]:
     if gains.basis is not None and not np.array_equal(sets.chains.basis, gains.basis):
         yield "The design's basis was made for another plant, so this plant's own is used."
     if sets.part.modes is not None and sets.misfit is None:
-        poles, step = sets.part.left, written_model.step_ns / NS
+        poles, step = sets.part.other_poles, written_model.step_ns / NS
         if step:  # A discrete model holds its poles in delta form.
             poles = np.expm1(poles * step) / step
         modes = describe_modes(poles, written_model)
@@ -122,14 +122,14 @@ def assess(written: Request[Homogeneous], gains: Gains) -> Solution:
     if horizon is not None and 0 < part.slowest_decay < math.inf:
         tolerances = length(stable_extent / sets.units) / (request.tolerance or 1.0)
         horizon += math.log(max(tolerances, math.e)) / part.slowest_decay
-    typical_radius = min(sets.largest_size(length(request.x0 / sets.units)), 1.0)
+    typical_radius = min(sets.largest_norm(length(request.x0 / sets.units)), 1.0)
     K = part.lift(quantized.feedback.K) if request.quantizer.sends_signs else gains.K
     return Solution(
         feedback=replace(quantized.feedback, P=gains.P, K=K),
         code=quantized.code,
         peak_input=quantized.peak_input,
         input_peaks=quantized.input_peaks,
-        extent=sets.extent(sets.size or 1.0) + stable_extent,
+        extent=sets.extent(sets.initial_norm or 1.0) + stable_extent,
         horizon=horizon,
         convergence_rate=verdict.inequality.gain / chains.depth * typical_radius**mu or 1.0,
         objection=sets.misfit or verdict.objection or uncovered,

@@ -15,7 +15,7 @@ from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.quantizers.base import Code, SphereFit
 from netquant.synthesis.direction_bits import choose_codebook
 from netquant.synthesis.level_sets import LevelSets
-from netquant.synthesis.modal_reduction import Split
+from netquant.synthesis.modal_reduction import ModalPart
 from netquant.synthesis.quantizer_ranges import fit_code
 from netquant.synthesis.request import Request
 
@@ -82,7 +82,7 @@ def _with_direction(request: Request[Homogeneous], sets: LevelSets, K: Array) ->
     bits, codebook = choose_codebook(quantizer, law.delta, sets.chains, designing=law.K is None)
     layer = _boundary_layer(request, sets, K) if quantizer.has_boundary_layer else 0.0
     unit_gain = K @ sets.sphere.unwhiten
-    code = quantizer.code(SphereFit(sets.own_norm, sets.sphere.unwhiten, unit_gain, bits, layer))
+    code = quantizer.code(SphereFit(sets.reduced_norm, sets.sphere.unwhiten, unit_gain, bits, layer))
     peak, peaks = float(np.linalg.norm(unit_gain, 2)), np.linalg.norm(unit_gain, axis=1)
     return QuantizedLaw(Feedback(sets.P, K, K), code, peak, peaks, codebook.delta, layer)
 
@@ -100,13 +100,15 @@ def _with_signs(request: Request[Homogeneous], sets: LevelSets, K: Array) -> Qua
     if not np.allclose(K, relay_gain, rtol=1e-9, atol=0):  # A saved K stays as it is, so that its runs repeat exactly.
         K = relay_gain
     levels = np.linalg.norm(K @ unwhiten, axis=1)
-    code = request.quantizer.code(SphereFit(sets.own_norm, unwhiten, K @ unwhiten))
+    code = request.quantizer.code(SphereFit(sets.reduced_norm, unwhiten, K @ unwhiten))
     return QuantizedLaw(Feedback(sets.P, K, np.diag(levels)), code, length(levels), levels)
 
 
-def stable_modes_extent(request: Request[Homogeneous], part: Split, peak: float, rows: Array | None = None) -> Array:
+def stable_modes_extent(
+    request: Request[Homogeneous], part: ModalPart, peak: float, rows: Array | None = None
+) -> Array:
     """Return about how far the modes that are left alone move each state, or each entry of rows @ x, if |u| <= peak."""
-    start, gain = request.x0 - part.embed @ part.reduce(request.x0), part.left_gain
+    start, gain = request.x0 - part.embed @ part.reduce(request.x0), part.other_dc_gain
     if rows is not None:
         start, gain = rows @ start, rows @ gain
     forced = np.linalg.norm(gain, axis=1) * peak if gain.any() else 0.0
@@ -118,8 +120,9 @@ def _with_state(request: Request[Homogeneous], sets: LevelSets, K: Array) -> Qua
     chains, part, mu = sets.chains, sets.part, request.law.mu
     K0 = np.zeros_like(request.B.T) if has_rough_estimate(request) else part.lift(chains.K0 @ chains.basis)
     unit_gain = K @ sets.sphere.unwhiten
-    peak = float(np.linalg.norm(unit_gain, 2)) * sets.size ** (1 + mu) + length((K0 @ sets.ball(sets.size)).ravel())
-    start_radius = sets.size or 1.0
+    peak = float(np.linalg.norm(unit_gain, 2)) * sets.initial_norm ** (1 + mu)
+    peak += length((K0 @ sets.ball(sets.initial_norm)).ravel())
+    start_radius = sets.initial_norm or 1.0
 
     def extent(rows: Array | None, radius: float = start_radius) -> Array:
         return np.asarray(sets.extent(radius, rows) + stable_modes_extent(request, part, peak, rows))
@@ -128,7 +131,7 @@ def _with_state(request: Request[Homogeneous], sets: LevelSets, K: Array) -> Qua
     if part.modes is not None:  # Each state matters by its share in the modes.
         finest = np.minimum((finest[:, None] / np.abs(part.modes)).min(axis=0), extent(None))
     distance = length(request.x0 / sets.units)
-    farthest = max(length(extent(None, min(sets.largest_size(distance), 1.0)) / sets.units), 2 * distance)
+    farthest = max(length(extent(None, min(sets.largest_norm(distance), 1.0)) / sets.units), 2 * distance)
     rate = sets.inequality(K).gain * start_radius**mu
     peak += request.feedforward
     code = fit_code(request, extent, finest, farthest, slow_rate=rate / chains.depth, fast_rate=rate)

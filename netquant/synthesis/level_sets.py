@@ -11,7 +11,7 @@ from netquant.numerics.homogeneity import Norm
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.synthesis.certificate import Inequality, Sphere, weighted_sphere
 from netquant.synthesis.homogenize import Chains, given_chains, homogenize
-from netquant.synthesis.modal_reduction import Split, split
+from netquant.synthesis.modal_reduction import ModalPart, split
 from netquant.synthesis.request import Request
 from netquant.synthesis.solution import Gains, ball
 
@@ -26,13 +26,13 @@ _UNUSED_GAIN_SHARE = 1e-12  # This much of K may lie outside the chains' inputs,
 class LevelSets:
     """The sets V <= radius. `norm` and the sets are in the plant's x, and the other fields in the reduced state Tx."""
 
-    part: Split
+    part: ModalPart
     chains: Chains
     P: Array
     sphere: Sphere
-    own_norm: Norm  # This is V as a function of Tx.
+    reduced_norm: Norm  # This is V as a function of Tx.
     norm: Norm  # This is V as a function of x.
-    size: float  # This is V at the state that the design is for.
+    initial_norm: float  # This is V at the state that the design is for.
     units: Array  # Distances are measured as |x / units|.
     misfit: str | None  # This says why the gains' chains are not those of this plant, if they are not.
 
@@ -47,11 +47,11 @@ class LevelSets:
         return np.asarray(np.hypot.reduce(spans, axis=1, initial=0))
 
     def radius_within(self, distance: float, subsets: Array | None = None) -> float:
-        """Return the largest V, up to `size`, whose set stays within |x / units| <= distance.
+        """Return the largest V, up to `initial_norm`, whose set stays within |x / units| <= distance.
 
         With `subsets`, only the images of the unit ball under that stack of matrices count, in place of all of it.
         """
-        high = self.size or 1.0
+        high = self.initial_norm or 1.0
         low = _SMALLEST_RADIUS_SHARE * high
         for _ in range(_RADIUS_BISECTIONS):
             middle = math.sqrt(low) * math.sqrt(high)
@@ -63,17 +63,19 @@ class LevelSets:
                 high = middle
         return low
 
-    def largest_size(self, distance: float) -> float:
+    def largest_norm(self, distance: float) -> float:
         """Return about the largest V at |x / units| = distance, from the points on the axes."""
         return float(self.norm.project(distance * np.diag(self.units))[0].max()) or 1.0
 
-    def inequality(self, K: Array, region: float | None = None, floor: float = 0.0, closed: bool = True) -> Inequality:
+    def inequality(
+        self, K: Array, region: float | None = None, floor: float = 0.0, with_matched: bool = True
+    ) -> Inequality:
         """Return the certificate's inequality for floor <= V <= region, or without a region for the bare chains."""
-        vertices = self.chains.A0[None] if region is None else self.chains.vertices(region, floor, closed)
+        vertices = self.chains.A0[None] if region is None else self.chains.vertices(region, floor, with_matched)
         return Inequality(self.chains, self.sphere, K, vertices, self.norm.mu)
 
 
-def _chains_of(part: Split, gains: Gains) -> tuple[Chains, bool]:
+def _chains_of(part: ModalPart, gains: Gains) -> tuple[Chains, bool]:
     """Return the chains that the gains are for, and whether the inputs that K uses drive level 0 alone."""
     if gains.levels is None or gains.basis is None:
         return homogenize(part.A, part.B, gains.basis), True

@@ -22,16 +22,16 @@ _ROUNDING = 1e-14  # An entry of A_r below this share of the terms that made it 
 
 
 @dataclass(frozen=True)
-class Split:
+class ModalPart:
     """A plant of n states, split into the r modes that a design acts on and the others."""
 
     modes: Array | None  # T is r by n. None stands for the whole plant.
     A: Array  # A_r
     B: Array  # T B
     embed: Array  # This n by r matrix takes Tx to the x in which only these modes move.
-    left: Array  # These are the other modes' poles.
+    other_poles: Array
     fits: bool  # Tx really evolves by itself.
-    left_gain: Array  # This n by m matrix takes a steady input to the other modes' share of x.
+    other_dc_gain: Array  # This n by m matrix takes a steady input to the other modes' share of x.
 
     def reduce(self, columns: Array) -> Array:
         """Return T @ columns: vectors in the space of x, as vectors in that of Tx."""
@@ -48,14 +48,14 @@ class Split:
     @property
     def slowest_decay(self) -> float:
         """The least rate of decay, in 1/s, among the other modes. It is infinite if there are none."""
-        return float(-self.left.real.max(initial=-np.inf))
+        return float(-self.other_poles.real.max(initial=-np.inf))
 
 
 @cached
-def split(A: Array, B: Array, modes: Array | None) -> Split:
+def split(A: Array, B: Array, modes: Array | None) -> ModalPart:
     """Return the plant x' = Ax + Bu, split into the modes with the rows T = `modes` and the others."""
     if modes is None:
-        return Split(None, A, B, np.eye(len(A)), np.zeros(0), True, 0 * B)
+        return ModalPart(None, A, B, np.eye(len(A)), np.zeros(0), True, 0 * B)
     balanced, scale = _balance(A)
     row_sizes = np.linalg.norm(modes * scale, axis=1)
     T = modes * scale / row_sizes[:, None]
@@ -63,13 +63,13 @@ def split(A: Array, B: Array, modes: Array | None) -> Split:
     A_r, A_other = T @ balanced @ T_inverse, N.T @ balanced @ N
     fits = bool(np.linalg.norm(T @ balanced @ N) <= FIT_TOLERANCE * np.linalg.norm(balanced))
     embed = scale[:, None] * (T_inverse + N @ _solve_sylvester(A_other, A_r, -N.T @ balanced @ T_inverse)) / row_sizes
-    other_gain = -scale[:, None] * N @ np.linalg.pinv(A_other) @ N.T @ ((B - embed @ modes @ B) / scale[:, None])
+    dc_gain = -scale[:, None] * N @ np.linalg.pinv(A_other) @ N.T @ ((B - embed @ modes @ B) / scale[:, None])
     is_significant = np.abs(A_r) > _ROUNDING * np.abs(T) @ np.abs(balanced) @ np.abs(T_inverse)
     A_r = np.where(is_significant, row_sizes[:, None] * A_r / row_sizes, 0.0)
-    return Split(modes, A_r, modes @ B, embed, np.linalg.eigvals(A_other), fits, other_gain)
+    return ModalPart(modes, A_r, modes @ B, embed, np.linalg.eigvals(A_other), fits, dc_gain)
 
 
-def widest_part(A: Array, B: Array, modes: Array | None) -> Split:
+def widest_part(A: Array, B: Array, modes: Array | None) -> ModalPart:
     """Return the given modes, or else all that the inputs reach. Raise DesignError unless they are controllable."""
     part = _controllable_part(A, B) if modes is None else split(A, B, modes)
     if part is None:
@@ -82,7 +82,7 @@ def widest_part(A: Array, B: Array, modes: Array | None) -> Split:
     return part
 
 
-def slower_parts(A: Array, B: Array, part: Split) -> Iterator[Split]:
+def slower_parts(A: Array, B: Array, part: ModalPart) -> Iterator[ModalPart]:
     """Yield ever smaller parts of `part`, by leaving out more and more of its stable modes, the fastest first."""
     decays = np.sort(-np.linalg.eigvals(part.A).real)[::-1]
     for faster, slower in itertools.pairwise(decays):
@@ -91,7 +91,7 @@ def slower_parts(A: Array, B: Array, part: Split) -> Iterator[Split]:
             yield _split_in_plant_units(A, B, part.lift(modes))
 
 
-def _controllable_part(A: Array, B: Array) -> Split | None:
+def _controllable_part(A: Array, B: Array) -> ModalPart | None:
     """Return the controllable modes of a stabilizable pair, or None if none can be parted from the uncontrollable."""
     form = staircase(A, B)
     r = form.reached
@@ -107,7 +107,7 @@ def _controllable_part(A: Array, B: Array) -> Split | None:
     return _split_in_plant_units(A, B, modes) if len(modes) else None
 
 
-def _split_in_plant_units(A: Array, B: Array, modes: Array) -> Split:
+def _split_in_plant_units(A: Array, B: Array, modes: Array) -> ModalPart:
     """Return the split with T recombined, so that each entry of Tx is the slow part of one state, in its units."""
     embed = split(A, B, modes).embed
     axes = np.linalg.qr(embed / _balance(A)[1][:, None])[0]

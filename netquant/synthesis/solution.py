@@ -11,7 +11,7 @@ from netquant.parts.laws.base import Feedback
 from netquant.parts.quantizers.base import Code
 from netquant.synthesis.certificate import Decay, Inequality, Sphere
 from netquant.synthesis.homogenize import Chains
-from netquant.synthesis.modal_reduction import Split
+from netquant.synthesis.modal_reduction import ModalPart
 
 
 class Gains(NamedTuple):
@@ -37,7 +37,7 @@ class Certificate:
 class Dilation:
     """The part of a solution that only a homogeneous law has. It is about the modes of `part`, but `norm` takes x."""
 
-    part: Split
+    part: ModalPart
     chains: Chains
     sphere: Sphere
     norm: Norm

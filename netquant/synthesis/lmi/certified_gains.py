@@ -14,8 +14,8 @@ from netquant.synthesis.homogenize import Chains
 from netquant.synthesis.linear_algebra import column_scaled_inverse, spectral_norm
 from netquant.synthesis.lmi.least_input import peak_input
 from netquant.synthesis.lmi.rate_search import RateSearch, Unsolvable
-from netquant.synthesis.lmi.specification import Demand, LmiProblem, LmiSolution
-from netquant.synthesis.modal_reduction import Split
+from netquant.synthesis.lmi.requirements import LmiProblem, LmiSolution, Requirements
+from netquant.synthesis.modal_reduction import ModalPart
 from netquant.synthesis.solution import Gains
 
 _TIME_CONSTANTS = 4.0  # A mode that is left alone settles to 2% in this many of its time constants.
@@ -47,7 +47,7 @@ class InputLimitTooLow(DesignError):
 class CertifiedGains:
     """The gains for one choice of modes and chains, with the figures by which choices are compared."""
 
-    part: Split
+    part: ModalPart
     chains: Chains
     gains: Gains  # These are in the plant's coordinates.
     rho: float
@@ -66,27 +66,27 @@ class CertifiedGains:
         return length((self.part.embed @ spans).ravel())
 
 
-def decay_time(part: Split) -> float:
+def decay_time(part: ModalPart) -> float:
     """Return the time in which the modes that `part` leaves alone settle, which is 0 if there are none."""
     return _TIME_CONSTANTS / part.slowest_decay
 
 
-def certified_gains(demand: Demand, part: Split, chains: Chains, floor: float = 0.0) -> CertifiedGains:
+def certified_gains(requirements: Requirements, part: ModalPart, chains: Chains, floor: float = 0.0) -> CertifiedGains:
     """Return gains that are certified for floor <= V <= 1, or raise a DesignError that says what to relax."""
-    x0 = part.reduce(demand.x0)
-    if length(x0) <= _NEGLIGIBLE_SHARE * length(demand.x0):  # The design still needs a scale.
-        x0 = np.full(len(x0), length(demand.x0) / length(part.embed.ravel()))
+    x0 = part.reduce(requirements.x0)
+    if length(x0) <= _NEGLIGIBLE_SHARE * length(requirements.x0):  # The design still needs a scale.
+        x0 = np.full(len(x0), length(requirements.x0) / length(part.embed.ravel()))
     # This input moves the state by |x0| in a second, or in the time that the other modes take anyway.
-    moving_input = max(length(demand.x0) / spectral_norm(demand.B), length(x0) / spectral_norm(part.B))
+    moving_input = max(length(requirements.x0) / spectral_norm(requirements.B), length(x0) / spectral_norm(part.B))
     moving_input /= max(decay_time(part), 1.0)
-    problem = _lmi_problem(demand, part, chains, x0, floor)
+    problem = _lmi_problem(requirements, part, chains, x0, floor)
 
     best, best_share, found = None, 0.0, None
     for roundness in _ROUNDNESS if chains.is_exact else _ROUNDNESS[:1]:
         try:
             search = RateSearch(replace(problem, roundness=roundness), warm_start=found)
-            if not demand.is_unconstrained:
-                found = _within_limits(search, demand)
+            if not requirements.is_unconstrained:
+                found = _within_limits(search, requirements)
             elif found is None:
                 limit = max(_MODEST_INPUT * search.slowest().peak, spectral_norm(problem.input_weight) * moving_input)
                 found = search.fastest(limit, _MODEST_SLACK)
@@ -104,12 +104,14 @@ def certified_gains(demand: Demand, part: Split, chains: Chains, floor: float = 
             peak = peak_input(problem, np.eye(len(K)), found.K, to_z)
             best = CertifiedGains(part, chains, _for_whole_plant(part, chains, P, K), found.rho, peak, to_z)
             best_share = kept_share
-        if kept_share > (_KEPT_RATE_SHARE if demand.is_unconstrained else 1 / _RATE_MARGIN):
+        if kept_share > (_KEPT_RATE_SHARE if requirements.is_unconstrained else 1 / _RATE_MARGIN):
             break
     if best is not None:
         return best
-    if demand.tau is not None:
-        raise DesignError(f"controller.tau: no design was found with tau = {demand.tau:g}; raise it, or remove it")
+    if requirements.tau is not None:
+        raise DesignError(
+            f"controller.tau: no design was found with tau = {requirements.tau:g}; raise it, or remove it"
+        )
     raise DesignError(
         "plant.A, plant.B: no design could be certified in double precision: the plant is nearly "
         f"uncontrollable, or its longest chain from an input ({chains.depth} states) is too long for this "
@@ -117,22 +119,35 @@ def certified_gains(demand: Demand, part: Split, chains: Chains, floor: float = 
     )
 
 
-def _lmi_problem(demand: Demand, part: Split, chains: Chains, x0: Array, floor: float) -> LmiProblem:
+def _lmi_problem(requirements: Requirements, part: ModalPart, chains: Chains, x0: Array, floor: float) -> LmiProblem:
     """Return the LMI's data in the chains' coordinates. x0 is the reduced state."""
     delta = 0.0
-    if demand.quantizer is not None:
-        delta = choose_codebook(demand.quantizer, None, chains, designing=True)[1].delta
-    elif demand.theorem == "quantized":
-        delta = demand.delta or default_delta(chains)
+    if requirements.quantizer is not None:
+        delta = choose_codebook(requirements.quantizer, None, chains, designing=True)[1].delta
+    elif requirements.theorem == "quantized":
+        delta = requirements.delta or default_delta(chains)
     D = None
-    if demand.disturbance is not None and (demand.vanishing or chains.is_matched(part.reduce(demand.disturbance))):
-        D = chains.basis @ part.reduce(demand.disturbance)
+    if requirements.disturbance is not None and (
+        requirements.vanishing or chains.is_matched(part.reduce(requirements.disturbance))
+    ):
+        D = chains.basis @ part.reduce(requirements.disturbance)
     weight = np.eye(part.B.shape[1])
-    if demand.is_unconstrained and demand.theorem != "sign":  # Relays all have one level, so a weight cannot help.
+    if (
+        requirements.is_unconstrained and requirements.theorem != "sign"
+    ):  # Relays all have one level, so a weight cannot help.
         weight = _chatter_weight(part.B)
-    tau = demand.tau if delta else None
+    tau = requirements.tau if delta else None
     return LmiProblem(
-        chains, demand.theorem, chains.basis @ x0, _inner_ellipsoid(chains, x0), delta, demand.mu, D, weight, tau, floor
+        chains,
+        requirements.theorem,
+        chains.basis @ x0,
+        _inner_ellipsoid(chains, x0),
+        delta,
+        requirements.mu,
+        D,
+        weight,
+        tau,
+        floor,
     )
 
 
@@ -156,18 +171,18 @@ def _chatter_weight(B: Array) -> Array:
     return np.linalg.qr(np.vstack([np.eye(B.shape[1]), B / weakest]))[1]
 
 
-def _within_limits(search: RateSearch, demand: Demand) -> LmiSolution:
+def _within_limits(search: RateSearch, requirements: Requirements) -> LmiSolution:
     """Return the cheapest gains that settle in time, or if no time is given, the fastest within the input limit.
 
     From V = 1, dV/dt = -rho V^(1 + mu) reaches zero in the time 1 / (-mu rho).
     """
-    limit, settling_time = demand.limit, demand.settling_time
+    limit, settling_time = requirements.limit, requirements.settling_time
     if settling_time is not None:
-        found = search.least_peak(_RATE_MARGIN / (-demand.mu * settling_time))
+        found = search.least_peak(_RATE_MARGIN / (-requirements.mu * settling_time))
     else:
         assert limit is not None
-        found = search.descend(limit.size) if demand.thorough else search.fastest(limit.size, _LIMIT_SLACK)
-        if demand.thorough and found.peak <= limit.size:
+        found = search.descend(limit.size) if requirements.thorough else search.fastest(limit.size, _LIMIT_SLACK)
+        if requirements.thorough and found.peak <= limit.size:
             return search.fastest(limit.size, _LIMIT_SLACK)
     if limit is None or found.peak <= limit.size:
         return found
@@ -178,7 +193,9 @@ def _within_limits(search: RateSearch, demand: Demand) -> LmiSolution:
     fix = f"raise {limit.key} to {least:g}"
     slower = search.fastest(limit.size, _LIMIT_SLACK)
     if slower.peak <= limit.size:
-        fix += f", or controller.settling_time to {round_up(_SUGGESTED_TIME_MARGIN / (-demand.mu * slower.rho)):g}"
+        fix += (
+            f", or controller.settling_time to {round_up(_SUGGESTED_TIME_MARGIN / (-requirements.mu * slower.rho)):g}"
+        )
     raise InputLimitTooLow(
         f"controller.settling_time: {settling_time:g} s needs an input above {given:g}; {fix}", least
     )
@@ -192,7 +209,7 @@ def _checked_rate(problem: LmiProblem, P: Array, K: Array) -> float:
     return Inequality(problem.chains, sphere, K, problem.vertices, problem.mu).best_decay(problem.delta, problem.D).rho
 
 
-def _for_whole_plant(part: Split, chains: Chains, P: Array, K: Array) -> Gains:
+def _for_whole_plant(part: ModalPart, chains: Chains, P: Array, K: Array) -> Gains:
     """Return gains that act on the reduced state Tx as gains that act on x."""
     P = part.lift(part.lift(P / 2 + P.T / 2).T)
     levels = None if chains.is_exact else chains.levels

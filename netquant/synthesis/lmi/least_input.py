@@ -14,8 +14,8 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from netquant.core.types import Array
 from netquant.synthesis.linear_algebra import column_scaled_inverse, plus_transpose, right_inverse, spectral_norm
+from netquant.synthesis.lmi.requirements import LmiProblem, LmiSolution
 from netquant.synthesis.lmi.semidefinite import minimize, symmetric_basis, variables
-from netquant.synthesis.lmi.specification import LmiProblem, LmiSolution
 
 _MIN_BETA = 0.1  # This is the dilation's margin of monotonicity. A smaller one makes V steep and the chatter worse.
 _START_LEVEL = 0.998  # x0'Px0 is at most this, so that rounding leaves x0 inside the region.

@@ -18,8 +18,8 @@ from netquant.synthesis.controllability import RANK_TOLERANCE, natural_scale
 from netquant.synthesis.homogenize import Chains, given_chains, homogenize, strong_chains
 from netquant.synthesis.linear_algebra import TINY
 from netquant.synthesis.lmi.certified_gains import CertifiedGains, InputLimitTooLow, certified_gains, decay_time
-from netquant.synthesis.lmi.specification import Demand
-from netquant.synthesis.modal_reduction import Split, slower_parts, widest_part
+from netquant.synthesis.lmi.requirements import Requirements
+from netquant.synthesis.modal_reduction import ModalPart, slower_parts, widest_part
 from netquant.synthesis.solution import Gains
 
 # Chains that pass over weak couplings.
@@ -49,18 +49,18 @@ _SUGGESTION_STEP = 1.1  # A suggested limit that fails is raised by at least thi
 
 
 @np.errstate(all="ignore")  # An overflow ends in a failed check.
-def meet(demand: Demand) -> Gains:
+def design_gains(requirements: Requirements) -> Gains:
     """Return certified gains, or raise a DesignError that says what to relax. A limit that it names has been tried."""
     try:
-        return _best_design(demand).gains
+        return _best_design(requirements).gains
     except InputLimitTooLow as error:
         refusal, least = str(error), error.least
-    if demand.settling_time is not None:
+    if requirements.settling_time is not None:
         raise DesignError(refusal)
-    assert demand.limit is not None
+    assert requirements.limit is not None
     for _ in range(_SUGGESTION_TRIES):
         try:
-            _best_design(replace(demand, limit=demand.limit.set_to(least)))
+            _best_design(replace(requirements, limit=requirements.limit.set_to(least)))
         except InputLimitTooLow as error:
             least = round_up(max(_SUGGESTION_STEP * least, error.least))
         except DesignError:
@@ -72,17 +72,17 @@ def meet(demand: Demand) -> Gains:
     raise DesignError(f"{refusal}; raise it")
 
 
-def _best_design(demand: Demand) -> CertifiedGains:
+def _best_design(requirements: Requirements) -> CertifiedGains:
     """Return the gains on the best model, or raise the error of the model that came nearest to the input limit."""
-    selection, part = _Selection(demand), widest_part(demand.A, demand.B, demand.modes)
-    if demand.levels is not None and demand.basis is not None:
-        chains, inputs_fit = given_chains(part.A, part.B, demand.levels, demand.basis)
+    selection, part = _Selection(requirements), widest_part(requirements.A, requirements.B, requirements.modes)
+    if requirements.levels is not None and requirements.basis is not None:
+        chains, inputs_fit = given_chains(part.A, part.B, requirements.levels, requirements.basis)
         design = selection.on_chains(part, chains) if inputs_fit else None
-        return design or _best_design(replace(demand, basis=None, levels=None))
+        return design or _best_design(replace(requirements, basis=None, levels=None))
 
     design = selection.on_best_chains(part)
-    if demand.modes is None and demand.basis is None and not demand.vanishing:
-        if design is None or demand.limit is None:
+    if requirements.modes is None and requirements.basis is None and not requirements.vanishing:
+        if design is None or requirements.limit is None:
             design = selection.on_fewer_modes(part, design)
         else:
             design = selection.without_instant_modes(part, design)
@@ -90,8 +90,8 @@ def _best_design(demand: Demand) -> CertifiedGains:
         return design
 
     failures = sorted(selection.failures, key=_Failure.least_limit)
-    thorough = _Selection(replace(demand, thorough=True))
-    if demand.has_only_input_limit:
+    thorough = _Selection(replace(requirements, thorough=True))
+    if requirements.has_only_input_limit:
         for failure in failures[:_THOROUGH_TRIES]:
             if design := thorough.on_chains(failure.part, failure.chains):
                 return design
@@ -102,7 +102,7 @@ class _Failure(NamedTuple):
     """A model for which no gains were found."""
 
     error: DesignError
-    part: Split
+    part: ModalPart
     chains: Chains
 
     def least_limit(self) -> float:
@@ -113,23 +113,23 @@ class _Failure(NamedTuple):
 class _Selection:
     """Designs for several models of one plant. One that fails gives None, and is added to `failures`."""
 
-    def __init__(self, demand: Demand) -> None:
-        self._demand = demand
+    def __init__(self, requirements: Requirements) -> None:
+        self._requirements = requirements
         self.failures: list[_Failure] = []
 
-    def on_chains(self, part: Split, chains: Chains, cost_to_beat: float = math.inf) -> CertifiedGains | None:
+    def on_chains(self, part: ModalPart, chains: Chains, cost_to_beat: float = math.inf) -> CertifiedGains | None:
         """Return the gains for these chains. Their proof is not extended once they cost more than `cost_to_beat`."""
         try:
             if chains.weak.any():
                 return self._above_floor(part, chains, cost_to_beat)
-            return certified_gains(self._demand, part, chains)
+            return certified_gains(self._requirements, part, chains)
         except DesignError as error:
             self.failures.append(_Failure(error, part, chains))
             return None
 
-    def on_best_chains(self, part: Split) -> CertifiedGains | None:
+    def on_best_chains(self, part: ModalPart) -> CertifiedGains | None:
         """Return the gains for the chains that follow every coupling, unless others cost much less."""
-        best = self.on_chains(part, homogenize(part.A, part.B, self._demand.basis))
+        best = self.on_chains(part, homogenize(part.A, part.B, self._requirements.basis))
         for chains in itertools.islice(self._other_chains(part), _MAX_OTHER_CHAINS):
             cost_to_beat = math.inf if best is None else self._cost(best) / _SAVING_FOR_OTHER_MODEL
             design = self.on_chains(part, chains, cost_to_beat)
@@ -137,9 +137,9 @@ class _Selection:
                 best = design
         return best
 
-    def without_instant_modes(self, widest: Split, whole: CertifiedGains) -> CertifiedGains:
+    def without_instant_modes(self, widest: ModalPart, whole: CertifiedGains) -> CertifiedGains:
         """Return gains that leave out the modes that are over at once, if `whole` spends much of its limit on those."""
-        parts = slower_parts(self._demand.A, self._demand.B, widest)
+        parts = slower_parts(self._requirements.A, self._requirements.B, widest)
         candidates = [part for part in parts if decay_time(part) < _INSTANT_SHARE / whole.rho]
         if candidates:
             design = self._on_part(candidates[-1])
@@ -147,18 +147,18 @@ class _Selection:
                 return design
         return whole
 
-    def on_fewer_modes(self, widest: Split, whole: CertifiedGains | None) -> CertifiedGains | None:
+    def on_fewer_modes(self, widest: ModalPart, whole: CertifiedGains | None) -> CertifiedGains | None:
         """Return gains that leave stable modes alone, if they save enough on `whole` or that is None; or else `whole`.
 
         Modes are added, from the fewest up, for as long as one more is affordable.
         """
-        demand = self._demand
+        requirements = self._requirements
         best, least_peak, rejected = None, math.inf, 0
-        for part in reversed(list(slower_parts(demand.A, demand.B, widest))):
-            if decay_time(part) > (demand.settling_time or math.inf):
+        for part in reversed(list(slower_parts(requirements.A, requirements.B, widest))):
+            if decay_time(part) > (requirements.settling_time or math.inf):
                 continue
             design = self._on_part(part)
-            if design is None or (demand.limit is None and design.peak > _SAVING_FOR_FEWER_MODES * least_peak):
+            if design is None or (requirements.limit is None and design.peak > _SAVING_FOR_FEWER_MODES * least_peak):
                 rejected += 1
                 if rejected == _MAX_REJECTED_PARTS:
                     break
@@ -167,7 +167,7 @@ class _Selection:
                 return whole
             if (
                 whole is None
-                or demand.settling_time
+                or requirements.settling_time
                 or decay_time(part) <= max(_MAX_DECAY_TIME_RATIO / design.rho, whole.settling_time)
             ):
                 best, least_peak, rejected = design, min(least_peak, design.peak), 0
@@ -177,22 +177,22 @@ class _Selection:
             return best
         return whole
 
-    def _on_part(self, part: Split) -> CertifiedGains | None:
+    def _on_part(self, part: ModalPart) -> CertifiedGains | None:
         return self.on_chains(part, homogenize(part.A, part.B))
 
     def _cost(self, design: CertifiedGains) -> float:
         """Return the peak input, or the time under an input limit alone, since every design then uses all of it."""
-        cost = 1 / design.rho if self._demand.has_only_input_limit else design.peak
+        cost = 1 / design.rho if self._requirements.has_only_input_limit else design.peak
         return cost if design.reaches_tolerance else cost * _SAVING_FOR_SHORT_PROOF
 
-    def _above_floor(self, part: Split, chains: Chains, cost_to_beat: float) -> CertifiedGains | None:
+    def _above_floor(self, part: ModalPart, chains: Chains, cost_to_beat: float) -> CertifiedGains | None:
         """Return gains for chains with weak couplings, which can be proved only down to some floor of V.
 
         The floor that lies within the tolerance depends on the gains, so the two are found in turn.
         """
-        demand = self._demand
-        floor, goal = _FIRST_FLOOR, _FLOOR_STATE_SHARE * length(demand.x0)
-        design = certified_gains(demand, part, chains, floor)
+        requirements = self._requirements
+        floor, goal = _FIRST_FLOOR, _FLOOR_STATE_SHARE * length(requirements.x0)
+        design = certified_gains(requirements, part, chains, floor)
         for _ in range(_FLOOR_ROUNDS):
             if design.largest_state(floor) <= goal or self._cost(design) > cost_to_beat:
                 break
@@ -200,24 +200,26 @@ class _Selection:
             while design.largest_state(lower / _FLOOR_STEP) > goal:
                 lower *= _FLOOR_STEP
             try:
-                design, floor = certified_gains(demand, part, chains, lower), lower
+                design, floor = certified_gains(requirements, part, chains, lower), lower
             except DesignError:
-                if demand.limit is not None:
+                if requirements.limit is not None:
                     raise
                 break
         if design.largest_state(floor) <= goal:
             return design
-        return replace(design, reaches_tolerance=False) if demand.limit is None else None
+        return replace(design, reaches_tolerance=False) if requirements.limit is None else None
 
-    def _other_chains(self, part: Split) -> Iterator[Chains]:
+    def _other_chains(self, part: ModalPart) -> Iterator[Chains]:
         """Yield each different set of chains that passes over weak couplings, beginning with the weakest."""
-        demand = self._demand
-        if demand.mu != -1 or demand.basis is not None:
+        requirements = self._requirements
+        if requirements.mu != -1 or requirements.basis is not None:
             return
         exact = homogenize(part.A, part.B)
         seen = [exact.levels.tolist()]
         for share in _WEAK_SHARES:
-            B = part.B if demand.theorem == "sign" else _strong_inputs(part.A, part.B, share)  # Relays use every input.
+            B = (
+                part.B if requirements.theorem == "sign" else _strong_inputs(part.A, part.B, share)
+            )  # Relays use every input.
             chains = strong_chains(part.A, B, share)
             if chains and chains.levels.tolist() not in seen and chains.depth <= exact.depth + _MAX_EXTRA_DEPTH:
                 seen.append(chains.levels.tolist())

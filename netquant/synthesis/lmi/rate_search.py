@@ -14,7 +14,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from netquant.core.types import Array, length
 from netquant.synthesis.linear_algebra import column_scaled_inverse, max_abs_eigenvalue, right_inverse, spectral_norm
 from netquant.synthesis.lmi.least_input import least_input
-from netquant.synthesis.lmi.specification import LmiProblem, LmiSolution
+from netquant.synthesis.lmi.requirements import LmiProblem, LmiSolution
 
 # The search over the multipliers.
 _MULTIPLIER_TRIES = 14  # Each try is one semidefinite program.

@@ -17,7 +17,7 @@ Theorem = Literal["quantized", "sign", "exact"]
 
 
 @dataclass(frozen=True)
-class Demand:
+class Requirements:
     """All that the gains depend on, in the plant's coordinates. Equal values share one design."""
 
     A: Array
