@@ -10,7 +10,6 @@ from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.quantizers.base import Code, Quantizer
 
 PACKAGE = Path(netquant.__file__).parent
-EXEMPT = ("parts/", "runs/single.py")
 
 # Other tables have keys of these names too, so they count only after "quantizer.".
 SHARED_KEYS = {"range", "class", "options"}
@@ -55,7 +54,7 @@ def offences(source):
 
 def test_nothing_outside_parts_tests_a_quantizers_class_or_lists_its_keys():
     files = {path.relative_to(PACKAGE).as_posix(): path for path in PACKAGE.rglob("*.py")}
-    found = {name: offences(path.read_text()) for name, path in files.items() if not name.startswith(EXEMPT)}
+    found = {name: offences(path.read_text()) for name, path in files.items() if not name.startswith("parts/")}
     assert found
     assert {name: lines for name, lines in found.items() if lines} == {}
 

@@ -218,6 +218,11 @@ class Scenario:
         return bool(up & down)
 
     @property
+    def control_period(self) -> float:
+        """The seconds between the controller's steps: its own period, or else that of the samples."""
+        return self.law.period or self.run.period
+
+    @property
     def input_bits(self) -> int:
         """The bits of a downlink payload."""
         return int(self.actuator.buffer * self.actuator.bits * self.B.shape[1])

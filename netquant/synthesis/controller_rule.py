@@ -11,7 +11,7 @@ from netquant.synthesis.solution import Solution
 
 def rule_of(scenario: Scenario, solution: Solution, law: Law, seed: int = 0, lead_ns: int = 0) -> Rule:
     """Return the rule for `law` with the solution's gains. It acts on a value that is predicted `lead_ns` ahead."""
-    period_ns, reference = nanoseconds(scenario.law.period or scenario.run.period), scenario.reference
+    period_ns, reference = nanoseconds(scenario.control_period), scenario.reference
     rule = law.rule(solution.feedback, LawSite(seed, period_ns, solution.code.bits, scenario.actuator.limit, reference))
     gets_state = scenario.estimator is not None or not scenario.measures_output
     must_select_outputs = law.acts_on_outputs and gets_state and scenario.C is not None

@@ -138,7 +138,7 @@ def _estimator(
         )
     # The filter must remember every input since the oldest sample that may still arrive. It keeps over twice as many.
     span_ns = (late_samples + 3) * period_ns + up_ns + down_ns
-    memory = min(2 * span_ns // nanoseconds(scenario.law.period or scenario.run.period) + 16, _MOST_MEMORY)
+    memory = min(2 * span_ns // nanoseconds(scenario.control_period) + 16, _MOST_MEMORY)
     timing = {"late_samples": late_samples, "memory": memory, "timing_variance": jitter}
     limit = np.full(m, np.inf) if scenario.actuator.limit is None else scenario.actuator.limit
     if solution.feedback.relay_levels is not None:

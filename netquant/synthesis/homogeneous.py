@@ -24,6 +24,7 @@ from netquant.synthesis.solution import Dilation, Gains, Solution
 
 
 def _in_continuous_time(request: Request[Homogeneous]) -> Request[Homogeneous]:
+    """Return the request with a continuous model in place of a discrete one."""
     model = request.model.in_continuous_time()
     if model is None:
         raise DesignError(
@@ -34,6 +35,7 @@ def _in_continuous_time(request: Request[Homogeneous]) -> Request[Homogeneous]:
 
 
 def _theorem(request: Request[Homogeneous]) -> Theorem:
+    """Return which form of the LMI the gains must satisfy."""
     if request.quantizer.sends_direction or has_rough_estimate(request):
         return "quantized"
     return "sign" if request.quantizer.sends_signs else "exact"
@@ -89,6 +91,7 @@ def solve(requirements: Requirements) -> Gains:
 
 
 def _warnings(written_model: Model, gains: Gains, sets: LevelSets) -> Iterator[str]:
+    """Yield what the user should know about how these gains fit the plant."""
     if gains.basis is not None and not np.array_equal(sets.chains.basis, gains.basis):
         yield "The design's basis was made for another plant, so this plant's own is used."
     if sets.part.modes is not None and sets.misfit is None:

@@ -16,7 +16,7 @@ def input_format(scenario: Scenario, solution: Solution) -> InputFormat:
     actuator = scenario.actuator
     return InputFormat(
         count=actuator.buffer,
-        spacing_ns=nanoseconds(scenario.law.period or scenario.run.period),
+        spacing_ns=nanoseconds(scenario.control_period),
         bits=actuator.bits,
         range=None if actuator.bits == DOUBLE else _input_range(scenario, solution),
     )

@@ -82,10 +82,12 @@ class Request(Generic[RequestedLaw]):
 
     @property
     def A(self) -> Array:
+        """The model's state matrix."""
         return self.model.A
 
     @property
     def B(self) -> Array:
+        """The model's input matrix."""
         return self.model.B
 
     @property
@@ -152,8 +154,7 @@ def _lag(scenario: Scenario) -> float:
     quantizer, (n, m) = scenario.quantizer, scenario.B.shape
     if not (quantizer.has_boundary_layer or (scenario.estimator is not None and scenario.designed_law.dilates)):
         return 0.0
-    control_period = scenario.law.period or scenario.run.period
-    period = max(scenario.run.period, control_period)
+    period = max(scenario.run.period, scenario.control_period)
     if scenario.encoder.schedule != "all":
         period *= scenario.measured
     loss = min(scenario.loss_share, _MOST_LOSS)
@@ -164,7 +165,7 @@ def _lag(scenario: Scenario) -> float:
         return hold + _DELAY_WEIGHT * delay
     predicted = 0.0 if quantizer.is_exact and scenario.disturbance is None else hold + delay
     weight = _PREDICTION_WEIGHT if quantizer.sends_state else _DELAY_WEIGHT
-    return _ESTIMATOR_PERIODS * control_period + weight * predicted
+    return _ESTIMATOR_PERIODS * scenario.control_period + weight * predicted
 
 
 def request_of(scenario: Scenario) -> Request[Any]:

@@ -1,5 +1,4 @@
-"""Anti-windup by conditional integration: an integrator holds still while it would drive its input further into
-saturation.
+"""Anti-windup by conditional integration: an integrator holds still while it would deepen its input's saturation.
 
 The PID law uses it whenever the actuator has a limit. State i of the controller must be the integrator of input i.
 """

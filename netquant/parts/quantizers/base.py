@@ -273,9 +273,3 @@ class Quantizer(Kind):
     def tuned_keys(cls, values: Mapping[str, float], scale: SignalScale) -> Json:
         """Return the keys that these values of its tuned parameters stand for."""
         return {key: round(values[key]) for key in cls.bit_keys() if key in values}
-
-
-class StateQuantizer(Quantizer):
-    """The base of the kinds that send the measured values."""
-
-    sends_state = True

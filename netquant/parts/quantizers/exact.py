@@ -5,7 +5,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import STATELESS
 from netquant.numerics.bit_packing import read_floats, write_floats
-from netquant.parts.quantizers.base import CODER, Code, SignalRange, StateQuantizer, bind
+from netquant.parts.quantizers.base import CODER, Code, Quantizer, SignalRange, bind
 from netquant.parts.quantizers.measurement_model import ABOUT, MEASUREMENT_MODEL, set_state_row
 
 
@@ -18,10 +18,11 @@ class ExactCode(Code):
         bind(arena, coder, arena.record(STATELESS), _encode, _decode, _describe)
 
 
-class Exact(StateQuantizer):
+class Exact(Quantizer):
     """64 bits for each state."""
 
     specs = (ExactCode,)
+    sends_state = True
     provable = True
     is_exact = True
     bits_are_free = False

@@ -14,7 +14,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.records import PAYLOAD, VECTOR
 from netquant.numerics.bit_packing import MAX_RADIX, integer_root
 from netquant.numerics.rounding import round_significant
-from netquant.parts.quantizers.base import Code, SignalRange, StateQuantizer
+from netquant.parts.quantizers.base import Code, Quantizer, SignalRange
 from netquant.parts.quantizers.tuned import SignalScale, TunedParameter, bit_count
 from netquant.readers.values import Numbers, Shape, positive
 
@@ -43,11 +43,12 @@ class PerStateCode(Code):
         return super().settings() | {"range": self.range}
 
 
-class PerStateQuantizer(StateQuantizer):
+class PerStateQuantizer(Quantizer):
     """A kind that shares its bits among the values, and has a range for each."""
 
     range: Ranges = None
 
+    sends_state = True
     fewest_levels: ClassVar[int] = 2
 
     def choose_cells(self, signal: SignalRange) -> Json:

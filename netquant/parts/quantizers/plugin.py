@@ -11,7 +11,7 @@ from netquant.jit.records import STATELESS
 from netquant.numerics.bit_packing import as_bytes
 from netquant.numerics.vectors import magnitude
 from netquant.parts.kinds import PluginKind, Site
-from netquant.parts.quantizers.base import Code, SignalRange, StateQuantizer
+from netquant.parts.quantizers.base import Code, Quantizer, SignalRange
 from netquant.parts.quantizers.measurement_model import ABOUT, MEASUREMENT_MODEL, set_state_row
 
 _ASSUMED_ERROR = 0.01  # A plug-in does not say how good it is, so an estimator assumes this share of the length.
@@ -50,10 +50,11 @@ class PluginCode(Code, PluginSpec):
             coder["describe"] = arena.handler(_describe, arena.record(STATELESS))
 
 
-class PluginQuantizer(PluginKind, StateQuantizer):
+class PluginQuantizer(PluginKind, Quantizer):
     """Your own Python class."""
 
     specs = (PluginCode,)
+    sends_state = True
     is_static = False
     bits_are_free = False
 

@@ -23,7 +23,7 @@ from netquant.numerics.bit_packing import pop_digit, push_digit
 from netquant.numerics.rounding import round_significant
 from netquant.numerics.vectors import magnitude
 from netquant.parts.kinds import reader, tagged
-from netquant.parts.quantizers.base import CODER, Code, Codebook, SignalRange, StateQuantizer, bind, compare_with_count
+from netquant.parts.quantizers.base import CODER, Code, Codebook, Quantizer, SignalRange, bind, compare_with_count
 from netquant.parts.quantizers.covering import Covering
 from netquant.parts.quantizers.measurement_model import ABOUT, AT_LEAST, MEASUREMENT_MODEL, set_orthonormal_rows
 from netquant.parts.quantizers.per_state import Ranges
@@ -81,7 +81,7 @@ class PolarCode(Code):
         return {"bits": self.bits - self.magnitude_bits} | lengths
 
 
-class Polar(StateQuantizer):
+class Polar(Quantizer):
     """A covering direction and a logarithmic length: a whole vector, for any law."""
 
     magnitude_bits: Annotated[Whole, Field(ge=0, le=MAX_MAGNITUDE_BITS)] = 6
@@ -89,6 +89,7 @@ class Polar(StateQuantizer):
     shortest: Positive | None = None
 
     specs = (PolarCode,)
+    sends_state = True
     length_key = "magnitude_bits"
 
     def check(self) -> None:
@@ -98,7 +99,7 @@ class Polar(StateQuantizer):
     def code(self, signal: SignalRange) -> Code:
         n = len(signal.extent)
         bits = self.bits or Covering.least_bits(n, lambda delta: delta <= _DEFAULT_DELTA)
-        codebook = None if bits is None else Covering.codebook(n, bits)
+        codebook = Covering.codebook(n, bits) if bits else None
         if bits is None or codebook is None:
             least = Covering.least_bits(n, lambda _: True)
             raise DesignError(

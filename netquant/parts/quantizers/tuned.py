@@ -13,7 +13,7 @@ class TunedParameter(NamedTuple):
     step: float
     low: float = 0.0
     high: float = math.inf
-    ratios: bool = False  # Each step multiplies by `step`, and does not add it.
+    ratios: bool = False  # If so, each step multiplies by `step` instead of adding it.
     finer: float = 0.0  # So many steps make the quantizer clearly finer.
 
 
