@@ -121,34 +121,21 @@ def certified_gains(requirements: Requirements, part: ModalPart, chains: Chains,
 
 def _lmi_problem(requirements: Requirements, part: ModalPart, chains: Chains, x0: Array, floor: float) -> LmiProblem:
     """Return the LMI's data in the chains' coordinates. x0 is the reduced state."""
-    delta = 0.0
+    theorem, delta = requirements.theorem, 0.0
     if requirements.quantizer is not None:
         delta = choose_codebook(requirements.quantizer, None, chains, designing=True)[1].delta
-    elif requirements.theorem == "quantized":
+    elif theorem == "quantized":
         delta = requirements.delta or default_delta(chains)
     D = None
-    if requirements.disturbance is not None and (
-        requirements.vanishing or chains.is_matched(part.reduce(requirements.disturbance))
-    ):
-        D = chains.basis @ part.reduce(requirements.disturbance)
+    if requirements.disturbance is not None:
+        reduced_D = part.reduce(requirements.disturbance)
+        if requirements.vanishing or chains.is_matched(reduced_D):
+            D = chains.basis @ reduced_D
     weight = np.eye(part.B.shape[1])
-    if (
-        requirements.is_unconstrained and requirements.theorem != "sign"
-    ):  # Relays all have one level, so a weight cannot help.
+    if requirements.is_unconstrained and theorem != "sign":  # Relays all have one level, so a weight cannot help.
         weight = _chatter_weight(part.B)
-    tau = requirements.tau if delta else None
-    return LmiProblem(
-        chains,
-        requirements.theorem,
-        chains.basis @ x0,
-        _inner_ellipsoid(chains, x0),
-        delta,
-        requirements.mu,
-        D,
-        weight,
-        tau,
-        floor,
-    )
+    z0, tau = chains.basis @ x0, requirements.tau if delta else None
+    return LmiProblem(chains, theorem, z0, _inner_ellipsoid(chains, x0), delta, requirements.mu, D, weight, tau, floor)
 
 
 def _inner_ellipsoid(chains: Chains, x0: Array) -> Array:
@@ -193,9 +180,8 @@ def _within_limits(search: RateSearch, requirements: Requirements) -> LmiSolutio
     fix = f"raise {limit.key} to {least:g}"
     slower = search.fastest(limit.size, _LIMIT_SLACK)
     if slower.peak <= limit.size:
-        fix += (
-            f", or controller.settling_time to {round_up(_SUGGESTED_TIME_MARGIN / (-requirements.mu * slower.rho)):g}"
-        )
+        longer_time = round_up(_SUGGESTED_TIME_MARGIN / (-requirements.mu * slower.rho))
+        fix += f", or controller.settling_time to {longer_time:g}"
     raise InputLimitTooLow(
         f"controller.settling_time: {settling_time:g} s needs an input above {given:g}; {fix}", least
     )

@@ -217,9 +217,9 @@ class _Selection:
         exact = homogenize(part.A, part.B)
         seen = [exact.levels.tolist()]
         for share in _WEAK_SHARES:
-            B = (
-                part.B if requirements.theorem == "sign" else _strong_inputs(part.A, part.B, share)
-            )  # Relays use every input.
+            B = part.B
+            if requirements.theorem != "sign":  # Relays use every input.
+                B = _strong_inputs(part.A, B, share)
             chains = strong_chains(part.A, B, share)
             if chains and chains.levels.tolist() not in seen and chains.depth <= exact.depth + _MAX_EXTRA_DEPTH:
                 seen.append(chains.levels.tolist())
