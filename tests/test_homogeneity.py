@@ -6,7 +6,7 @@ from support import A, B, G, P, on_sphere, prepared, random_plant, textbook_norm
 
 from netquant import DesignError
 from netquant.numerics.homogeneity import Norm
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.homogenize import homogenize
 
@@ -87,7 +87,7 @@ def test_hidden_uncontrollable_modes_are_named(seed):
     split = np.block([[rng.normal(size=(3, 5))], [np.zeros((2, 3)), np.array([[0.5, 2], [-2, 0.5]])]])
     mix = np.diag(10.0 ** rng.integers(-3, 4, 5)) @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
     with pytest.raises(DesignError, match=r"modes at 0\.5 \+/- 2j"):
-        require_stabilizable(Model(mix @ split @ np.linalg.inv(mix), mix[:, :3] @ rng.normal(size=(3, 1))))
+        require_stabilizable(LinearModel(mix @ split @ np.linalg.inv(mix), mix[:, :3] @ rng.normal(size=(3, 1))))
 
 
 @pytest.mark.parametrize("seed", range(20))

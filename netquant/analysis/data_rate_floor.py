@@ -7,7 +7,7 @@ import numpy as np
 from netquant.core.caching import cached
 from netquant.core.types import Json
 from netquant.core.wording import amount
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 
 _TIMING_EXPLANATION = (
     "the timing of its packets carries the rest of the information, and is not counted. "
@@ -17,7 +17,7 @@ _PERIODIC_CAVEAT = "stays settled under the floor only for a while, or while not
 
 
 @cached
-def data_rate_floor(plant: Model) -> float:
+def data_rate_floor(plant: LinearModel) -> float:
     """Return the least rate, in bit/s, on which any scheme can stabilize the plant.
 
     By the data-rate theorem, it is the sum of max(Re λ, 0) / ln 2 over the plant's poles λ. That is how often a volume

@@ -9,7 +9,7 @@ import numpy as np
 
 from netquant.core.types import Array, nanoseconds
 from netquant.parts.laws.base import LinearForm
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.controller_rule import rule_of
 from netquant.synthesis.solution import Solution
@@ -19,7 +19,7 @@ from netquant.synthesis.solution import Solution
 class LinearLoop:
     """A plant whose samples y = Cx reach a linear controller after a constant delay, or are lost independently."""
 
-    plant: Model
+    plant: LinearModel
     C: Array
     law: LinearForm
     round_robin: bool  # Each packet then holds one entry of y, in turn.
@@ -81,6 +81,6 @@ def lossy_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
     return replace(loop, uplink_loss=uplink.loss_share, downlink_loss=downlink.loss_share, timeout_ns=timeout_ns)
 
 
-def _at_next_step(plant: Model, time_ns: int) -> int:
+def _at_next_step(plant: LinearModel, time_ns: int) -> int:
     """Return when the plant takes an input that comes at this time. A discrete one waits for its next step."""
     return time_ns + -time_ns % (plant.step_ns or 1)

@@ -122,7 +122,7 @@ def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str]) -> I
     if "layer" in codes and quantizer.length_bits:
         yield {f"quantizer.{quantizer.length_key}": min(quantizer.length_bits + 2, MAX_MAGNITUDE_BITS)}
     yield from layers
-    if quantizer.bits_are_free and ("bits" in codes or not solution.certified):
+    if quantizer.bits_can_vary and ("bits" in codes or not solution.certified):
         yield from ({"quantizer.bits": settings["bits"] + more * scenario.values_sent} for more in _MORE_BITS_PER_STATE)
     if codes & {"period", "layer"} and dilation is not None and dilation.part.modes is not None:
         # Such a plant is so quick that the actuator's whole input may be far too much for the period.

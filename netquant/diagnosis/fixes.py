@@ -111,7 +111,9 @@ class _FixSearch:
     def _with_less_traffic(self) -> Iterator[Json]:
         """Yield changes to all loops on the media. Smaller packets come first, since they cost no speed."""
         loops = self._current.network.originals
-        sharing = [entry for entry, loop in enumerate(loops) if any(each.accesses for each in loop.channels.values())]
+        sharing = [
+            entry for entry, loop in enumerate(loops) if any(each.medium_stages for each in loop.channels.values())
+        ]
         for slower, smaller in itertools.product(_SLOWER, (False, True)):
             with suppress(InputError):  # this candidate has no design
                 each = [self._completed(entry, less_traffic(loops[entry], slower, smaller)) for entry in sharing]

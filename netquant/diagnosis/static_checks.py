@@ -9,7 +9,7 @@ from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import amount, time_text
 from netquant.parts.kinds import PluginKind
-from netquant.parts.stages.base import Traffic
+from netquant.parts.stages.base import Bottleneck
 from netquant.runs.result import Finding
 from netquant.scenario.channel import Channel
 from netquant.scenario.scenario import Scenario
@@ -20,7 +20,7 @@ _UNSTABLE = 1 + 1e-12  # a spectral radius below this may be 1, rounded up
 _NEARLY_CONTINUOUS = 100  # a period so many times shorter stands for continuous time
 
 
-def overload(name: str, traffic: Traffic) -> Finding:
+def overload(name: str, traffic: Bottleneck) -> Finding:
     """Return the finding for a link that is offered more than it carries."""
     fate = "Its queue grows without end." if traffic.piles_up else "Its queue is always full, and drops the rest."
     if traffic.medium:

@@ -16,7 +16,7 @@ from netquant.core.types import NS, Json
 from netquant.limits.probes import Probe, Question, probe
 from netquant.montecarlo.pools import Pool
 from netquant.numerics.rounding import round_significant
-from netquant.readers.section import canonical, plain_data
+from netquant.readers.section import canonical_key, plain_data
 from netquant.readers.values import any_quantity
 from netquant.runs.chosen_keys import believed_model, chosen_keys
 from netquant.scenario.loading import FORMAT, Source
@@ -41,7 +41,7 @@ Edge = tuple[float, float]
 
 def _held_fixed(source: Source, key: str) -> Json:
     """Return keys that keep a loop's controller and quantizer as they are designed for the scenario's own values."""
-    scenario, path = source.check(), canonical(key).split(".")
+    scenario, path = source.check(), canonical_key(key).split(".")
     if path[0] == "controller" and path[-1] in _DESIGN_KEYS and not (path[-1] == "max_input" and scenario.estimator):
         raise InputError(f"{source.label}: {key}: it only shapes the design, and the gains are held; add --redesign")
     fixed = chosen_keys(scenario, solution_for(scenario))
@@ -57,11 +57,11 @@ def _held_fixed(source: Source, key: str) -> Json:
 
 def _ready_to_vary(source: Source, key: str, redesign: bool) -> Source:
     """Return the scenario with all fixed that must not follow the key."""
-    if canonical(key).startswith("loops."):
+    if canonical_key(key).startswith("loops."):
         key = key.split(".", 2)[-1]
     for prefix, loop in entry_sources(source).items():
         changes = {} if redesign else _held_fixed(loop, key)
-        if canonical(key) == "run.period" and loop.get("run", "payload_rate") is not None:
+        if canonical_key(key) == "run.period" and loop.get("run", "payload_rate") is not None:
             changes |= {"run.period": loop.check().run.period, "run.payload_rate": None}
         source = source.changed({prefix + name: value for name, value in changes.items()})
     return source
@@ -156,7 +156,7 @@ class LimitSearch:
             check_all(source.changed({key: self._low + (self._high - self._low) / math.pi}))
         except InputError:
             step_ns = math.lcm(*(loop.plant.step_ns or 1 for loop in self._network.originals))
-            return step_ns / NS if canonical(key).endswith("period") else 1
+            return step_ns / NS if canonical_key(key).endswith("period") else 1
         return 0.0
 
     def _scan(self) -> list[float]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netquant.core.types import length
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.scenario.network import Network
 from netquant.scenario.scenario import Scenario
 
@@ -113,6 +113,6 @@ class WrongPlants:
                 matrix * (1 + self.error * rng.choice([-1, 1], size=matrix.shape if index % 2 else ()))
                 for matrix in (loop.A, loop.B)
             )
-            return replace(loop, plant=Model(A, B, loop.plant.step_ns))
+            return replace(loop, plant=LinearModel(A, B, loop.plant.step_ns))
 
         return network.changed(wrong)

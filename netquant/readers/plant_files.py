@@ -17,12 +17,14 @@ import numpy as np
 from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_DATA_FILE_BYTES
 from netquant.readers.files import read_bytes, read_json
-from netquant.readers.section import canonical, suggest
+from netquant.readers.section import canonical_key, suggest
 from netquant.readers.values import numeric_array
 
 # A file may hold each key of a plant under these names, in any letter case. The first that it has is used.
-SPELLINGS: dict[str, tuple[str, ...]] = {key: (key.lower(),) for key in ("A", "B", "C", "D", "E", "x0", "num", "den")}
-SPELLINGS |= {"dt": ("dt", "ts", "tsam"), "names": ("names", "statename", "stname", "state_names")}
+VARIABLE_NAMES: dict[str, tuple[str, ...]] = {
+    key: (key.lower(),) for key in ("A", "B", "C", "D", "E", "x0", "num", "den")
+}
+VARIABLE_NAMES |= {"dt": ("dt", "ts", "tsam"), "names": ("names", "statename", "stname", "state_names")}
 _MATLAB_OBJECT = "a MATLAB object"  # Messages call a variable so if SciPy can read neither it nor its name.
 _OCTAVE_STATIC_GAIN = -2  # Octave gives this as the sampling time of a plain gain.
 
@@ -82,8 +84,8 @@ def _read_variables(path: Path, encoding_warnings: list[str]) -> dict[str, Any]:
 
 def _match_names(variables: Mapping[str, Any]) -> dict[str, Any]:
     """Return the variables that are named like a plant's keys, by those keys. Of A and a, the capital is the matrix."""
-    by_name = {canonical(name): variables[name] for name in sorted(variables, reverse=True)}
-    return {key: by_name[name] for key, names in SPELLINGS.items() for name in reversed(names) if name in by_name}
+    by_name = {canonical_key(name): variables[name] for name in sorted(variables, reverse=True)}
+    return {key: by_name[name] for key, names in VARIABLE_NAMES.items() for name in reversed(names) if name in by_name}
 
 
 def _is_model(table: Mapping[str, Any]) -> bool:

@@ -15,15 +15,15 @@ _MIN_SIMILARITY = 0.65  # A choice that is less like the wrong word than this is
 _BOUND_WORDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
-def canonical(key: object) -> str:
+def canonical_key(key: object) -> str:
     """Return the form in which keys are compared: in lower case, and with underscores for hyphens and spaces."""
     return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def suggest(wrong: object, choices: Iterable[str]) -> str:
     """Return the end of an error message, which offers the closest choice, or lists them all if none is close."""
-    spellings = {canonical(choice): choice for choice in choices}
-    close = difflib.get_close_matches(canonical(wrong), spellings, n=1, cutoff=_MIN_SIMILARITY)
+    spellings = {canonical_key(choice): choice for choice in choices}
+    close = difflib.get_close_matches(canonical_key(wrong), spellings, n=1, cutoff=_MIN_SIMILARITY)
     return f'did you mean "{spellings[close[0]]}"?' if close else f"choose from {', '.join(spellings.values())}"
 
 
@@ -61,12 +61,12 @@ class Section(BaseModel):
         """Respell the keys, refuse those that are unknown or repeated, and drop those whose value is None."""
         if not isinstance(table, Mapping):
             raise ValueError(f"it must be a table with keys such as {', '.join(cls.key_names()[:3])}")
-        known = {canonical(key): key for key in cls.key_names()}
+        known = {canonical_key(key): key for key in cls.key_names()}
         matched: dict[str, Any] = {}
         for key, value in table.items():
-            name = known.get(canonical(key))
+            name = known.get(canonical_key(key))
             if name is None:
-                full_key = Section.full_keys.get(canonical(key))
+                full_key = Section.full_keys.get(canonical_key(key))
                 fix = f"did you mean {full_key}?" if full_key else suggest(key, cls.key_names())
                 raise KeyProblem(str(key), f"unknown key; {fix}")
             if name in matched:
@@ -125,7 +125,7 @@ def plain_data(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def explain(error: ValidationError, label: str, prefix: str = "") -> InputError:
+def to_input_error(error: ValidationError, label: str, prefix: str = "") -> InputError:
     """Turn pydantic's first complaint into an InputError that reads "label: prefix.key: what is wrong; the fix"."""
     first = error.errors()[0]
     key_path, details = [prefix, *map(str, first["loc"])], first.get("ctx", {})

@@ -49,7 +49,7 @@ def _read_model(system: Any) -> dict[str, Any]:
     raise ValueError("it must be a state-space model, a transfer function or an nlsys of python-control or SciPy")
 
 
-def from_system(system: Any) -> dict[str, Any]:
+def read_system(system: Any) -> dict[str, Any]:
     """Return a system's model by the keys of [plant].
 
     `dt` is True if the model is discrete and does not give its sampling time. `transfer` tells whether the matrices

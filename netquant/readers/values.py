@@ -161,7 +161,7 @@ def numeric_array(value: Any) -> Array:
     return np.array(array, order="C")
 
 
-def shaped(array: Array, key: str, rows: int | None, columns: int | None, why: str) -> Array:
+def as_matrix(array: Array, key: str, rows: int | None, columns: int | None, why: str) -> Array:
     """Return the array as a matrix of this shape, where None allows any size. `why` gives the user the reason for it.
 
     A flat array becomes a column if that fits, and otherwise a row.
@@ -180,7 +180,7 @@ def shaped(array: Array, key: str, rows: int | None, columns: int | None, why: s
     raise ValueError(f"{key}: it is {given}, but needs {needed}: {why}")
 
 
-def vector(array: Array, key: str, size: int, each: str, broadcast: bool = False) -> Array:
+def as_vector(array: Array, key: str, size: int, each: str, broadcast: bool = False) -> Array:
     """Return a row or a column as a flat array of `size` numbers, one for `each` "state", say.
 
     With `broadcast`, a single number stands for all of them.
@@ -192,14 +192,14 @@ def vector(array: Array, key: str, size: int, each: str, broadcast: bool = False
     return array.ravel()
 
 
-def positive(array: Array, key: str, size: int, each: str) -> Array:
+def as_positive_vector(array: Array, key: str, size: int, each: str) -> Array:
     """Return a flat array of `size` numbers above 0. A single number stands for all of them."""
     if (array <= 0).any():
         raise ValueError(f"{key}: it must be above 0")
-    return vector(array, key, size, each, broadcast=True)
+    return as_vector(array, key, size, each, broadcast=True)
 
 
-def symmetric(matrix: Array, key: str) -> Array:
+def as_symmetric(matrix: Array, key: str) -> Array:
     """Return (M + M') / 2 for a matrix M that is symmetric but for rounding."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     if (np.abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * np.outer(scale, scale)).any():
@@ -207,15 +207,15 @@ def symmetric(matrix: Array, key: str) -> Array:
     return np.asarray(matrix / 2 + matrix.T / 2)
 
 
-def weight(array: Array, key: str, size: int, each: str) -> Array:
+def as_weight_matrix(array: Array, key: str, size: int, each: str) -> Array:
     """Return a symmetric `size` by `size` matrix, such as LQR's Q, from a number, a diagonal or the whole matrix."""
     if array.ndim < 2:
-        return np.diag(vector(array, key, size, each, broadcast=True))
-    return symmetric(shaped(array, key, size, size, f"a row and a column for each {each}"), key)
+        return np.diag(as_vector(array, key, size, each, broadcast=True))
+    return as_symmetric(as_matrix(array, key, size, size, f"a row and a column for each {each}"), key)
 
 
 @dataclass(frozen=True)
-class Shape:
+class ShapeRule:
     """An annotation for a key whose shape depends on the plant's.
 
     Once the plant is known, `fit(array, key, states, inputs)` checks the key's array and returns it in that shape.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
-from netquant.readers.section import canonical
+from netquant.readers.section import canonical_key
 from netquant.reports.formatting import comma_list, percent, plural, sending_text, value_text
 from netquant.scenario.overrides import stage_kind
 
@@ -41,7 +41,7 @@ class Diagram(NamedTuple):
 
 def _table(node: Any) -> Json:
     """Return a table with its keys in their usual spelling, since a sweep stores its scenario as the user wrote it."""
-    return {canonical(key): value for key, value in node.items()} if isinstance(node, Mapping) else {}
+    return {canonical_key(key): value for key, value in node.items()} if isinstance(node, Mapping) else {}
 
 
 def _medium_box(stage: Json, scenario: Json, media: Json) -> Box:

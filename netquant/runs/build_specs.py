@@ -36,7 +36,7 @@ from netquant.parts.media.base import Sender
 from netquant.parts.plants.base import Forcing, PlantSite, PlantSpec
 from netquant.parts.plants.intersample import UNBOUNDED, intersample_motion
 from netquant.results.settling import windows
-from netquant.runs.duration import steps_of
+from netquant.runs.duration import run_steps
 from netquant.scenario.medium_access import MediumAccess, stage_name
 from netquant.scenario.network import stream_of
 from netquant.scenario.scenario import Scenario
@@ -64,7 +64,7 @@ _DIVERGENCE = 1e6  # a state that goes so many times as far as it should has div
 _MAX_DIVERGENCE = 1e300  # keeps that threshold finite
 
 
-class Place(NamedTuple):
+class LoopPlace(NamedTuple):
     """A loop's place in its run."""
 
     loop: str  # its name
@@ -76,7 +76,7 @@ class Place(NamedTuple):
         return limit // self.log_divisor if self.keep_rows else 0
 
 
-def loop_spec(scenario: Scenario, solution: Solution, place: Place, media: dict[str, MediumSpec]) -> LoopSpec:
+def loop_spec(scenario: Scenario, solution: Solution, place: LoopPlace, media: dict[str, MediumSpec]) -> LoopSpec:
     """Return the specs of one loop's three nodes and two links."""
     plant_node = _plant_node_spec(scenario, solution, place)
     period_ns, steps = plant_node.period_ns, plant_node.steps
@@ -150,7 +150,9 @@ def _stream_seed(seed: int, stream: tuple[int, ...]) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
 
 
-def _link_spec(scenario: Scenario, place: Place, link: str, bits: int, most_sent: int, trailer_bytes: int) -> LinkSpec:
+def _link_spec(
+    scenario: Scenario, place: LoopPlace, link: str, bits: int, most_sent: int, trailer_bytes: int
+) -> LinkSpec:
     channel = scenario.channels[link]
     return LinkSpec(
         bits=bits,
@@ -168,8 +170,8 @@ def _link_spec(scenario: Scenario, place: Place, link: str, bits: int, most_sent
     )
 
 
-def _plant_node_spec(scenario: Scenario, solution: Solution, place: Place) -> PlantNodeSpec:
-    period_ns, steps = nanoseconds(scenario.run.period), steps_of(scenario, solution)
+def _plant_node_spec(scenario: Scenario, solution: Solution, place: LoopPlace) -> PlantNodeSpec:
+    period_ns, steps = nanoseconds(scenario.run.period), run_steps(scenario, solution)
     disturbance, forcing = None, None
     if scenario.disturbance is not None:
         disturbance = DisturbanceSpec(
@@ -217,7 +219,7 @@ def _metrics_spec(
     forcing: Forcing | None,
     tracking: TrackingMetricsSpec | None,
     steps: int,
-    place: Place,
+    place: LoopPlace,
 ) -> MetricsSpec:
     period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
     duration_ns = steps * period_ns

@@ -17,16 +17,18 @@ MOST_DEFAULT_STEPS = 10**8  # a longer run must be asked for
 _NOTABLE_ROUNDING = 1e-5  # a period that whole nanoseconds change by a larger share gets a warning
 
 
-def steps_of(scenario: Scenario, solution: Solution) -> int:
+def run_steps(scenario: Scenario, solution: Solution) -> int:
     """Return the number of sampling periods in the run."""
     period = scenario.run.period
     if scenario.run.duration is not None:
         return round(scenario.run.duration / period)
-    seconds = max(time_to_settle(scenario, solution), round_up(min(_FEWEST_DEFAULT_STEPS * period, MAX_SECONDS)))
+    seconds = max(
+        duration_to_show_settling(scenario, solution), round_up(min(_FEWEST_DEFAULT_STEPS * period, MAX_SECONDS))
+    )
     return min(round(seconds / period), MOST_DEFAULT_STEPS)
 
 
-def time_to_settle(scenario: Scenario, solution: Solution) -> float:
+def duration_to_show_settling(scenario: Scenario, solution: Solution) -> float:
     """Return the seconds that a run needs to show settling, and a whole cycle of whatever repeats in the loop."""
     start, settled_by = 0.0, _horizon(scenario, solution)
     seconds = _HORIZONS * settled_by
@@ -47,7 +49,7 @@ def time_to_settle(scenario: Scenario, solution: Solution) -> float:
 def timing_warnings(scenario: Scenario, solution: Solution) -> list[str]:
     """Return warnings that the run is cut short, that a period is rounded, or that a schedule may lose its turn."""
     period, warnings = scenario.run.period, []
-    if scenario.run.duration is None and steps_of(scenario, solution) == MOST_DEFAULT_STEPS:
+    if scenario.run.duration is None and run_steps(scenario, solution) == MOST_DEFAULT_STEPS:
         warnings.append(
             f"The run stops after {MOST_DEFAULT_STEPS * period:g} s, though settling may take "
             f"{_horizon(scenario, solution):.3g} s; set run.duration, or a longer run.period."

@@ -24,8 +24,8 @@ class Coverage(NamedTuple):
 def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
     """Return what this loop has that the proof leaves out, if anything."""
     dilation = solution.dilation
-    if scenario.outside_the_proofs is not None:
-        return f"the proof leaves out {scenario.outside_the_proofs}"
+    if scenario.uncertified_feature is not None:
+        return f"the proof leaves out {scenario.uncertified_feature}"
     if scenario.estimator is not None:
         return "a loop with an estimator is only simulated"
     if scenario.actuator.bits != DOUBLE:

@@ -14,8 +14,8 @@ from netquant.core.plugins import load_class
 from netquant.core.size_limits import MAX_PROCESSES, MAX_STEPS
 from netquant.core.types import NS, nanoseconds
 from netquant.events.edges import ROLES
-from netquant.runs.build_specs import Place, loop_spec, media_specs
-from netquant.runs.duration import steps_of
+from netquant.runs.build_specs import LoopPlace, loop_spec, media_specs
+from netquant.runs.duration import run_steps
 from netquant.scenario.medium_access import assign_stations
 from netquant.scenario.network import Network
 from netquant.scenario.scenario import Scenario
@@ -86,7 +86,7 @@ def choose_engine(network: Network, default: str) -> str:
 def _with_common_duration(network: Network, solutions: Sequence[Solution]) -> Network:
     """Make every loop last as long as the slowest needs."""
     seconds = max(
-        loop.run.duration or steps_of(loop, solution) * nanoseconds(loop.run.period) / NS
+        loop.run.duration or run_steps(loop, solution) * nanoseconds(loop.run.period) / NS
         for loop, solution in zip(network.originals, solutions, strict=True)
     )
     for loop in network.originals:
@@ -119,7 +119,7 @@ def prepare(
     sharing = math.ceil(len(network.loops) / _LOOPS_WITH_FULL_LOGS)
     loops = {}
     for name, scenario in access.loops.items():
-        spec = loop_spec(scenario, designs[name], Place(name, sharing, keep_rows), media)
+        spec = loop_spec(scenario, designs[name], LoopPlace(name, sharing, keep_rows), media)
         loops[name] = PreparedLoop(scenario, designs[name], spec)
         if classes and engine == "processes":
             _require_sendable(loops[name])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from netquant.core.types import nanoseconds
-from netquant.parts.stages.base import Impairment, Stage, Traffic, traffic_through
+from netquant.parts.stages.base import Bottleneck, Impairment, Stage, find_bottleneck
 from netquant.parts.stages.delay import Delay
 from netquant.parts.stages.shared_medium import MediumStage
 from netquant.scenario.schema import HeaderTable
@@ -35,13 +35,13 @@ class Channel:
         return 1.0 - math.prod(1 - stage.loss_share for stage in self.stages)
 
     @property
-    def accesses(self) -> dict[int, MediumStage]:
+    def medium_stages(self) -> dict[int, MediumStage]:
         """The stages that lead through a shared medium, by their index."""
         return {index: stage for index, stage in enumerate(self.stages) if isinstance(stage, MediumStage)}
 
-    def traffic(self, bits: int, per_second: float) -> Traffic:
+    def traffic(self, bits: int, per_second: float) -> Bottleneck:
         """Return the load on the busiest stage if so many packets are sent each second."""
-        return traffic_through(self.stages, self.packet_bits(bits), per_second)
+        return find_bottleneck(self.stages, self.packet_bits(bits), per_second)
 
     def usual_delay(self, bits: int) -> float:
         """Return a typical delay in seconds, erring on the long side."""

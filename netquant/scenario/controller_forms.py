@@ -6,9 +6,9 @@ Bad input raises ValueError("key: problem; fix").
 from dataclasses import replace
 
 from netquant.core.errors import errors_about
-from netquant.parts.plants.state_space import Model
-from netquant.readers.system_objects import from_system
-from netquant.readers.values import numeric_array, shaped
+from netquant.parts.plants.state_space import LinearModel
+from netquant.readers.system_objects import read_system
+from netquant.readers.values import as_matrix, numeric_array
 from netquant.scenario.plant_forms import ResolvedPlant, standard_form, transfer_matrices
 from netquant.scenario.schema import ControllerTable, ModelTable
 
@@ -22,7 +22,7 @@ def resolve_controller(table: ControllerTable) -> None:
         raise ValueError(f"controller.{next(iter(given))}: the controller is given twice; keep this, or its other form")
     if "system" in given:
         with errors_about("controller.system"):
-            system = from_system(given["system"])
+            system = read_system(given["system"])
     elif len(given) == 1:
         raise ValueError(f"controller.{'den' if 'num' in given else 'num'}: it is missing; give both num and den")
     else:
@@ -41,15 +41,15 @@ def resolve_controller(table: ControllerTable) -> None:
         table.model_fields_set.remove(key)
 
 
-def resolve_model(table: ModelTable | None, plant: ResolvedPlant) -> Model:
+def resolve_model(table: ModelTable | None, plant: ResolvedPlant) -> LinearModel:
     """Return `controller.model`. It is written with the plant's E and step, and what it leaves out is the plant's."""
     model, (n, m) = plant.model, plant.model.B.shape
     if table is None:
         return model
     if table.A is not None:
-        table.A = shaped(table.A, "controller.model.A", n, n, "like plant.A")
+        table.A = as_matrix(table.A, "controller.model.A", n, n, "like plant.A")
         model = replace(model, A=standard_form(table.A, model.B, plant.to_derivative, model.step_ns).A)
     if table.B is not None:
-        table.B = shaped(table.B, "controller.model.B", n, m, "like plant.B")
+        table.B = as_matrix(table.B, "controller.model.B", n, m, "like plant.B")
         model = replace(model, B=plant.to_derivative @ table.B)
     return model

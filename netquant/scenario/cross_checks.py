@@ -13,7 +13,7 @@ from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.files import Origin
-from netquant.readers.values import positive, shaped, vector
+from netquant.readers.values import as_matrix, as_positive_vector, as_vector
 from netquant.scenario.channel import Channel
 from netquant.scenario.controller_forms import resolve_controller, resolve_model
 from netquant.scenario.default_kinds import choose_laws, choose_quantizer
@@ -97,15 +97,15 @@ def _fit_shapes(tables: Tables, plant: ResolvedPlant) -> None:
     sensor, actuator, reference, run = tables.sensor, tables.actuator, tables.reference, tables.run
     if (sensor.noise < 0).any():
         raise ValueError("sensor.noise: it must be at least 0")
-    sensor.noise = vector(sensor.noise, "sensor.noise", measured, measured_noun, broadcast=True)
+    sensor.noise = as_vector(sensor.noise, "sensor.noise", measured, measured_noun, broadcast=True)
     if actuator.limit is not None:
-        actuator.limit = positive(actuator.limit, "actuator.limit", m, "input")
+        actuator.limit = as_positive_vector(actuator.limit, "actuator.limit", m, "input")
     if reference is not None:
         noun = "state, unless plant.C says what is to follow it" if plant.C is None else "output"
-        reference.value = vector(reference.value, "reference.value", outputs, noun, broadcast=plant.C is not None)
+        reference.value = as_vector(reference.value, "reference.value", outputs, noun, broadcast=plant.C is not None)
     if isinstance(run.tolerance, np.ndarray):
         judged, noun = (n, "state") if reference is None else (outputs, output_noun)
-        run.tolerance = positive(run.tolerance, "run.tolerance", judged, noun)
+        run.tolerance = as_positive_vector(run.tolerance, "run.tolerance", judged, noun)
     tables.controller.fit_shapes("controller", n, m)
     tables.quantizer.fit_shapes("quantizer", measured, m)
 
@@ -116,10 +116,12 @@ def _choose_disturbance(plant_table: PlantTable, plant: ResolvedPlant) -> Distur
         plant_table.disturbance = None
         return None
     if table.matrix is not None:
-        table.matrix = entry = shaped(table.matrix, "plant.disturbance.matrix", len(entry), None, "one for each state")
+        table.matrix = entry = as_matrix(
+            table.matrix, "plant.disturbance.matrix", len(entry), None, "one for each state"
+        )
     if table.amplitude is not None:
         key = "plant.disturbance.amplitude"
-        table.amplitude = vector(table.amplitude, key, entry.shape[1], "column of its matrix", broadcast=True)
+        table.amplitude = as_vector(table.amplitude, key, entry.shape[1], "column of its matrix", broadcast=True)
     elif DISTURBANCES[table.kind].bounded:
         raise ValueError("plant.disturbance.amplitude: it is missing; add it")
     disturbance = make_kind(table, DISTURBANCES, table.kind)
@@ -168,7 +170,7 @@ def _check_actuator(actuator: ActuatorTable, m: int) -> None:
             "shorten it, or set actuator.bits"
         )
     if actuator.range is not None:
-        actuator.range = positive(actuator.range, "actuator.range", m, "input")
+        actuator.range = as_positive_vector(actuator.range, "actuator.range", m, "input")
 
 
 def _choose_estimator(tables: Tables, plant: ResolvedPlant, law: Law) -> EstimatorTable | None:
@@ -195,7 +197,7 @@ def _choose_estimator(tables: Tables, plant: ResolvedPlant, law: Law) -> Estimat
     table = setting if isinstance(setting, EstimatorTable) else EstimatorTable()
     if table.disturbance is not None:
         key = "controller.estimator.disturbance"
-        table.disturbance = np.abs(vector(table.disturbance, key, m, "input", broadcast=True))
+        table.disturbance = np.abs(as_vector(table.disturbance, key, m, "input", broadcast=True))
     return table
 
 

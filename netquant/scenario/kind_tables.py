@@ -17,7 +17,7 @@ from netquant.parts.media.base import Medium
 from netquant.parts.stages import STAGES
 from netquant.parts.stages.base import Stage
 from netquant.readers.section import KeyProblem, Pluggable, Section, suggest
-from netquant.readers.values import Shape, Word, word
+from netquant.readers.values import ShapeRule, Word, word
 from netquant.scenario.overrides import spelling, stage_kind
 
 KindT = TypeVar("KindT", bound=Kind)
@@ -40,11 +40,11 @@ class FamilyTable(Pluggable):
         return dict(sorted(super().as_table().items(), key=lambda item: _KEY_ORDER.get(item[0], len(_KEY_ORDER))))
 
     def fit_shapes(self, table_name: str, n: int, m: int) -> None:
-        """Give each array whose key is marked with a `Shape` its shape, for n states and m inputs."""
+        """Give each array whose key is marked with a `ShapeRule` its shape, for n states and m inputs."""
         fields = type(self).model_fields
         for key in self.given(*fields):
             for marker in fields[key].metadata:
-                if isinstance(marker, Shape):
+                if isinstance(marker, ShapeRule):
                     setattr(self, key, marker.fit(getattr(self, key), f"{table_name}.{key}", n, m))
 
     def unused_keys(self, *kinds: Kind) -> list[str]:

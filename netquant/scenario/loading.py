@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_LOOPS, MAX_SCENARIO_BYTES
 from netquant.readers.files import Origin, is_file, read_json
-from netquant.readers.section import canonical, explain, suggest
+from netquant.readers.section import canonical_key, suggest, to_input_error
 from netquant.readers.values import any_quantity
 from netquant.scenario import overrides
 from netquant.scenario.cross_checks import check_tables
@@ -70,7 +70,7 @@ class Source:
         try:
             scenario = check_tables(Tables.model_validate(source.table, context=origin), origin)
         except ValidationError as error:
-            raise explain(error, self.label) from None
+            raise to_input_error(error, self.label) from None
         except ValueError as error:
             raise InputError(f"{self.label}: {error}") from None
         origin.files = {}  # a scenario travels to workers with only the contents that it uses
@@ -171,8 +171,8 @@ def _merge(base: Source, table: Mapping[str, Any]) -> Source:
     if isinstance(estimator, Mapping) and not estimator and not base.get("controller", "estimator"):
         base = base.changed({"controller.estimator": True})  # an empty table turns it on, but has no key to merge
     for key, value in table.items():
-        is_chain = canonical(key) in overrides.LINKS and isinstance(base.get(key), list)
-        if is_chain and isinstance(value, Mapping) and "kind" in map(canonical, value):
+        is_chain = canonical_key(key) in overrides.LINKS and isinstance(base.get(key), list)
+        if is_chain and isinstance(value, Mapping) and "kind" in map(canonical_key, value):
             base = base.changed({key: None})  # a stage in single brackets replaces the base's whole chain
     return base.changed(overrides.flatten(table))
 
@@ -191,7 +191,7 @@ def _expand_loops(source: Source, depth: int = 0) -> Source:
 
     # The keys outside [[loops]] either stay at the top, or are shared out to every loop.
     outside = overrides.apply(source.table, {"loops": None})
-    top = replace(source, table={key: outside[key] for key in outside if canonical(key) in overrides.AT_THE_TOP})
+    top = replace(source, table={key: outside[key] for key in outside if canonical_key(key) in overrides.AT_THE_TOP})
     top = top.changed(source.given(key for key in overrides.ONCE if "." in key))
     shared = overrides.apply(outside, dict.fromkeys(overrides.AT_THE_TOP))
     shared = {key: value for key, value in shared.items() if not isinstance(value, Mapping) or value}

@@ -14,7 +14,7 @@ from netquant.core.errors import InputError, errors_about
 from netquant.core.size_limits import MAX_LOOPS
 from netquant.core.types import Json
 from netquant.readers.files import Origin
-from netquant.readers.section import canonical, explain
+from netquant.readers.section import canonical_key, to_input_error
 from netquant.scenario import overrides
 from netquant.scenario.loading import Source
 from netquant.scenario.medium_access import assign_stations
@@ -133,7 +133,7 @@ def _entries(source: Source) -> Iterator[tuple[Source, list[str]]]:
         try:
             keys = LoopEntryTable.model_validate(entry.given(LoopEntryTable.key_names()))
         except ValidationError as error:
-            raise explain(error, source.label, f"loops.{index}") from None
+            raise to_input_error(error, source.label, f"loops.{index}") from None
         name = f"loop{index + 1}" if keys.name is None else keys.name
         if not re.fullmatch(_FOLDER_NAME, name):
             raise InputError(
@@ -151,10 +151,10 @@ def _check_loops(source: Source) -> Network:
     try:
         top = NetworkTable.model_validate(overrides.apply(source.table, {"loops": None, "sweep": None}), context=origin)
     except ValidationError as error:
-        raise explain(error, source.label) from None
+        raise to_input_error(error, source.label) from None
     origin.files = {}  # see `Source.check`
     entries = list(_entries(source))
-    all_names = [canonical(name) for _, names in entries for name in names]
+    all_names = [canonical_key(name) for _, names in entries for name in names]
     if len(all_names) > MAX_LOOPS:
         raise InputError(
             f"{source.label}: loops: there are {len(all_names)}, and the limit is {MAX_LOOPS}; remove some"

@@ -13,7 +13,7 @@ from typing import Any
 from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_SWEEP_RUNS
 from netquant.parts.stages import STAGES
-from netquant.readers.section import canonical, suggest
+from netquant.readers.section import canonical_key, suggest
 from netquant.readers.values import any_quantity, word
 
 LINKS = ("uplink", "downlink")
@@ -112,7 +112,7 @@ def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def spelling(table: Mapping[str, Any], key: str) -> str:
     """Return the key as the table already spells it, or as it is if the table does not have it."""
-    return next((written for written in table if canonical(written) == canonical(key)), key)
+    return next((written for written in table if canonical_key(written) == canonical_key(key)), key)
 
 
 def look_up(table: Any, *path: str) -> Any:
@@ -124,7 +124,7 @@ def look_up(table: Any, *path: str) -> Any:
 
 def stage_kind(table: Mapping[str, Any]) -> str | None:
     """Return the kind that a stage's table names, or that it implies by a key of a kind's name, such as `delay`."""
-    keys = {canonical(key): key for key in table}
+    keys = {canonical_key(key): key for key in table}
     if "kind" in keys:
         return str(word(str(table[keys["kind"]])))
     return next((kind for kind in STAGES if kind in keys), None)
@@ -144,16 +144,18 @@ def _set_key(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
         raise InputError(f'"{key}" is not a key; write it like quantizer.bits')
     loops = look_up(table, "loops")
     if isinstance(loops, list) and all(isinstance(loop, Mapping) for loop in loops):
-        if canonical(key) == "run" and isinstance(value, Mapping):  # some of its keys go to the top, some to the loops
+        if canonical_key(key) == "run" and isinstance(
+            value, Mapping
+        ):  # some of its keys go to the top, some to the loops
             return apply(table, flatten(value, "run."))
-        if not any(f"{canonical(key)}.".startswith(f"{top_key}.") for top_key in AT_THE_TOP):
+        if not any(f"{canonical_key(key)}.".startswith(f"{top_key}.") for top_key in AT_THE_TOP):
             return table | {spelling(table, "loops"): [_set_key(dict(loop), key, value) for loop in loops]}
-        if canonical(path[0]) == "loops" and len(path) > 1:
+        if canonical_key(path[0]) == "loops" and len(path) > 1:
             index = _loop_index(loops, path[1], key)
             path[1] = str(index)
             if len(path) > 2 and index < len(loops):
                 path, value = path[:2], _set_key(dict(loops[index]), ".".join(path[2:]), value)
-    if canonical(path[0]) in LINKS and len(path) > 1 and word(path[1]) in STAGES:
+    if canonical_key(path[0]) in LINKS and len(path) > 1 and word(path[1]) in STAGES:
         return _set_stage_key(table, path, value, key)
     return dict(_set_path(table, path, value, key))
 
@@ -162,7 +164,7 @@ def _loop_index(loops: list[Mapping[str, Any]], name: str, key: str) -> int:
     """Return the index of the loop that has this name, or else this number."""
     names = [str(look_up(loop, "name")) for loop in loops]
     for index, loop_name in enumerate(names):
-        if canonical(loop_name) == canonical(name):
+        if canonical_key(loop_name) == canonical_key(name):
             return index
     if not _is_index(name):
         raise InputError(f'{key}: there is no loop "{name}"; {suggest(name, names)}')
@@ -210,8 +212,8 @@ def _set_path(node: Any, path: list[str], value: Any, key: str) -> Any:
     name = spelling(node, step)
     if len(path) == 1 and _means_removal(value):
         return {other: node[other] for other in node if other != name}
-    replaced = _REPLACED_BY.get(canonical(key), ()) if len(path) == 1 else ()
-    kept = {other: node[other] for other in node if canonical(other) not in replaced}
+    replaced = _REPLACED_BY.get(canonical_key(key), ()) if len(path) == 1 else ()
+    kept = {other: node[other] for other in node if canonical_key(other) not in replaced}
     return kept | {name: _set_path(node.get(name), path[1:], value, key)}
 
 

@@ -14,13 +14,13 @@ from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, nanoseconds
 from netquant.parts.plants import PLANTS
 from netquant.parts.plants.base import Plant
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.readers.files import Origin
-from netquant.readers.plant_files import SPELLINGS, read_plant
-from netquant.readers.section import canonical, suggest
-from netquant.readers.system_objects import from_system
+from netquant.readers.plant_files import VARIABLE_NAMES, read_plant
+from netquant.readers.section import canonical_key, suggest
+from netquant.readers.system_objects import read_system
 from netquant.readers.transfer_functions import realize
-from netquant.readers.values import numeric_array, shaped, vector
+from netquant.readers.values import as_matrix, as_vector, numeric_array
 from netquant.scenario.kind_tables import make_kind
 from netquant.scenario.schema import PlantTable, Tables
 
@@ -33,7 +33,7 @@ class ResolvedPlant:
     """A plant in the one form that the other checks use."""
 
     kind: Plant
-    model: Model  # of a nonlinear plant, the one for its design
+    model: LinearModel  # of a nonlinear plant, the one for its design
     x0: Array
     C: Array | None
     measures_output: bool
@@ -60,12 +60,12 @@ def resolve_plant(tables: Tables, origin: Origin) -> ResolvedPlant:
     n = len(A)
     to_derivative = np.eye(n)
     if table.E is not None:
-        table.E = shaped(table.E, "plant.E", n, n, "like A")
+        table.E = as_matrix(table.E, "plant.E", n, n, "like A")
         to_derivative = _invert_mass_matrix(table.E)
     if step_ns:
         to_derivative *= NS / step_ns
     if table.x0 is not None:
-        table.x0 = vector(table.x0, "plant.x0", n, "state")
+        table.x0 = as_vector(table.x0, "plant.x0", n, "state")
     elif tables.reference is None:
         raise ValueError(f"plant.x0: it is missing; add it, with {n} numbers, or give a reference to track")
     if table.names is not None and len(table.names) != n:
@@ -81,10 +81,10 @@ def resolve_plant(tables: Tables, origin: Origin) -> ResolvedPlant:
     )
 
 
-def standard_form(A: Array, B: Array, to_derivative: Array, step_ns: int) -> Model:
-    """Return the `Model` of E x' = Ax + Bu, or of E x[k+1] = Ax[k] + Bu[k]. `to_derivative` is E⁻¹ over any step."""
+def standard_form(A: Array, B: Array, to_derivative: Array, step_ns: int) -> LinearModel:
+    """Return the model of E x' = Ax + Bu, or of E x[k+1] = Ax[k] + Bu[k]. `to_derivative` is E⁻¹ over any step."""
     shift = NS / step_ns if step_ns else 0.0
-    return Model(to_derivative @ A - shift * np.eye(len(A)), to_derivative @ B, step_ns)
+    return LinearModel(to_derivative @ A - shift * np.eye(len(A)), to_derivative @ B, step_ns)
 
 
 def transfer_matrices(num: Array, den: Array, table_name: str) -> dict[str, Array]:
@@ -113,17 +113,17 @@ def _load(table: PlantTable, source_key: str, origin: Origin) -> dict[str, Any]:
         raise ValueError(f"plant.{given[0]}: the plant is given twice; keep this, or plant.{given[1]}")
     if table.variables is not None and table.file is None:
         raise ValueError("plant.variables: it picks from a file; add plant.file")
-    known, variables = {canonical(key): key for key in SPELLINGS}, []
+    known, variables = {canonical_key(key): key for key in VARIABLE_NAMES}, []
     for key, variable in (table.variables or {}).items():
-        if canonical(key) not in known:
-            raise ValueError(f"plant.variables.{key}: unknown key; {suggest(key, SPELLINGS)}")
-        variables.append((known[canonical(key)], variable))
+        if canonical_key(key) not in known:
+            raise ValueError(f"plant.variables.{key}: unknown key; {suggest(key, VARIABLE_NAMES)}")
+        variables.append((known[canonical_key(key)], variable))
     loaded: dict[str, Any] = {}
     with errors_about(source_key, ValueError):
         if table.file is not None:
             _, loaded = origin.read(str(table.file), read_plant, tuple(variables))
         elif table.system is not None:
-            loaded = from_system(table.system)
+            loaded = read_system(table.system)
             loaded |= {key: numeric_array(loaded[key]) for key in "AB" if key in loaded}
     table.file = table.system = table.variables = None
     return {key: value for key, value in loaded.items() if value is not None}
@@ -168,9 +168,9 @@ def _state_matrices(table: PlantTable, derived: dict[str, Any]) -> tuple[Array, 
             )
     n = len(np.atleast_1d(derived["A"] if table.A is None else table.A))
     if table.A is not None:
-        table.A = shaped(table.A, "plant.A", n, n, "A is square")
+        table.A = as_matrix(table.A, "plant.A", n, n, "A is square")
     if table.B is not None:
-        table.B = shaped(table.B, "plant.B", n, None, "one for each state")
+        table.B = as_matrix(table.B, "plant.B", n, None, "one for each state")
     return derived["A"] if table.A is None else table.A, derived["B"] if table.B is None else table.B
 
 
@@ -210,6 +210,6 @@ def _output_matrix(tables: Tables, offered: dict[str, Any], source_key: str, n: 
             f"plant.{'D' if table.num is None else 'num'}: the input must not reach y at once (D is not 0); "
             "add the sensor's or the actuator's lag to the model"
         )
-    C = shaped(numeric_array(C), "plant.C", None, n, "one for each state")
+    C = as_matrix(numeric_array(C), "plant.C", None, n, "one for each state")
     table.C = C if table.num is None else None
     return C

@@ -16,11 +16,11 @@ from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.media.base import Medium
 from netquant.parts.plants.base import Plant
 from netquant.parts.plants.linear import LinearPlant
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.quantizers.schedule import number_bits
 from netquant.parts.reference import Reference
-from netquant.parts.stages.base import Stage, Traffic
+from netquant.parts.stages.base import Bottleneck, Stage
 from netquant.parts.stages.shared_medium import MediumStage
 from netquant.readers.files import Origin
 from netquant.scenario.channel import Channel
@@ -52,7 +52,7 @@ class Scenario:
 
     name: str
     seed: int
-    plant: Model  # of a nonlinear plant, its linear model
+    plant: LinearModel  # of a nonlinear plant, its linear model
     plant_kind: Plant
     x0: Array
     C: Array | None
@@ -67,7 +67,7 @@ class Scenario:
     law: Law
     designed_law: DesignedLaw  # `law` itself, or the law whose designed gains are offered to it
     estimator: EstimatorTable | None
-    model: Model  # what the design and the estimator take the plant to be
+    model: LinearModel  # what the design and the estimator take the plant to be
     downlink: Channel
     media: dict[str, Medium]
     actuator: ActuatorTable
@@ -173,7 +173,7 @@ class Scenario:
         return least if self.reference is None else least / (float(np.linalg.norm(self.outputs, 2)) or 1.0)
 
     @property
-    def outside_the_proofs(self) -> str | None:
+    def uncertified_feature(self) -> str | None:
         """The first feature of this loop that no certificate covers, in words, or None if there is none."""
         features = {
             "a nonlinear plant": not self.is_linear,
@@ -209,12 +209,14 @@ class Scenario:
     @property
     def medium_stages(self) -> dict[tuple[str, int], MediumStage]:
         """The stages that lead through a shared medium, by their link and their index there."""
-        return {(link, i): stage for link, channel in self.channels.items() for i, stage in channel.accesses.items()}
+        return {
+            (link, i): stage for link, channel in self.channels.items() for i, stage in channel.medium_stages.items()
+        }
 
     @property
     def links_share_a_medium(self) -> bool:
         """Whether the uplink and the downlink compete for a medium."""
-        up, down = ({stage.name for stage in channel.accesses.values()} for channel in self.channels.values())
+        up, down = ({stage.name for stage in channel.medium_stages.values()} for channel in self.channels.values())
         return bool(up & down)
 
     @property
@@ -232,7 +234,7 @@ class Scenario:
         """The share of samples whose input never arrives, in the long run."""
         return 1 - (1 - self.uplink.loss_share) * (1 - self.downlink.loss_share)
 
-    def traffic(self, bits: int) -> dict[str, Traffic]:
+    def traffic(self, bits: int) -> dict[str, Bottleneck]:
         """Return the traffic on each link if every sample is sent."""
         uplink = self.uplink.traffic(bits, 1 / self.run.period)
         inputs_per_second = 1 / self.law.period if self.law.period else uplink.delivered

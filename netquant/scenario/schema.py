@@ -16,7 +16,7 @@ from netquant.parts.laws import LAWS
 from netquant.parts.plants import PLANTS
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.reference import ReferenceTable
-from netquant.readers.section import ClassPath, Section, canonical
+from netquant.readers.section import ClassPath, Section, canonical_key
 from netquant.readers.values import (
     BitRate,
     Interval,
@@ -234,4 +234,4 @@ _HOMES: dict[str, type[Section]] = {
     "run": RunTable,
 }
 for _name, _table in _HOMES.items():
-    Section.full_keys |= {canonical(key): f"{_name}.{key}" for key in _table.key_names() if len(key) > 1}
+    Section.full_keys |= {canonical_key(key): f"{_name}.{key}" for key in _table.key_names() if len(key) > 1}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netquant.core.types import NS, Array, length
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.parts.reference import Reference
 
 _MAX_RESIDUAL = 1e-6  # a larger one, relative to the reference, is more than rounding
@@ -30,7 +30,7 @@ class SteadyState:
         return np.asarray(max(errors, key=length))
 
 
-def solve_steady_state(model: Model, C: Array, reference: Reference) -> SteadyState:
+def solve_steady_state(model: LinearModel, C: Array, reference: Reference) -> SteadyState:
     """Solve the regulator equations (A - sI) x + Bu = 0 and Cx = r, in complex amplitudes, by least squares."""
     n, m = model.B.shape
     s = 1j * reference.omega if reference.waveform == "sine" else 0j

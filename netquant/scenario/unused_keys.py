@@ -19,7 +19,7 @@ def _unused_keys(tables: Tables, scenario: Scenario) -> Iterator[tuple[str, str]
         yield f"quantizer.{key}", f'with the "{quantizer.kind}" quantizer'
     for key in tables.controller.unused_keys(scenario.law, law):
         yield f"controller.{key}", f"by a {law.kind} controller"
-    for key, when in law.idle_keys(quantizer, scenario.estimator is not None).items():
+    for key, when in law.unused_keys(quantizer, scenario.estimator is not None).items():
         if law.given(key):
             yield f"controller.{key}", when
     if disturbance is not None and tables.plant.disturbance is not None:

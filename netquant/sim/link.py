@@ -18,7 +18,7 @@ from netquant.jit.kernels import kernel, method
 from netquant.jit.records import HANDLER, Handler, address_of, assign, call, fill, record_at
 from netquant.parts.kinds import reader
 from netquant.parts.stages import STAGES
-from netquant.parts.stages.base import HOLD, LOSE, Stage, StageSite, Traffic, traffic_through
+from netquant.parts.stages.base import HOLD, LOSE, Bottleneck, Stage, StageSite, find_bottleneck
 from netquant.sim import header
 from netquant.sim.node import Component
 
@@ -72,9 +72,9 @@ class LinkSpec(Spec):
         """Return the longest delay that a single stage is sure to give every packet."""
         return max((stage.settings.least_delay_ns for stage in self.stages), default=0)
 
-    def traffic(self, sent: int, span_ns: int) -> Traffic:
+    def traffic(self, sent: int, span_ns: int) -> Bottleneck:
         """Return the load on the link if so many packets are sent in this time."""
-        return traffic_through([stage.settings for stage in self.stages], self.packet_bits, sent * NS / max(span_ns, 1))
+        return find_bottleneck([stage.settings for stage in self.stages], self.packet_bits, sent * NS / max(span_ns, 1))
 
     def build(
         self, arena: Arena, stations: Mapping[str, Handler], outlet: Outlet, target: Handler, rank: int, far_queue: int

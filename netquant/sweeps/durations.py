@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from netquant.core.types import NS, nanoseconds
-from netquant.runs.duration import MOST_DEFAULT_STEPS, steps_of, time_to_settle
+from netquant.runs.duration import MOST_DEFAULT_STEPS, duration_to_show_settling, run_steps
 from netquant.scenario.network import Network
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.solution import Solution
@@ -25,8 +25,8 @@ class NeededDuration(NamedTuple):
 
 def needed_duration(scenario: Scenario, solution: Solution) -> NeededDuration:
     """Return how long this loop should run."""
-    alone = steps_of(scenario, solution) * nanoseconds(scenario.run.period) / NS
-    return NeededDuration(time_to_settle(scenario, solution), alone)
+    alone = run_steps(scenario, solution) * nanoseconds(scenario.run.period) / NS
+    return NeededDuration(duration_to_show_settling(scenario, solution), alone)
 
 
 def common_duration(needs: Sequence[NeededDuration], least: float) -> float:
@@ -49,7 +49,7 @@ class CommonDuration:
             return network
         loops = {}
         for name, loop in network.loops.items():
-            needed, period = time_to_settle(loop, self.solutions[network.entries[name]]), loop.run.period
+            needed, period = duration_to_show_settling(loop, self.solutions[network.entries[name]]), loop.run.period
             seconds = needed if needed > _ABOUT_THE_SAME * self.seconds else self.seconds
             loops[name] = loop.with_duration(min(max(seconds, _FEWEST_STEPS * period), MOST_DEFAULT_STEPS * period))
         return replace(network, loops=loops)

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, ValidationError
 
 from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_SECONDS, MAX_SWEEP_RUNS
-from netquant.readers.section import Section, canonical, explain, plain_data
+from netquant.readers.section import Section, canonical_key, plain_data, to_input_error
 from netquant.readers.values import Interval, Probability, Whole
 from netquant.scenario.loading import Source
 from netquant.scenario.network import check_all
@@ -76,8 +76,8 @@ class Cell:
 
 def _merged(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     """Return both tables in one. The second wins, however a key is spelled."""
-    replaced = {canonical(key) for key in second}
-    return {key: value for key, value in first.items() if canonical(key) not in replaced} | second
+    replaced = {canonical_key(key) for key in second}
+    return {key: value for key, value in first.items() if canonical_key(key) not in replaced} | second
 
 
 class Plan:
@@ -90,7 +90,7 @@ class Plan:
             self.settings = SweepTable.model_validate(source.changed(given).get("sweep") or {})
             self.settings.vary = _merged(self.settings.vary, SweepTable.model_validate({"vary": vary}).vary)
         except ValidationError as error:
-            raise explain(error, source.label, "sweep") from None
+            raise to_input_error(error, source.label, "sweep") from None
         self.source, settings = source.changed({"sweep": None}), self.settings
         if settings.settle_within and not settings.vary and not settings.variants:
             settings.vary = _search_grid(check_all(self.source).originals[0])
@@ -148,7 +148,7 @@ def _search_grid(scenario: Scenario) -> dict[str, list[Any]]:
     """Return the bits and periods that `settle_within` searches if no grid is given."""
     grid: dict[str, list[Any]] = {"run.period": [float(f"{scenario.run.period * k:.9g}") for k in _SEARCH_PERIODS]}
     quantizer, n = scenario.quantizer, scenario.values_sent
-    if not quantizer.bits_are_free:
+    if not quantizer.bits_can_vary:
         return grid
     least, stride = n, n
     if quantizer.sends_direction:

@@ -14,7 +14,7 @@ from netquant.core.types import Json
 from netquant.montecarlo.criterion import Criterion
 from netquant.montecarlo.ensemble import Starts
 from netquant.montecarlo.pools import BATCHES_FOR_EACH_WORKER, Pool
-from netquant.readers.section import canonical, plain_data
+from netquant.readers.section import canonical_key, plain_data
 from netquant.results.storage import write_json
 from netquant.runs.prepare import plugin_classes
 from netquant.scenario.loading import FORMAT
@@ -161,7 +161,7 @@ class SweepRunner:
     def _checked(self, cell: Cell) -> Network:
         """Return a cell's network, with a duration in which its deadline can be judged."""
         network, least = check_all(cell.source), self._plan.least_duration
-        if (network.run.duration or least) < least and "run.duration" not in map(canonical, cell.values):
+        if (network.run.duration or least) < least and "run.duration" not in map(canonical_key, cell.values):
             network = check_all(cell.source.changed({"run.duration": least}))
             network.origin.warnings.append(f"run.duration is raised to {least:g} s, twice the time to settle within.")
         return network

@@ -6,7 +6,7 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import NS, Array
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.synthesis.linear_algebra import TINY, max_abs_eigenvalue, spectral_norm
 
 RANK_TOLERANCE = 1e-10  # A singular value below this share of its matrix's norm counts as zero.
@@ -78,7 +78,7 @@ def staircase(A: Array, B: Array, weak_share: float = 0.0) -> Staircase:
     return Staircase(scale, rotation, form, blocks)
 
 
-def describe_modes(modes: Array, model: Model) -> str:
+def describe_modes(modes: Array, model: LinearModel) -> str:
     """Return the modes as text, in the model's own terms: in 1/s, or as factors per step if it is discrete."""
     size = np.abs(model.A).max()
     if model.step_ns:
@@ -91,14 +91,14 @@ def describe_modes(modes: Array, model: Model) -> str:
     return ", ".join(texts)
 
 
-def _unstabilizable_modes(model: Model, A: Array, B: Array) -> str:
+def _unstabilizable_modes(model: LinearModel, A: Array, B: Array) -> str:
     """Return, as text, the modes of A that B does not reach and that do not decay. It is empty if there are none."""
     form = staircase(A, B)
     is_lasting = model.poles(form.uncontrollable_A).real > -_REAL_PART_ERROR * np.abs(form.A).max() - TINY
     return describe_modes(np.linalg.eigvals(form.uncontrollable_A)[is_lasting], model)
 
 
-def require_stabilizable(model: Model) -> None:
+def require_stabilizable(model: LinearModel) -> None:
     """Raise DesignError, naming the modes, unless every mode that no input reaches decays."""
     if modes := _unstabilizable_modes(model, model.A, model.B):
         raise DesignError(
@@ -107,7 +107,7 @@ def require_stabilizable(model: Model) -> None:
         )
 
 
-def require_detectable(model: Model, C: Array) -> None:
+def require_detectable(model: LinearModel, C: Array) -> None:
     """Raise DesignError, naming the modes, unless every mode that y = Cx does not show decays."""
     if modes := _unstabilizable_modes(model, model.A.T, C.T):
         raise DesignError(

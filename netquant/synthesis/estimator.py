@@ -16,7 +16,7 @@ from netquant.core.types import NS, Array, length, nanoseconds
 from netquant.numerics.rounding import round_significant
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.linear import discretize
-from netquant.parts.plants.state_space import Model, gramian
+from netquant.parts.plants.state_space import LinearModel, gramian
 from netquant.scenario.scenario import Scenario
 from netquant.sim.controller import Estimation
 from netquant.sim.estimator import EstimatorSpec
@@ -89,7 +89,7 @@ def restart_interval(scenario: Scenario, solution: Solution) -> float:
 
 @cached
 def _kalman_filter(
-    model: Model, settings: EstimatorSettings, unmatched: Array, units: Array, noise: Array, period_ns: int
+    model: LinearModel, settings: EstimatorSettings, unmatched: Array, units: Array, noise: Array, period_ns: int
 ) -> KalmanSpec:
     """Return the filter for links without delay.
 

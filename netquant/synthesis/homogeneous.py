@@ -10,7 +10,7 @@ from netquant.core.errors import DesignError
 from netquant.core.size_limits import MAX_DESIGNED_STATES
 from netquant.core.types import NS, length
 from netquant.parts.laws.homogeneous import Homogeneous
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.synthesis.certified_region import Verdict, certify
 from netquant.synthesis.controllability import describe_modes, require_stabilizable, staircase
 from netquant.synthesis.direction_bits import choose_codebook
@@ -90,7 +90,7 @@ def solve(requirements: Requirements) -> Gains:
     return design_gains(requirements)
 
 
-def _warnings(written_model: Model, gains: Gains, sets: LevelSets) -> Iterator[str]:
+def _warnings(written_model: LinearModel, gains: Gains, sets: LevelSets) -> Iterator[str]:
     """Yield what the user should know about how these gains fit the plant."""
     if gains.basis is not None and not np.array_equal(sets.chains.basis, gains.basis):
         yield "The design's basis was made for another plant, so this plant's own is used."

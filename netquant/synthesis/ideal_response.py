@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netquant.core.types import NS, Array
-from netquant.parts.plants.state_space import Model, exponential
+from netquant.parts.plants.state_space import LinearModel, exponential
 
 _FIRST_TIME = 0.02  # The first point comes after this share of the fastest mode's time constant.
 _POINTS = 150  # The times lie on a logarithmic scale, so that these few show both fast and slow modes.
@@ -32,7 +32,7 @@ class Response(NamedTuple):
 
 
 def closed_loop_response(
-    model: Model, K: Array, x0: Array, units: Array | None = None, lifetimes: float = 6.0
+    model: LinearModel, K: Array, x0: Array, units: Array | None = None, lifetimes: float = 6.0
 ) -> Response:
     """Follow the loop from x0 for `lifetimes` time constants of its slowest mode. The overshoot is in x / units."""
     closed_loop = model.A + model.B @ K

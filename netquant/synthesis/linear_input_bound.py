@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from netquant.core.types import Array
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.synthesis.linear_algebra import plus_transpose, spectral_norm
 
 _MAX_ORDER = 150  # More states and inputs under way than this would take too long.
@@ -40,7 +40,7 @@ class _Envelope(NamedTuple):
 
 
 def input_bound(
-    model: Model, K: Array, x0: Array, forcing: Forcing | None, period_ns: int, delay_ns: int = 0
+    model: LinearModel, K: Array, x0: Array, forcing: Forcing | None, period_ns: int, delay_ns: int = 0
 ) -> float | None:
     """Return a bound on |u| from x0, under any disturbance whose signals are at most 1 in size.
 
@@ -62,7 +62,7 @@ def input_bound(
     return float((peak + sums.sum()) * _ROUNDING_MARGIN)
 
 
-def _close_loop(model: Model, K: Array, period_ns: int, delay_ns: int) -> _SampledLoop | None:
+def _close_loop(model: LinearModel, K: Array, period_ns: int, delay_ns: int) -> _SampledLoop | None:
     """Return the loop from one sample to the next, or None if it is too large or overflows."""
     n, m = model.B.shape
     delay_periods, remainder_ns = divmod(delay_ns, period_ns)

@@ -15,7 +15,7 @@ from netquant.core.types import NS, Array, length, nanoseconds, round_up
 from netquant.parts.laws.base import Feedback
 from netquant.parts.laws.linear import Linear
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.synthesis.controllability import require_stabilizable
 from netquant.synthesis.ideal_response import closed_loop_response
 from netquant.synthesis.linear_input_bound import input_bound
@@ -40,7 +40,7 @@ class InputConstraint(NamedTuple):
 class LqrProblem(NamedTuple):
     """Minimise the integral of x'Qx + u'Ru, for an input that is held over each period."""
 
-    model: Model
+    model: LinearModel
     Q: Array
     R: Array
     period_ns: int
@@ -91,7 +91,7 @@ def lqr(problem: LqrProblem, log_scale: float) -> Array:
     return continuous if K is None else K
 
 
-def _peak_input(model: Model, K: Array, x0: Array, forcing: Forcing | None, period_ns: int) -> float:
+def _peak_input(model: LinearModel, K: Array, x0: Array, forcing: Forcing | None, period_ns: int) -> float:
     """Return a bound on |u| in the sampled loop without delay or quantization, or failing that the ideal peak."""
     bound = input_bound(model, K, x0, forcing, period_ns)
     return closed_loop_response(model, K, x0).peak_input if bound is None else bound

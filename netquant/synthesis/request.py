@@ -16,7 +16,7 @@ from netquant.core.types import Array
 from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.laws.base import DesignedLaw
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.reference import Reference
 from netquant.scenario.scenario import Scenario, payload_bits
@@ -61,7 +61,7 @@ class Tracking(NamedTuple):
 class Request(Generic[RequestedLaw]):
     """Everything on which a solution depends."""
 
-    model: Model
+    model: LinearModel
     x0: Array
     law: RequestedLaw
     runs_that_law: bool  # Otherwise the law acts on an estimate, or a plug-in is only offered its gains.
@@ -189,7 +189,7 @@ def request_of(scenario: Scenario) -> Request[Any]:
         outputs=scenario.outputs,
         schedule=scenario.encoder.schedule,
         tracking=Tracking(reference, steady, scenario.design_start) if reference and steady else None,
-        is_provable=scenario.outside_the_proofs is None,
+        is_provable=scenario.uncertified_feature is None,
     )
 
 

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
 from netquant.core.types import Array
-from netquant.parts.plants.state_space import Model, gramian
+from netquant.parts.plants.state_space import LinearModel, gramian
 from netquant.synthesis.linear_algebra import max_abs_eigenvalue
 
 _STABLE_RADIUS = 1 - 1e-12  # Rounding can put a mode that lies on the unit circle just inside it.
 
 
-def sampled_lqr(model: Model, Q: Array, R: Array, period_ns: int) -> Array | None:
+def sampled_lqr(model: LinearModel, Q: Array, R: Array, period_ns: int) -> Array | None:
     """Return the m by n gain of the held input u = Kx that minimizes the integral of x'Qx + u'Ru.
 
     The sign is the opposite of that in the textbook's u = -Kx. Over one period the plant is x+ = Ad x + Bd u, and the

@@ -11,7 +11,7 @@ from netquant.core.errors import DesignError, InputError
 from netquant.core.types import Json
 from netquant.parts.laws.base import Law
 from netquant.parts.quantizers import QUANTIZERS
-from netquant.readers.section import Section, canonical, explain, plain_data, suggest
+from netquant.readers.section import Section, canonical_key, plain_data, suggest, to_input_error
 from netquant.readers.values import Interval, Probability
 from netquant.runs.chosen_keys import believed_model, chosen_keys
 from netquant.scenario import schema
@@ -40,6 +40,8 @@ _CLEARED_OF_THE_RUN = ("run.period", "run.payload_rate", "run.duration", "run.en
 
 
 class _Options(Section):
+    """The options of `tune` that are read like keys."""
+
     settle_within: Interval | None = None
     model_error: Probability = 0.0
 
@@ -70,7 +72,7 @@ def _is_gain(key: str) -> bool:
 
 def _free_keys_under(kept: str, label: str) -> list[str]:
     """Return the keys that one `--keep` takes out of the search. Raise InputError if it names no key."""
-    name = canonical(kept)
+    name = canonical_key(kept)
     table, _, rest = name.partition(".")
     if name == "controller.design":
         return ["controller.K"]
@@ -78,8 +80,8 @@ def _free_keys_under(kept: str, label: str) -> list[str]:
         return ["run.period", *{f"quantizer.{key}" for kind in QUANTIZERS.values() for key in kind.bit_keys()}]
     if name in (f"controller.estimator.{key}" for key in schema.EstimatorTable.key_names()):
         return [name]
-    keys = [key for key in _FREE_KEYS if f"{canonical(key)}.".startswith(f"{name}.")]
-    is_fixed = rest.partition(".")[0] in map(canonical, _PARTLY_KEPT.get(table, ()))
+    keys = [key for key in _FREE_KEYS if f"{canonical_key(key)}.".startswith(f"{name}.")]
+    is_fixed = rest.partition(".")[0] in map(canonical_key, _PARTLY_KEPT.get(table, ()))
     if not (keys or is_fixed or table in _ALWAYS_KEPT):
         fix = suggest(kept, [*_FREE_KEYS, "controller", "quantizer"])
         raise InputError(f'{label}: --keep: "{kept}" is not a key; {fix}')
@@ -116,7 +118,7 @@ def goal_of(source: Source, keep: Sequence[str], **options: Any) -> Goal:
     try:
         asked = _Options.model_validate(options)
     except ValidationError as error:
-        raise explain(error, source.label) from None
+        raise to_input_error(error, source.label) from None
     source = single_loop(source, "tune").changed({"sweep": None})
     scenario, label = source.check(), source.label
     if asked.model_error and not scenario.is_linear:

@@ -10,7 +10,7 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import NS, Array, length
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.controllability import require_detectable, require_stabilizable
 from netquant.synthesis.ideal_response import Response, closed_loop_response
@@ -78,7 +78,7 @@ def regulator(scenario: Scenario, decay: float, effort: float, weights: Array, p
     input_units = np.ones(m) if limit is None else limit / limit.max()
     R = np.diag(effort * np.linalg.norm(model.B * input_units / units[:, None], 2) ** 2 / input_units**2)
     try:
-        return lqr(LqrProblem(Model(A, B, model.step_ns), np.diag(weights / units**2), R, period_ns, None), 0.0)
+        return lqr(LqrProblem(LinearModel(A, B, model.step_ns), np.diag(weights / units**2), R, period_ns, None), 0.0)
     except (ValueError, OverflowError):
         raise DesignError("there is no such LQR") from None
 

@@ -67,7 +67,7 @@ def _shortest_period(goal: Goal, keys: Json, link: str, bits: int) -> float:
     """Return the shortest period at which the link carries a payload of so many bits, with the headers in `keys`."""
     header = HeaderTable(**{key: keys.get(f"header.{link}.{key}") or 0 for key in HeaderTable.key_names()})
     channel = replace(goal.scenario.channels[link], header=header)
-    spare = min((stage.spare for stage in channel.accesses.values()), default=1.0)
+    spare = min((stage.spare for stage in channel.medium_stages.values()), default=1.0)
     return channel.traffic(bits, _SLOW_RATE).load / _SLOW_RATE / (_LOAD * spare)
 
 

@@ -20,7 +20,7 @@ from netquant.numerics.homogeneity import Norm
 from netquant.parts.kinds import Kind, Site
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.reference import Reference
-from netquant.readers.values import Interval, Numbers, Positive, Shape, shaped, vector
+from netquant.readers.values import Interval, Numbers, Positive, ShapeRule, as_matrix, as_vector
 
 # `value` and `setpoint` have `width` entries, and `u` has m.
 LAW = layout(width=SIZE, m=SIZE, value=VECTOR, setpoint=VECTOR, u=VECTOR)
@@ -90,15 +90,15 @@ class Law(Kind):
 
 
 def _check_gain(array: Array, key: str, n: int, m: int) -> Array:
-    return shaped(array, key, m, n, "a row for each input, a column for each state")
+    return as_matrix(array, key, m, n, "a row for each input, a column for each state")
 
 
 class DesignedLaw(Law):
     """A law whose gains netquant can design and certify. Any other law is offered the gains of one of these."""
 
-    K: Annotated[Numbers | None, Shape(_check_gain)] = None
+    K: Annotated[Numbers | None, ShapeRule(_check_gain)] = None
     max_input: Positive | None = None
-    x0: Annotated[Numbers | None, Shape(lambda array, key, n, _m: vector(array, key, n, "state"))] = None
+    x0: Annotated[Numbers | None, ShapeRule(lambda array, key, n, _m: as_vector(array, key, n, "state"))] = None
 
     method: ClassVar[str]  # This names its design method in synthesis/designer.py.
     dilates: ClassVar[bool] = False  # Its design has a dilation.
@@ -114,7 +114,7 @@ class DesignedLaw(Law):
     def fit(self, states: int, outputs: int, inputs: int, run_period: float) -> None:
         """Give its matrices the shapes that depend on the plant, or raise ValueError as `check` does."""
 
-    def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
+    def unused_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         """Return its keys that have no effect here, each with the end of a sentence that says when."""
         return {}
 

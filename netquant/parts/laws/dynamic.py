@@ -13,9 +13,9 @@ from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.jit.sizes import SIZE
 from netquant.parts.laws.anti_windup import ANTI_WINDUP, prevent_windup
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.parts.quantizers.base import Quantizer
-from netquant.readers.values import Interval, Numbers, shaped
+from netquant.readers.values import Interval, Numbers, as_matrix
 
 _MATRICES = ("A", "B", "C", "D", "B_r", "D_r", "start")
 _CONTROLLER = layout(
@@ -64,7 +64,7 @@ class OutputLaw(DesignedLaw):
 
     gain_keys: ClassVar[tuple[str, ...]]  # These keys hold the user's gains.
 
-    def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
+    def unused_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         return dict.fromkeys(("K", "max_input"), f"by a {self.kind} controller")
 
     def settings(self) -> Json:
@@ -88,14 +88,16 @@ class Dynamic(OutputLaw):
 
     def fit(self, states: int, outputs: int, inputs: int, run_period: float) -> None:
         if self.D is not None:
-            self.D = shaped(self.D, "controller.D", inputs, outputs, "a row for each input, a column for each output")
+            self.D = as_matrix(
+                self.D, "controller.D", inputs, outputs, "a row for each input, a column for each output"
+            )
         if self.A is not None and self.B is not None and self.C is not None:
             order = len(np.atleast_1d(self.A))
-            self.A = shaped(self.A, "controller.A", order, order, "A is square")
-            self.B = shaped(
+            self.A = as_matrix(self.A, "controller.A", order, order, "A is square")
+            self.B = as_matrix(
                 self.B, "controller.B", order, outputs, "a row for each of its states, a column for each output"
             )
-            self.C = shaped(
+            self.C = as_matrix(
                 self.C, "controller.C", inputs, order, "a row for each input, a column for each of its states"
             )
         elif self.D is None or self.given("A", "B", "C"):
@@ -117,7 +119,7 @@ class Dynamic(OutputLaw):
         if self.dt is not None:
             return self.A, self.B, self.C
         order = len(self.A)
-        transition = Model(self.A, self.B).transition(period_ns)
+        transition = LinearModel(self.A, self.B).transition(period_ns)
         return transition[:order, :order], transition[:order, order:], self.C
 
     def rule(self, feedback: Feedback, site: LawSite) -> Rule:

@@ -15,7 +15,7 @@ from netquant.numerics.vectors import multiply
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, Rule
 from netquant.parts.laws.linear import GainRule
 from netquant.parts.quantizers.base import Quantizer
-from netquant.readers.values import Interval, Numbers, Positive, Real, Shape, shaped, symmetric, vector
+from netquant.readers.values import Interval, Numbers, Positive, Real, ShapeRule, as_matrix, as_symmetric, as_vector
 
 _GAINS = layout(layer="f8", K0=MATRIX, unit_gain=MATRIX, norm=NORM)
 
@@ -37,15 +37,17 @@ class HomogeneousRule(Rule):
 
 
 def _check_weights(array: Array, key: str, n: int, _m: int) -> Array:
-    return symmetric(shaped(array, key, n, n, "a row and a column for each state"), key)
+    return as_symmetric(as_matrix(array, key, n, n, "a row and a column for each state"), key)
 
 
 class Homogeneous(DesignedLaw):
     """The paper's finite-time law: Theorem 3 on a direction, Theorem 1 on a state."""
 
-    P: Annotated[Numbers | None, Shape(_check_weights)] = None
+    P: Annotated[Numbers | None, ShapeRule(_check_weights)] = None
     basis: Numbers | None = None
-    modes: Annotated[Numbers | None, Shape(lambda array, key, n, _m: shaped(array, key, None, n, "like A"))] = None
+    modes: Annotated[Numbers | None, ShapeRule(lambda array, key, n, _m: as_matrix(array, key, None, n, "like A"))] = (
+        None
+    )
     levels: Numbers | None = None
     mu: Annotated[Real, Field(ge=-1, lt=0)] = -1.0
     settling_time: Interval | None = None
@@ -78,18 +80,18 @@ class Homogeneous(DesignedLaw):
             if np.linalg.matrix_rank(self.modes / np.abs(self.modes).max(axis=0, initial=1e-300)) < size:
                 raise ValueError("controller.modes: its rows are not independent; remove it")
         if self.basis is not None:
-            self.basis = shaped(
+            self.basis = as_matrix(
                 self.basis, "controller.basis", size, size, "like A, or a row and a column for each mode"
             )
         if self.levels is not None:
-            self.levels = vector(self.levels, "controller.levels", size, "row of controller.basis")
+            self.levels = as_vector(self.levels, "controller.levels", size, "row of controller.basis")
             count_up = self.levels[0] == 0 and np.isin(np.diff(self.levels), (0, 1)).all()
             if self.basis is None or not count_up or self.mu != -1:
                 raise ValueError(
                     "controller.levels: they count up from 0, for controller.basis and mu = -1; remove them"
                 )
 
-    def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
+    def unused_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         idle = {}
         if not (estimating or quantizer.has_boundary_layer):
             idle["boundary_layer"] = "without quantizer.magnitude_bits on a sphere, or an estimator"

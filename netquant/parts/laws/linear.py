@@ -12,7 +12,7 @@ from netquant.jit.records import MATRIX, Handler, layout
 from netquant.numerics.vectors import multiply
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
 from netquant.parts.quantizers.base import Quantizer
-from netquant.readers.values import Numbers, Shape, weight
+from netquant.readers.values import Numbers, ShapeRule, as_weight_matrix
 
 _GAIN = layout(gain=MATRIX)
 
@@ -35,13 +35,13 @@ class GainRule(Rule):
 class Linear(DesignedLaw):
     """u = Kx, with K given or from LQR."""
 
-    Q: Annotated[Numbers | None, Shape(lambda array, key, n, _m: weight(array, key, n, "state"))] = None
-    R: Annotated[Numbers | None, Shape(lambda array, key, _n, m: weight(array, key, m, "input"))] = None
+    Q: Annotated[Numbers | None, ShapeRule(lambda array, key, n, _m: as_weight_matrix(array, key, n, "state"))] = None
+    R: Annotated[Numbers | None, ShapeRule(lambda array, key, _n, m: as_weight_matrix(array, key, m, "input"))] = None
 
     specs = (GainRule,)
     method = "riccati"
 
-    def idle_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
+    def unused_keys(self, quantizer: Quantizer, estimating: bool) -> dict[str, str]:
         return {} if self.K is None else dict.fromkeys(("Q", "R"), "when controller.K is given")
 
     def rule(self, feedback: Feedback, site: LawSite) -> Rule:

@@ -6,7 +6,7 @@ from netquant.core.size_limits import MAX_STATES
 from netquant.core.types import NS, Array
 from netquant.parts.laws.base import Feedback, LawSite, Rule
 from netquant.parts.laws.dynamic import DynamicRule, OutputLaw
-from netquant.readers.values import Numbers, positive, vector
+from netquant.readers.values import Numbers, as_positive_vector, as_vector
 
 _DEFAULT_N = 10.0  # The derivative's filter keeps its gain below N times Kp.
 
@@ -31,9 +31,9 @@ class Pid(OutputLaw):
                 f"{inputs} and {outputs}; say what it controls with plant.C, a row for each input"
             )
         for key in given:
-            setattr(self, key, vector(getattr(self, key), f"controller.{key}", inputs, "input", broadcast=True))
+            setattr(self, key, as_vector(getattr(self, key), f"controller.{key}", inputs, "input", broadcast=True))
         if self.N is not None:
-            self.N = positive(self.N, "controller.N", inputs, "input")
+            self.N = as_positive_vector(self.N, "controller.N", inputs, "input")
         Kp, _, Kd = self._gains()
         if ((Kd != 0) & (Kd * Kp <= 0)).any():
             raise ValueError("controller.Kd: its filter has the time constant Kd/(Kp N), so give Kp the sign of Kd")

@@ -18,7 +18,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.records import VECTOR, Handler, layout
 from netquant.jit.sizes import SIZE
 from netquant.parts.kinds import Kind, Site
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 from netquant.readers.files import Origin
 
 PLANT = layout(n=SIZE, m=SIZE, now="i8", watched="?", x=VECTOR, u=VECTOR, signal=VECTOR)
@@ -36,7 +36,7 @@ class Forcing:
 class PlantSite(Site):
     """What a plant is told about its run."""
 
-    model: Model  # the plant's linear model
+    model: LinearModel  # the plant's linear model
     forcing: Forcing | None
     state_size: float  # a typical |x|
 

@@ -8,7 +8,7 @@ import numpy as np
 from netquant.core.caching import cached
 from netquant.core.types import NS
 from netquant.parts.plants.base import Forcing
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 
 _RADIANS_PER_CHECK = 0.2  # a grid this fine misses the peak of an oscillation by at most 0.5%
 _MAX_CHECKS = 4096  # bounds the cost of one period
@@ -29,7 +29,7 @@ class IntersampleMotion(NamedTuple):
 
 @cached
 @np.errstate(all="ignore")
-def intersample_motion(model: Model, forcing: Forcing | None, bounded: bool, period_ns: int) -> IntersampleMotion:
+def intersample_motion(model: LinearModel, forcing: Forcing | None, bounded: bool, period_ns: int) -> IntersampleMotion:
     """Return how the model can move within a period. `bounded` says that no entry of the signal w exceeds 1."""
     if model.step_ns:
         return IntersampleMotion(min(period_ns // model.step_ns, _MAX_CHECKS), UNBOUNDED)

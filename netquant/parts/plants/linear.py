@@ -28,7 +28,7 @@ from netquant.parts.plants.propagator import (
     pack_tables,
     propagate,
 )
-from netquant.parts.plants.state_space import Model
+from netquant.parts.plants.state_space import LinearModel
 
 _STATE = layout(
     period_ns="i8",
@@ -87,7 +87,7 @@ class LinearPlant(Plant):
 
 
 @cached
-def discretize(model: Model, forcing: Forcing | None, period_ns: int) -> LinearPlantSpec:
+def discretize(model: LinearModel, forcing: Forcing | None, period_ns: int) -> LinearPlantSpec:
     """Return the exact zero-order-hold discretization of the model and its disturbance."""
     n, m = model.B.shape
     transitions = _transitions(model, period_ns)[:, :n]
@@ -106,7 +106,9 @@ def discretize(model: Model, forcing: Forcing | None, period_ns: int) -> LinearP
     )
 
 
-def _transitions(model: Model, period_ns: int, entry: Array | None = None, dynamics: Array | None = None) -> Array:
+def _transitions(
+    model: LinearModel, period_ns: int, entry: Array | None = None, dynamics: Array | None = None
+) -> Array:
     """Return a transition matrix for each digit at each place of the period, and last the one for the whole period."""
     places = range(digit_places(period_ns // (model.step_ns or 1)))
     tables = [_digit_transitions(model, place, entry, dynamics) for place in places]
@@ -114,7 +116,7 @@ def _transitions(model: Model, period_ns: int, entry: Array | None = None, dynam
 
 
 @cached
-def _digit_transitions(model: Model, place: int, entry: Array | None, dynamics: Array | None) -> Array:
+def _digit_transitions(model: LinearModel, place: int, entry: Array | None, dynamics: Array | None) -> Array:
     """Return the transitions for one place. They do not depend on the period, so a search over periods reuses them."""
     return model.transition(digit_spans(place) * (model.step_ns or 1), entry, dynamics)
 

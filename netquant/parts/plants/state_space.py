@@ -19,7 +19,7 @@ _LEAST_REAL_PART, _LEAST_IMAGINARY_PART = 1e-12, 1e-6
 
 
 @dataclass(frozen=True)
-class Model:
+class LinearModel:
     """The model x' = Ax + Bu, with A of the shape (n, n) and B of the shape (n, m)."""
 
     A: Array
@@ -57,7 +57,7 @@ class Model:
         z = 1 + poles.astype(complex) * self.step_ns / NS
         return np.asarray(np.log(np.where(np.abs(z) > _DEADBEAT_POLE, z, _DEADBEAT_POLE)) * NS / self.step_ns)
 
-    def in_continuous_time(self) -> "Model | None":
+    def in_continuous_time(self) -> "LinearModel | None":
         """Return the continuous model whose zero-order-hold discretization is this one, or None if there is none."""
         from scipy.linalg import logm
 
@@ -68,7 +68,7 @@ class Model:
         if ((z.real < _LEAST_REAL_PART) & (np.abs(z.imag) < _LEAST_IMAGINARY_PART)).any():
             return None
         AB = logm(transition).real[:n] * NS / self.step_ns
-        return Model(AB[:, :n], AB[:, n:])
+        return LinearModel(AB[:, :n], AB[:, n:])
 
 
 @np.errstate(all="ignore")

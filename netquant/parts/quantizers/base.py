@@ -202,7 +202,7 @@ class Quantizer(Kind):
     provable: ClassVar[bool] = False  # A certificate covers its error.
     is_exact: ClassVar[bool] = False  # It has no error.
     is_static: ClassVar[bool] = True  # An index means the same whatever came before it.
-    bits_are_free: ClassVar[bool] = True  # A search may vary `bits`.
+    bits_can_vary: ClassVar[bool] = True  # A search may vary `bits`.
     length_key: ClassVar[str | None] = None  # This key counts further bits, for the vector's length.
     keys_fitted_to_bits: ClassVar[tuple[str, ...]] = ()  # The design must choose these anew when `bits` changes.
 
@@ -258,7 +258,7 @@ class Quantizer(Kind):
 
     def refined(self, settings: Json, n: int) -> Json:
         """Return the keys that make the code with these `settings`, for n values, much finer over the same range."""
-        return {"bits": settings["bits"] + _REFINING_BITS * n} if self.bits_are_free else {}
+        return {"bits": settings["bits"] + _REFINING_BITS * n} if self.bits_can_vary else {}
 
     def widened(self, settings: Json, n: int, doublings: int) -> Json:
         """Return the keys that double its range so many times and leave it no coarser; none if it has no such range."""

@@ -25,7 +25,7 @@ class Exact(Quantizer):
     sends_state = True
     provable = True
     is_exact = True
-    bits_are_free = False
+    bits_can_vary = False
 
     def payload_bits(self, n: int, m: int) -> int:
         return 64 * n

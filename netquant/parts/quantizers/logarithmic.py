@@ -18,7 +18,7 @@ from netquant.numerics.bit_packing import pop_digit, push_digit
 from netquant.parts.quantizers.base import CODER, Code, SignalRange, bind, compare_with_count
 from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL, set_state_row, side_of_cell
 from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
-from netquant.readers.values import Numbers, Shape, positive
+from netquant.readers.values import Numbers, ShapeRule, as_positive_vector
 
 _REFINED_LEVELS = 16  # A refined code has so many levels for each old one, and the rest reach nearer to zero.
 _LEAST_DENSITY, _MOST_DENSITY = 0.1, 0.999999  # A default below the first would be too coarse to stabilize.
@@ -43,13 +43,13 @@ class LogarithmicCode(PerStateCode):
 def _check_densities(array: Array, key: str, n: int, _m: int) -> Array:
     if (array >= 1).any():
         raise ValueError(f"{key}: it must be below 1")
-    return positive(array, key, n, "measured value")
+    return as_positive_vector(array, key, n, "measured value")
 
 
 class Logarithmic(PerStateQuantizer):
     """Cells that shrink towards zero, for each state."""
 
-    density: Annotated[Numbers | None, Shape(_check_densities)] = None
+    density: Annotated[Numbers | None, ShapeRule(_check_densities)] = None
 
     specs = (LogarithmicCode,)
     keys_fitted_to_bits = ("density",)

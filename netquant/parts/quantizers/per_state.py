@@ -16,11 +16,13 @@ from netquant.numerics.bit_packing import MAX_RADIX, integer_root
 from netquant.numerics.rounding import round_significant
 from netquant.parts.quantizers.base import Code, Quantizer, SignalRange
 from netquant.parts.quantizers.tuned import SignalScale, TunedParameter, bit_count
-from netquant.readers.values import Numbers, Shape, positive
+from netquant.readers.values import Numbers, ShapeRule, as_positive_vector
 
 _DEFAULT_BITS_PER_STATE = 6
 
-Ranges = Annotated[Numbers | None, Shape(lambda array, key, n, _m: positive(array, key, n, "measured value"))]
+Ranges = Annotated[
+    Numbers | None, ShapeRule(lambda array, key, n, _m: as_positive_vector(array, key, n, "measured value"))
+]
 
 CELL_FIELDS = {"levels": ("i8", (MAX_STATES,)), "extent": VECTOR, "count": PAYLOAD}
 

@@ -56,7 +56,7 @@ class PluginQuantizer(PluginKind, Quantizer):
     specs = (PluginCode,)
     sends_state = True
     is_static = False
-    bits_are_free = False
+    bits_can_vary = False
 
     def check(self) -> None:
         if self.bits is None:

@@ -45,7 +45,7 @@ class Sign(Quantizer):
     specs = (SignCode,)
     sends_signs = True
     provable = True
-    bits_are_free = False
+    bits_can_vary = False
 
     def payload_bits(self, n: int, m: int) -> int:
         return m

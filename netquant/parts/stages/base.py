@@ -136,7 +136,7 @@ class Stage(Kind):
         return b""
 
 
-class Traffic(NamedTuple):
+class Bottleneck(NamedTuple):
     """The load on a link's bottleneck: its busiest stage, or one whose queue grows without limit if there is any."""
 
     load: float  # The packets would take this share of the stage's time.
@@ -151,7 +151,7 @@ class Traffic(NamedTuple):
         return self.load > _FULL_LOAD
 
 
-def traffic_through(stages: Iterable[Stage], bits: int, per_second: float) -> Traffic:
+def find_bottleneck(stages: Iterable[Stage], bits: int, per_second: float) -> Bottleneck:
     """Find the bottleneck of a chain of stages that is offered `per_second` packets of this size."""
     bottleneck = (False, 0.0, 0.0, "")
     for stage in stages:
@@ -161,4 +161,4 @@ def traffic_through(stages: Iterable[Stage], bits: int, per_second: float) -> Tr
         bottleneck = max(bottleneck, (piles_up, load, busy_time, stage.shared_medium))
         per_second *= (1 - stage.loss_share) * (1 + stage.copy_share) / max(load, 1.0)
     piles_up, load, busy_time, medium = bottleneck
-    return Traffic(load, busy_time, piles_up, per_second, medium)
+    return Bottleneck(load, busy_time, piles_up, per_second, medium)
