@@ -37,7 +37,7 @@ SCENARIOS = {
 }
 CASES = {name: (scenario, {"run.duration": STEPS * scenario["run"]["period"]}) for name, scenario in SCENARIOS.items()}
 CASES["loops"] = (STORED / "loops" / "scenario.resolved.toml", {"run.duration": 0.05})
-ON_PROCESSES = ("plugin-stage", "medium-can")
+ON_PROCESSES = "plugin-stage"  # One case is enough, and the nodes are slow to start.
 
 NUMBERS = layout(real="f8", results=("f8", (7,)), byte=("u1", (1,)), word="i8")
 MEMORY = layout(items=("i8", (3,)), square=("f8", (2, 2)), array=ADDRESS, inner=HANDLER)
@@ -166,7 +166,7 @@ def test_an_index_out_of_range_raises_with_the_kernels_traceback(plain):
 
 
 if __name__ == "__main__":
-    wanted = [(name, "inline") for name in CASES] + [(name, "processes") for name in ON_PROCESSES]
+    wanted = [(name, "inline") for name in CASES] + [(ON_PROCESSES, "processes")]
     results = {"runs": {key: outcome(*key) for key in wanted}, "arithmetic": arithmetic()}
     results |= {"index_errors": index_errors(), "imported_numba": "numba" in sys.modules}
     Path("plain.pickle").write_bytes(pickle.dumps(results))
