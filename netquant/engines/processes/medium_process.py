@@ -20,7 +20,6 @@ from netquant.sim.medium import MediumSpec
 from netquant.sim.simulation import LoopPart, Simulation, rank_of
 
 _SAMPLE_RANK, _TIMER_RANK = rank_of("plant"), rank_of("controller")
-_CHECK_IN_NS = 1_000_000  # Python must close the routes of a plant that has ended before that plant's process exits.
 
 
 class MediumRuntime(Runtime):
@@ -77,7 +76,8 @@ class MediumRuntime(Runtime):
         ends_ns = [loop["steps"] * loop["period_ns"] for loop in self._loops]
         while self._running:
             self._pacer["end_ns"] = self._pacer["idle_until_ns"] = min(ends_ns[loop] for loop in self._running)
-            self._call(self._keep_pace, self._now_ns() + _CHECK_IN_NS)
+            # It checks in after each pass, so that a plant's routes are closed before that plant's process exits.
+            self._call(self._keep_pace, self._now_ns())
             self._simulation.raise_failure()
             for loop in list(self._running):
                 if self._pacer["present_ns"] >= ends_ns[loop] or loop in self._control.ended_loops:

@@ -73,11 +73,12 @@ def _send_due_ticks(transport: Record) -> bool:
 def keep_pace(pacer: Record, transport: Record, check_in_ns: int) -> int:
     """Run a process until it is done, rejects a tick, or the wall clock passes `check_in_ns`. Return that outcome."""
     route = routes.route_at(transport, 0)  # All routes lead through the same simulation.
+    may_check_in = False  # Each call makes at least one pass, however slow the process is.
     while not routes.has_stopped(route.simulation):
         grace_ns = _CHECK_IN_GRACE_NS if route.is_plant and not pacer.answered else 0
-        if not _send_due_ticks(transport) or now_ns(transport) > check_in_ns + grace_ns:
+        if not _send_due_ticks(transport) or (may_check_in and now_ns(transport) > check_in_ns + grace_ns):
             return CHECK_IN
-        idle = pacer.due_ns == NEVER_NS
+        may_check_in, idle = True, pacer.due_ns == NEVER_NS
         received = receive(transport, idle)
         present_ns = now_ns(transport)
         if received:
