@@ -126,7 +126,9 @@ class Run:
         return f"<Run {self.summary['name']!r}: {answers.run_headline(self.summary)}>"
 
     def _repr_html_(self) -> str:
-        return _card(self.summary["name"], answers.run_answer(self.summary), *run_tables.network_tables(self.summary))
+        answer = answers.run_answer(self.summary)
+        why = " ".join([answer.why, *answers.later_fix_texts(self.summary)])  # a notebook does not show the warnings
+        return _card(self.summary["name"], answer._replace(why=why), *run_tables.network_tables(self.summary))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

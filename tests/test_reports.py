@@ -1,5 +1,6 @@
 """What the reports show, and what the results do in Python."""
 
+import html
 import re
 import shutil
 import subprocess
@@ -44,6 +45,20 @@ def test_a_report_opens_with_the_answer_and_the_loop():
         opening,
     )
     assert "uplink: 8,000 bit/s, load 80 %, 5.8 ms on the way" in opening and "ideal downlink" in opening
+
+
+@pytest.mark.parametrize("name", ["run", "loops"])
+@pytest.mark.parametrize("after_a_medium", [False, True])
+def test_the_page_and_the_notebook_show_the_fix_once(name, after_a_medium, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda *_arguments, **_options: None)  # to save time
+    run = netquant.load(shutil.copytree(STORED / name, name))
+    texts = ["The cause is the delay. Tried: with `--set run.period=0.25` it settles.", "So is the loss."]
+    if after_a_medium:
+        texts.insert(0, "media.bus is offered too much.")
+    findings = [{"code": "delay", "text": text, "fix": {"run.period": 0.25}} for text in texts]
+    run.summary.update(outcome="unsettled", findings=findings, warnings=texts)
+    assert netquant.report(run).read_text(encoding="utf-8").count("--set run.period=0.25") == 1
+    assert html.unescape(run._repr_html_()).count("overrides={'run.period': 0.25}") == 1
 
 
 def test_only_what_tells_something_is_drawn():

@@ -82,6 +82,12 @@ def run_answer(summary: Json) -> Answer:
     return Answer(f"{headline[0].upper()}{headline[1:]}.", why, warnings)
 
 
+def later_fix_texts(summary: Json) -> list[str]:
+    """Return the text that names the fix, unless it is the chief finding's. A medium's finding can come before it."""
+    later = summary.get("findings", [])[1:]
+    return [finding["text"] for finding in later if finding["fix"] and "`--set " in finding["text"]]
+
+
 def sweep_counts(summary: Json) -> str:
     """Return how many of a sweep's runs are finished, and with which outcomes."""
     outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in sorted(summary.get("outcomes", {}).items()))
