@@ -1,4 +1,4 @@
-"""This checkout beside the first release: python benchmarks/release.py [inline] [processes] [sweep] [start]"""
+"""This checkout beside the latest release: python benchmarks/release.py [inline] [processes] [sweep] [start]"""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-RELEASE = "c1bf7fa"
+RELEASE = "ad7bcb9"
 ROOT = Path(__file__).resolve().parent.parent
 ROUNDS = 21
 
@@ -24,7 +24,6 @@ for line in sys.stdin:
 
 class Version:
     def __init__(self, folder, scratch, **variables):
-        self.changes = {} if Path(folder).name == "released" else {"run.advice": False}  # trials are not timed
         self.scratch = Path(tempfile.mkdtemp(dir=scratch))
         self.variables = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": str(self.scratch / "cache")}
         self.variables |= variables
@@ -34,7 +33,7 @@ class Version:
         if self._server is None:
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             self._server = subprocess.Popen([sys.executable, "-P", "-c", SERVER], env=self.variables, **pipes)
-        print(repr(changes | self.changes), file=self._server.stdin, flush=True)
+        print(repr(changes | {"run.advice": False}), file=self._server.stdin, flush=True)  # advice is not timed
         return float(self._server.stdout.readline())
 
     def seconds(self, *arguments, cold=False):

@@ -212,7 +212,7 @@ def test_what_no_controller_can_do_is_refused_and_a_failing_run_points_here():
     with pytest.raises(DesignError, match="uncontrollable"):
         tune(None, plant(np.eye(2), [1, 0]))
     assert "`netquant tune`" in advised({"uplink.delay": 0.05})["findings"][0]["text"]
-    assert goal_of(open_source("paper"), ["plant.A", "actuator.limit"]).pins == {}
+    assert goal_of(open_source("paper"), ["plant.A", "actuator.limit"]).kept == {}
 
 
 def test_a_nonlinear_system_is_judged_as_itself_and_comes_back_runnable(monkeypatch):
