@@ -28,11 +28,11 @@ def worst_rate(changes, scenario, amplitude=None):
     rates = np.sum(slopes * (states @ own.A.T + inputs @ own.B.T), axis=1)
     if amplitude is not None:
         rates += amplitude * np.linalg.norm(slopes @ own.B, axis=1)
-    elif own.disturbance is not None and own.disturbance.kind == "vanishing":
-        pushes = dilations @ (own.disturbance.matrix @ own.disturbance.amplitude) / np.maximum(norms, 1)[:, None]
+    elif own.disturbance is not None and own.disturbance.dilated:
+        pushes = dilations @ own.disturbance.directions(own.B)[:, 0] / np.maximum(norms, 1)[:, None]
         rates += np.abs(np.sum(slopes * pushes, axis=1))
     elif own.disturbance is not None:
-        rates += np.abs(slopes @ own.B @ own.disturbance.amplitude)
+        rates += np.abs(slopes @ own.B @ own.disturbance.parts[0].amplitude)
     return rates.max(), summary
 
 

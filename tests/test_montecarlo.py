@@ -32,9 +32,10 @@ LINK_STAGES = [
 CASES = [
     *({"uplink": [LOSS, stage], "downlink": [LOSS]} for stage in LINK_STAGES),
     *(
-        {"plant.disturbance": {"kind": kind, "amplitude": 0.1}, "sensor.noise": 1e-3}
+        {"plant.disturbance": {"kind": kind, "amplitude": 0.1, "start": 0.1, "length": 0.2}, "sensor.noise": 1e-3}
         for kind in DISTURBANCES.keys() - {"plugin"}
     ),
+    {"plant.disturbance": [{"kind": "noise", "amplitude": 0.1}] * 2, "plant.delay": 0.0025, "actuator.slew": 900},
     {"uplink": [LOSS], "controller": {"kind": "linear"}, "quantizer": {"kind": "zoom", "bits": 12}},
     {"uplink": [LOSS, LINK_STAGES[0]], "controller.estimator": True, "actuator.buffer": 3, "actuator.timeout": 0.002},
     {"uplink": [{"kind": "loss", "probability": 0.9}], "run.divergence": 3.48},

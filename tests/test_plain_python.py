@@ -35,6 +35,23 @@ SCENARIOS = {
     for folder in ("kinds", "schemes")
     for name, case in json.loads((STORED / folder / "cases.json").read_text()).items()
 }
+SCENARIOS["real loop"] = {
+    "plant": {
+        **{"A": [[0, 1], [-1, -1]], "B": [0, 1], "C": [1, 0], "D": 0.1, "delay": 0.15},
+        "disturbance": [
+            {"kind": "step", "start": 0.25, "amplitude": 1},
+            {"kind": "pulse", "start": 0.4, "length": 0.2, "amplitude": 1},
+            {"kind": "kick", "start": 0.85, "amplitude": 1},
+            {"kind": "noise", "distribution": "normal", "amplitude": 0.1},
+        ],
+    },
+    "reference": {"value": 1},
+    "sensor": {"resolution": 0.01, "bias": 0.002},
+    "quantizer": {"kind": "none"},
+    "controller": {"kind": "pid", "Kp": 2, "Ki": 1},
+    "actuator": {"min": 0.1, "max": 1.5, "slew": 4, "timeout": 0.09},
+    "run": {"period": 0.1},
+}
 CASES = {name: (scenario, {"run.duration": STEPS * scenario["run"]["period"]}) for name, scenario in SCENARIOS.items()}
 CASES["loops"] = (STORED / "loops" / "scenario.resolved.toml", {"run.duration": 0.05})
 ON_PROCESSES = "plugin-stage"  # One case is enough, and the nodes are slow to start.
@@ -137,7 +154,7 @@ def test_every_kind_has_a_case():
     assert kinds(scenario["controller"] for scenario in scenarios) >= LAWS.keys()
     assert kinds(stage for link in links for stage in link) >= STAGES.keys()
     assert kinds(medium for scenario in scenarios for medium in scenario.get("media", {}).values()) >= MEDIA.keys()
-    assert kinds(plant.get("disturbance", {}) for plant in plants) >= DISTURBANCES.keys()
+    assert kinds(table for plant in plants for table in np.ravel(plant.get("disturbance", {}))) >= DISTURBANCES.keys()
     assert {"nonlinear" if "class" in plant else "linear" for plant in plants} >= PLANTS.keys()
     assert any("estimator" in scenario["controller"] for scenario in scenarios)
 

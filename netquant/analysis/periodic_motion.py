@@ -43,9 +43,9 @@ def _sine_names(scenario: Scenario, undamped: list[float]) -> dict[float, str]:
         sines[min(undamped)] = "the loop's undamped oscillation"
     if scenario.reference is not None and scenario.reference.waveform == "sine":
         sines[scenario.reference.omega] = "the reference"
-    disturbance = scenario.disturbance
-    if disturbance is not None and disturbance.frequency and disturbance.directions(scenario.B).any():
-        sines[disturbance.frequency] = "the disturbance"
+    for disturbance in scenario.disturbances:
+        if disturbance.frequency and disturbance.directions(scenario.B).any():
+            sines[disturbance.frequency] = "the disturbance"
     return sines
 
 
@@ -55,7 +55,10 @@ def _is_symmetric(scenario: Scenario) -> bool:
         return False
     if scenario.reference is not None and scenario.reference.waveform != "sine":
         return False
-    return scenario.disturbance is None or scenario.disturbance.frequency > 0
+    limits = scenario.input_limits
+    if scenario.sensor.bias.any() or (limits.low != -limits.high).any():
+        return False
+    return scenario.disturbance is None or all(part.frequency > 0 for part in scenario.disturbance.parts)
 
 
 def _sine_recurrences(scenario: Scenario, undamped: list[float]) -> list[Recurrence]:

@@ -49,6 +49,8 @@ METRICS_TALLY = _tally(
     "residual sampled_residual peak_state peak_input input_swing variation cost loop_latency_sum "
     "overshoot integrated_error quarter_peak",
 )
+# These are the fields of METRICS_TALLY by which settling is judged, kept for a window after a timed disturbance.
+WINDOW_TALLY = _tally("last_outside earlier_outside", "residual sampled_residual quarter_peak")
 SENDER_TALLY = _tally(
     "sent delivered lost in_flight queue_drops collisions retries most_queued latency_max latency_p99 waiting_since",
     "latency_sum",
@@ -62,6 +64,7 @@ class Drained(TypedDict, total=False):
 
     trajectory: Array
     meter: Array  # This is the plant node's METRICS_TALLY.
+    windows: Array  # This has a WINDOW_TALLY for each of its windows, if it has any.
     quantized: Array
     clipped: int
     ignored: int

@@ -35,10 +35,12 @@ def predict_residual(scenario: Scenario, solution: Solution) -> float | None:
     duration = min(max(steps, _FEWEST_STEPS), _MOST_STEPS) * period
     if duration * dilation.part.slowest_decay < _TIME_CONSTANTS:
         return None
+    peak_time = _DISTURBANCE_PEAK * duration
     short = replace(
         scenario,
         x0=dilation.part.embed @ chains.inverse @ (shrink ** chains.weights() * (dilation.norm.basis @ x)),
-        disturbance=scenario.disturbance and scenario.disturbance.peaking_at(_DISTURBANCE_PEAK * duration),
+        disturbance=scenario.disturbance and scenario.disturbance.changed(lambda part: part.peaking_at(peak_time)),
+        kicks=(),
         run=scenario.run.model_copy(update={"duration": duration, "divergence": None}),
     )
     run = Budget(math.inf, keep_rows=False).run(short, solution)

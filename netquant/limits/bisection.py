@@ -47,7 +47,7 @@ def _held_fixed(source: Source, key: str) -> Json:
     fixed = chosen_keys(scenario, solution_for(scenario))
     fixed |= {"controller.design": None, "controller.x0": scenario.design_start}
     if path[0] == "plant":
-        fixed |= believed_model(scenario)
+        fixed |= {"controller.model.delay": 0.0} | believed_model(scenario)
     if path == ["quantizer", "bits"]:
         for name in scenario.quantizer.keys_fitted_to_bits:
             fixed.pop(f"quantizer.{name}", None)

@@ -15,7 +15,7 @@ from netquant.diagnosis.static_checks import overloads
 from netquant.montecarlo.criterion import Criterion
 from netquant.montecarlo.ensemble import Ensemble
 from netquant.montecarlo.runner import MonteCarlo, Trial
-from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, latest_settling_time, settling_of
+from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, is_within_by_last_tenth, settling_of
 from netquant.runs.prepare import design_loops
 from netquant.scenario.loading import Source
 from netquant.scenario.network import Network, check_all
@@ -52,7 +52,7 @@ class Probe(NamedTuple):
     runs: int = 0
     failures: int = 0
     radius: float | None = None
-    settling_time: float | None = None  # the longest, if all runs settled
+    settling_time: float | None = None  # the longest time to settle or recover, if all runs did
     reason: str | None = None  # why it cannot work at all
     warning: str | None = None  # about how it was judged
 
@@ -60,7 +60,9 @@ class Probe(NamedTuple):
 def _is_too_short(trial: Trial) -> bool:
     """Return whether the run is too short to tell of some loop, and no other loop has clearly failed."""
     settlings = [settling_of(loop.recorder) for loop in trial.loops.values()]
-    return any(each.warning for each in settlings) and all(each.warning or each.time is not None for each in settlings)
+    return any(each.warning for each in settlings) and all(
+        each.warning or each.outcome == "settled" for each in settlings
+    )
 
 
 def _duration_to_tell(trial: Trial) -> float | None:
@@ -68,6 +70,7 @@ def _duration_to_tell(trial: Trial) -> float | None:
     plants, needed = [loop.recorder.loop.plant for loop in trial.loops.values()], []
     for loop, plant in zip(trial.loops.values(), plants, strict=True):
         start = 0.0 if loop.scenario.reference is None else loop.scenario.reference.start_ns / NS
+        start = max([start, *(window.start_ns / NS for window in plant.windows)])
         needed.append(duration_to_show(plant.metrics.recurrences, plant.steps * plant.period_ns / NS - start, start))
     duration = round_up(min(max(needed), MAX_SECONDS))
     return duration if all(duration * NS <= MOST_STEPS_TO_TELL * plant.period_ns for plant in plants) else None
@@ -76,7 +79,7 @@ def _duration_to_tell(trial: Trial) -> float | None:
 def _settled_in_time(short: Trial, longer: Trial) -> Trial:
     """Judge the longer run, in which each loop must settle by the time that the short run allowed."""
     in_time = (
-        Criterion(latest_settling_time(loop.recorder.loop.plant)).in_time(longer.loops[name].metrics.settling_time)
+        is_within_by_last_tenth(loop.recorder.loop.plant, settling_of(longer.loops[name].recorder))
         for name, loop in short.loops.items()
     )
     return Trial(longer.loops, all(in_time))

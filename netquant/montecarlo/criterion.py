@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from netquant.core.types import length, nanoseconds
 from netquant.runs.execute import LoopRun
 from netquant.runs.prepare import PreparedLoop
+from netquant.sim.plant_node import PlantNodeSpec
+from netquant.sim.tracking_metrics import Window
 
 DIVERGED = 15.0  # the miss of a run that diverged, or more if it did so early; e^15 is three million tolerances
 _BARELY_MISSED = 1e-3  # the least miss of a run that fails in some other way than by its residual
@@ -20,7 +22,7 @@ _ROUNDING = 1 + 1e-9  # an input that is clipped to its limit can exceed it by t
 class Criterion:
     """By default a loop succeeds if it has settled, by the rule in results/settling.py."""
 
-    deadline: float | None = None  # it must settle by then, and keep within controller.max_input
+    deadline: float | None = None  # it must settle and recover within this time, and keep within controller.max_input
     lasting: bool = False  # its residual must be within the tolerance too
     smooth: bool = False  # its input must not chatter
     merely_bounded: bool = False  # it need not settle, but must not grow
@@ -42,7 +44,8 @@ class Criterion:
             miss = DIVERGED + math.log(max((scenario.run.duration or 0.0) / seconds, 1.0))
         else:
             miss = math.log(max(metrics.residual / (scenario.tolerance or math.ulp(0.0)), _LEAST_RATIO))
-        if not loop.settled or (self.smooth and metrics.chatters):
+        recovers_late = self.deadline is not None and (metrics.recovery_time or 0.0) > self.deadline
+        if not loop.settled or recovers_late or (self.smooth and metrics.chatters):
             miss = max(miss, _BARELY_MISSED)
         elif self.deadline is None and not self.lasting:
             miss = min(miss, 0.0)
@@ -67,8 +70,15 @@ class Criterion:
         plant = plant.model_copy(update={"metrics": plant.metrics.model_copy(update=windows)})
         if plant.tracking is not None:  # a square wave's window may end before the deadline
             from_ns = min(step * plant.period_ns, 9 * plant.tracking.window_ns // 10 - plant.period_ns)
-            plant = plant.model_copy(update={"tracking": plant.tracking.model_copy(update={"quarter_ns": from_ns})})
+            changes = {"quarter_ns": from_ns, "windows": [self._from_deadline(each, plant) for each in plant.windows]}
+            plant = plant.model_copy(update={"tracking": plant.tracking.model_copy(update=changes)})
         return loop._replace(spec=replace(loop.spec, plant=plant))
+
+    def _from_deadline(self, window: Window, plant: PlantNodeSpec) -> Window:
+        """Return a window of recovery whose residual is measured from the last sample before the deadline."""
+        last_tenth_ns = 9 * (window.end_ns - window.start_ns) // 10 - plant.period_ns
+        from_ns = window.start_ns % plant.period_ns + min(nanoseconds(self.deadline or 0.0), last_tenth_ns)
+        return window.model_copy(update={"quarter_step": from_ns // plant.period_ns, "residual_step": plant.steps})
 
 
 SETTLES = Criterion()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netquant.core.types import length
-from netquant.parts.plants.state_space import LinearModel
+from netquant.parts.disturbances.base import Disturbance
 from netquant.scenario.network import Network
 from netquant.scenario.scenario import Scenario
 
@@ -91,8 +91,11 @@ class Perturbations:
         x0 = loop.x0 + np.where(loop.x0 == 0, nudge, PERTURBATION * loop.x0) * rng.uniform(-1, 1, n)
         if loop.reference is None and loop.is_linear:
             x0 *= rng.choice([-1, 1])
-        if disturbance is not None and hasattr(disturbance, "phase"):
-            disturbance = disturbance.model_copy(update={"phase": rng.uniform(0, 2 * math.pi)})
+
+        def shifted(part: Disturbance) -> Disturbance:
+            return part.with_phase(rng.uniform(0, 2 * math.pi)) if part.has_phase else part
+
+        disturbance = disturbance and disturbance.changed(shifted)
         return replace(loop, x0=x0, disturbance=disturbance)
 
 
@@ -113,6 +116,6 @@ class WrongPlants:
                 matrix * (1 + self.error * rng.choice([-1, 1], size=matrix.shape if index % 2 else ()))
                 for matrix in (loop.A, loop.B)
             )
-            return replace(loop, plant=LinearModel(A, B, loop.plant.step_ns))
+            return replace(loop, plant=replace(loop.plant, A=A, B=B))
 
         return network.changed(wrong)

@@ -26,8 +26,8 @@ class Trial(NamedTuple):
 
     @property
     def settling_time(self) -> float | None:
-        """The time at which the last loop settled, or None if one did not."""
-        times = [loop.metrics.settling_time for loop in self.loops.values()]
+        """The longest time that a loop took to settle or to recover, or None if one did not."""
+        times = [loop.metrics.longest_transient for loop in self.loops.values()]
         return None if None in times else max(time or 0.0 for time in times)
 
 

@@ -40,7 +40,8 @@ class Kind(Section):
     @classmethod
     def from_wire(cls, table: Mapping[str, Any]) -> Self:
         """Rebuild it without validation, since the launcher has checked the keys and read any files."""
-        kind = cls.model_construct(**{name: table[name] for name in cls.model_fields})
+        # An older launcher leaves out the keys that it does not know, and these keep their defaults.
+        kind = cls.model_construct(**{name: table[name] for name in cls.model_fields if name in table})
         for name in cls.__private_attributes__:
             setattr(kind, name, table[name])
         return kind

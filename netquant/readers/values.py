@@ -161,6 +161,20 @@ def numeric_array(value: Any) -> Array:
     return np.array(array, order="C")
 
 
+def _time_array(value: Any) -> Array:
+    """Return a time or a list of times, each of which may have a unit, as an array of seconds."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        value = [cell if isinstance(cell, list | tuple) else _parse_seconds(cell) for cell in value]
+    elif not (isinstance(value, str) and value.strip().startswith("[")):
+        value = _parse_seconds(value)
+    array = numeric_array(value)
+    if not ((array >= 0) & (array <= MAX_SECONDS)).all():
+        raise ValueError(f"it must be from 0 to {MAX_SECONDS:g} s")
+    return array
+
+
 def as_matrix(array: Array, key: str, rows: int | None, columns: int | None, why: str) -> Array:
     """Return the array as a matrix of this shape, where None allows any size. `why` gives the user the reason for it.
 
@@ -237,3 +251,4 @@ BitRate = Annotated[float, BeforeValidator(_quantity_parser(_RATE_UNITS, '9600 o
 Hertz = Annotated[float, BeforeValidator(_quantity_parser(_FREQUENCY_UNITS, '"125 kHz"')), Field(ge=1)]
 Probability = Annotated[float, BeforeValidator(_quantity_parser({"%": "0.01"}, '0.1 or "10%"')), Field(ge=0, le=1)]
 Numbers = Annotated[Array, PlainValidator(numeric_array)]
+Times = Annotated[Array, PlainValidator(_time_array)]

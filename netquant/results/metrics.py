@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from netquant.core.types import NS, Json
 from netquant.events.edges import EDGES
 from netquant.results.recorder import Recorder
-from netquant.results.settling import settling_of
+from netquant.results.settling import Recovery, longest_recovery, settling_of
 
 CHATTER = 0.1  # an input chatters if it moves by this share of its peak at each sample, on average
 _OUTCOMES = ("failed", "interrupted", "diverged", "unsettled", "settled")  # the worst first
@@ -67,6 +67,8 @@ class RunMetrics:
     outcome: str
     failure: str | None
     settling_time: float | None
+    recovery_time: float | None
+    recoveries: tuple[Recovery, ...]
     residual: float | None
     overshoot: float | None
     integrated_error: float | None
@@ -91,6 +93,11 @@ class RunMetrics:
     @property
     def links(self) -> dict[str, LinkMetrics]:
         return {"uplink": self.uplink, "downlink": self.downlink}
+
+    @property
+    def longest_transient(self) -> float | None:
+        """The longer of the times to settle and to recover, or None unless the outcome is "settled"."""
+        return max(self.settling_time or 0.0, self.recovery_time or 0.0) if self.outcome == "settled" else None
 
     def as_json(self) -> Json:
         return asdict(self)
@@ -159,6 +166,8 @@ def run_metrics(recorder: Recorder) -> RunMetrics:
         outcome=settling.outcome,
         failure=recorder.failure,
         settling_time=settling.time,
+        recovery_time=longest_recovery(settling.recoveries),
+        recoveries=settling.recoveries,
         residual=settling.residual,
         overshoot=tally["overshoot"] if waveform in ("step", "square") else None,
         integrated_error=tally["integrated_error"] if waveform and complete else None,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from netquant.core.logs import LINK_TALLY, LOST, METRICS_TALLY, PACKET_ROW, Drained
+from netquant.core.logs import LINK_TALLY, LOST, METRICS_TALLY, PACKET_ROW, WINDOW_TALLY, Drained
 from netquant.core.types import NS, Array, Json
 from netquant.core.wording import time_text
 from netquant.sim.simulation import LoopSpec
@@ -73,6 +73,7 @@ class Recorder:
     def __init__(self, loop: LoopSpec) -> None:
         self.loop = loop
         self.tally: Any = np.zeros((), METRICS_TALLY)
+        self.windows: Any = np.zeros(len(loop.plant.windows), WINDOW_TALLY)
         self.links = {name: LinkLog(link.most_logged) for name, link in loop.links.items()}
         self.media: Mapping[str, Drained] = {}
         self.clipped = 0
@@ -90,7 +91,7 @@ class Recorder:
         """Take in what each node and link has recorded since it was last drained."""
         for name, records in drained.items():
             self.tally, self.ignored = records.get("meter", self.tally), records.get("ignored", self.ignored)
-            self.clipped = records.get("clipped", self.clipped)
+            self.clipped, self.windows = records.get("clipped", self.clipped), records.get("windows", self.windows)
             if len(records.get("trajectory", ())):
                 self._trajectory.append(records["trajectory"])
             if len(records.get("quantized", ())):
@@ -110,13 +111,18 @@ class Recorder:
         return int(max(self.tally["age_max"], self.end_ns - self.tally["input_sampled"]))
 
     def arrays(self) -> dict[str, Array]:
-        """Return the trajectory t, x and u, and the quantized readings q at the times q_t, evenly thinned."""
+        """Return the trajectory t, x and u, and the quantized readings q at the times q_t, evenly thinned.
+
+        With feedthrough, `acted` is the input that acted on the plant just before each time t.
+        """
         plant_node = self.loop.plant
         n, m, metrics = plant_node.plant.states, plant_node.plant.inputs, plant_node.metrics
-        rows = np.concatenate([np.zeros((0, n + m)), *self._trajectory])
+        rows = np.concatenate([np.zeros((0, plant_node.row_width)), *self._trajectory])
         numbers = metrics.recording.numbers(len(rows))
         kept = metrics.recording.evenly_spaced(numbers) & (numbers * metrics.row_ns < self.end_ns)
-        arrays = {"t": numbers[kept] * metrics.row_ns / NS, "x": rows[kept, :n], "u": rows[kept, n:]}
+        arrays = {"t": numbers[kept] * metrics.row_ns / NS, "x": rows[kept, :n], "u": rows[kept, n : n + m]}
+        if plant_node.has_feedthrough:
+            arrays["acted"] = rows[kept, n + m :]
         if self._quantized:
             quantized = np.concatenate(self._quantized)
             quantized = quantized[self.loop.encoder.recording.evenly_spaced(quantized[:, 0])]

@@ -4,7 +4,7 @@ Follow `actuator.timeout = "50 ms"` from the file to the machine code:
 
 1. `scenario/schema.py` declares the key in `ActuatorTable`. Its type reads the text as 0.05 seconds, and checks it.
 2. `scenario/cross_checks.py` checks the tables against each other. The value is now `scenario.actuator.timeout`.
-3. `_plant_node_spec`, below, writes `ActuatorSpec(timeout_ns=50_000_000)`. A spec holds only finished numbers: times
+3. `_actuator_spec`, below, writes `ActuatorSpec(timeout_ns=50_000_000)`. A spec holds only finished numbers: times
    are whole nanoseconds, defaults are filled in, and matrices and seeds are computed. Specs are all that an engine
    sees, and all that is sent to another process.
 4. `ActuatorSpec.configure`, in `sim/actuator.py`, copies that number into a field of the actuator's record.
@@ -21,8 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netquant.analysis.periodic_motion import recurrences
-from netquant.core.errors import InputError, errors_about
+from netquant.core.errors import errors_about
 from netquant.core.size_limits import (
     MAX_LOGGED_FRAMES,
     MAX_LOGGED_PACKETS,
@@ -30,27 +29,28 @@ from netquant.core.size_limits import (
     MAX_SECONDS,
     MAX_TRAJECTORY_ROWS,
 )
-from netquant.core.types import NS, length, nanoseconds
+from netquant.core.types import length, nanoseconds
 from netquant.parts.kinds import Site
 from netquant.parts.media.base import Sender
 from netquant.parts.plants.base import Forcing, PlantSite, PlantSpec
-from netquant.parts.plants.intersample import UNBOUNDED, intersample_motion
-from netquant.results.settling import windows
+from netquant.parts.plants.intersample import UNBOUNDED
 from netquant.runs.duration import run_steps
+from netquant.runs.metrics_specs import metrics_specs
+from netquant.runs.piecewise_specs import piecewise_flow_spec
 from netquant.scenario.medium_access import MediumAccess, stage_name
 from netquant.scenario.network import stream_of
 from netquant.scenario.scenario import Scenario
 from netquant.sim.actuator import ActuatorSpec
 from netquant.sim.controller import ControllerSpec
+from netquant.sim.disturbances import DisturbanceSpec
 from netquant.sim.encoder import EncoderSpec
 from netquant.sim.link import LinkSpec, StageSpec
 from netquant.sim.medium import MediumSpec
-from netquant.sim.metrics import MetricsSpec
-from netquant.sim.plant_node import DisturbanceSpec, PlantNodeSpec
+from netquant.sim.piecewise_flow import PiecewiseFlowSpec
+from netquant.sim.plant_node import PlantNodeSpec
 from netquant.sim.recording import Recording
 from netquant.sim.sensor import SensorSpec
 from netquant.sim.simulation import LoopSpec
-from netquant.sim.tracking_metrics import TrackingMetricsSpec
 from netquant.synthesis.controller_rule import rule_of
 from netquant.synthesis.estimator import estimation
 from netquant.synthesis.input_range import input_format
@@ -60,8 +60,6 @@ from netquant.synthesis.timestamping import actuator_timestamping, decoder_times
 # Each random part has its own stream, so changing one leaves the others' draws as they were. Stored runs depend on
 # this order.
 _STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller", "plant", "media")
-_DIVERGENCE = 1e6  # a state that goes so many times as far as it should has diverged
-_MAX_DIVERGENCE = 1e300  # keeps that threshold finite
 
 
 class LoopPlace(NamedTuple):
@@ -135,9 +133,18 @@ def media_specs(access: MediumAccess, seed: int, keep_rows: bool) -> dict[str, M
 
 def stream_seeds(scenario: Scenario) -> list[int]:
     """Return all the seeds that a loop without media or plug-ins derives from the scenario's seed."""
-    seeds = [_seed(scenario, "sensor"), _seed(scenario, "disturbance")]
+    seeds = [_seed(scenario, "sensor"), *_disturbance_seeds(scenario)]
     for link, channel in scenario.channels.items():
         seeds += [_seed(scenario, link, index) for index in range(len(channel.stages))]
+    return seeds
+
+
+def _disturbance_seeds(scenario: Scenario) -> list[int]:
+    """Return a seed for each term of the disturbance. The first random one draws as it would alone."""
+    seeds, random_terms = [], 0
+    for part in scenario.disturbance.parts if scenario.disturbance else ():
+        seeds.append(_seed(scenario, "disturbance", *([random_terms] if random_terms else [])))
+        random_terms += part.is_random
     return seeds
 
 
@@ -172,92 +179,64 @@ def _link_spec(
 
 def _plant_node_spec(scenario: Scenario, solution: Solution, place: LoopPlace) -> PlantNodeSpec:
     period_ns, steps = nanoseconds(scenario.run.period), run_steps(scenario, solution)
-    disturbance, forcing = None, None
-    if scenario.disturbance is not None:
-        disturbance = DisturbanceSpec(
-            settings=scenario.disturbance,
-            seed=_seed(scenario, "disturbance"),
-            directions=scenario.disturbance.directions(scenario.B),
-            norm=None if solution.dilation is None else solution.dilation.norm,
-        )
-        forcing = scenario.disturbance.forcing(disturbance.site(period_ns))
-    plant = _plant_spec(scenario, forcing, period_ns)
-    tracking = _tracking_metrics_spec(scenario, steps, period_ns)
+    norm = None if solution.dilation is None else solution.dilation.norm
+    parts = scenario.disturbance.parts if scenario.disturbance else ()
+    disturbances = [
+        DisturbanceSpec(settings=part, seed=seed, directions=part.directions(scenario.B), norm=norm)
+        for part, seed in zip(parts, _disturbance_seeds(scenario), strict=True)
+    ]
+    forcing = scenario.disturbance.forcing(scenario.B, norm) if scenario.disturbance else None
+    piecewise = piecewise_flow_spec(scenario, steps)
+    metrics, tracking = metrics_specs(scenario, solution, forcing, steps, place.log_rows(MAX_TRAJECTORY_ROWS))
+    if piecewise is not None:  # Its pieces know no bound on |x|, and so check x throughout.
+        metrics = metrics.model_copy(update={"spread": UNBOUNDED})
     return PlantNodeSpec(
-        plant=plant,
+        plant=_plant_spec(scenario, forcing, piecewise, period_ns),
         x0=scenario.x0,
-        disturbance=disturbance,
-        sensor=SensorSpec(
-            C=scenario.measurement,
-            noise=scenario.sensor.noise,
-            normal=scenario.sensor.distribution == "normal",
-            seed=_seed(scenario, "sensor"),
-        ),
-        actuator=ActuatorSpec(
-            limit=np.full(plant.inputs, np.inf) if scenario.actuator.limit is None else scenario.actuator.limit,
-            timeout_ns=nanoseconds(scenario.actuator.timeout or 0.0),
-            downlink=input_format(scenario, solution),
-            timestamping=actuator_timestamping(scenario),
-        ),
-        metrics=_metrics_spec(scenario, solution, forcing, tracking, steps, place),
+        disturbance=disturbances[0] if disturbances else None,
+        more_disturbances=disturbances[1:],
+        piecewise=piecewise,
+        sensor=_sensor_spec(scenario),
+        actuator=_actuator_spec(scenario, solution),
+        metrics=metrics,
         tracking=tracking,
         period_ns=period_ns,
         steps=steps,
+        has_feedthrough=scenario.D is not None,
     )
 
 
-def _plant_spec(scenario: Scenario, forcing: Forcing | None, period_ns: int) -> PlantSpec:
+def _plant_spec(
+    scenario: Scenario, forcing: Forcing | None, piecewise: PiecewiseFlowSpec | None, period_ns: int
+) -> PlantSpec:
     state_size = max(length(scenario.x0), length(scenario.design_state)) or 1.0
-    site = PlantSite(_seed(scenario, "plant"), period_ns, scenario.plant, forcing, state_size)
+    jumps = piecewise is not None and any(time_ns % period_ns for time_ns in piecewise.jumps.times_ns)
+    ramps = scenario.actuator.slew is not None
+    site = PlantSite(_seed(scenario, "plant"), period_ns, scenario.plant, forcing, state_size, ramps, jumps)
     with errors_about(scenario.origin.label):
         return scenario.plant_kind.spec(site)
 
 
-def _metrics_spec(
-    scenario: Scenario,
-    solution: Solution,
-    forcing: Forcing | None,
-    tracking: TrackingMetricsSpec | None,
-    steps: int,
-    place: LoopPlace,
-) -> MetricsSpec:
-    period_ns, disturbance = nanoseconds(scenario.run.period), scenario.disturbance
-    duration_ns = steps * period_ns
-    bounded = disturbance is None or (disturbance.bounded and not disturbance.dilated)
-    motion = intersample_motion(scenario.plant, forcing, bounded, period_ns)
-    row_ns = min(period_ns, nanoseconds(scenario.law.period or scenario.run.period))
-    reach = max(length(scenario.x0), length(solution.extent), length(scenario.design_state), scenario.tolerance, 1.0)
-    repeating = recurrences(scenario, solution, duration_ns / NS)
-    is_square_wave = scenario.reference is not None and scenario.reference.waveform == "square"
-    starts = windows(repeating, duration_ns if tracking is None else tracking.window_ns, period_ns, is_square_wave)
-    return MetricsSpec(
-        recurrences=repeating,
-        residual_step=starts.residual,
-        span_step=starts.span,
-        tolerance=scenario.tolerance,
-        divergence=scenario.run.divergence or min(_DIVERGENCE * reach, _MAX_DIVERGENCE),
-        quarter_step=min(math.ceil(3 * steps / 4), steps - 1),
-        row_ns=row_ns,
-        look_ns=period_ns // motion.checks if motion.checks > 1 else 0,
-        spread=motion.bound if scenario.is_linear else UNBOUNDED,
-        recording=Recording(total=-(-duration_ns // row_ns), dense=place.log_rows(MAX_TRAJECTORY_ROWS)),
+def _sensor_spec(scenario: Scenario) -> SensorSpec:
+    sensor = scenario.sensor
+    return SensorSpec(
+        C=scenario.measurement,
+        D=scenario.feedthrough,
+        noise=sensor.noise,
+        normal=sensor.distribution == "normal",
+        seed=_seed(scenario, "sensor"),
+        bias=sensor.bias if sensor.bias.any() else None,
+        resolution=sensor.resolution if sensor.resolution.any() else None,
     )
 
 
-def _tracking_metrics_spec(scenario: Scenario, steps: int, period_ns: int) -> TrackingMetricsSpec | None:
-    """Return how to measure the error from a reference, or against several tolerances. Plain |x| needs no such spec."""
-    reference, tolerances = scenario.reference, scenario.tolerances
-    if reference is None and tolerances is None:
-        return None
-    C, window_ns = np.eye(len(scenario.x0)), steps * period_ns
-    if reference is not None:
-        C = scenario.outputs
-        window_ns -= reference.start_ns
-        if window_ns < period_ns:
-            raise InputError(f"{scenario.origin.label}: reference.start: the run ends before it; lengthen run.duration")
-        if reference.waveform == "square":
-            window_ns = min(window_ns, reference.half_ns)
-    quarter_ns = 3 * window_ns // 4 // period_ns * period_ns
-    return TrackingMetricsSpec(
-        C=C, reference=reference, tolerances=tolerances, window_ns=window_ns, quarter_ns=quarter_ns
+def _actuator_spec(scenario: Scenario, solution: Solution) -> ActuatorSpec:
+    limits = scenario.input_limits
+    return ActuatorSpec(
+        high=limits.high,
+        low=limits.low if scenario.actuator.given("min", "max") else None,
+        slew=scenario.actuator.slew,
+        timeout_ns=nanoseconds(scenario.actuator.timeout or 0.0),
+        downlink=input_format(scenario, solution),
+        timestamping=actuator_timestamping(scenario),
     )

@@ -23,4 +23,4 @@ def believed_model(scenario: Scenario) -> Json:
     if step:  # a discrete model is held in delta form
         A, B = np.eye(len(A)) + step * A, step * B
     written = {"A": A, "B": B} | scenario.written["plant"] | scenario.written.get("controller", {}).get("model", {})
-    return {f"controller.model.{key}": written[key] for key in "AB"}
+    return {f"controller.model.{key}": written[key] for key in ("A", "B", "delay") if key in written}

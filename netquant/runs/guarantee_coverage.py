@@ -43,7 +43,7 @@ def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
     if scenario.sensor.noise.any():
         return "the proof leaves out sensor noise"
     if scenario.disturbance is not None and scenario.disturbance.dilated:
-        return f"the proof leaves out the {scenario.disturbance.kind} disturbance"
+        return "the proof leaves out the vanishing disturbance"
     return None
 
 

@@ -10,6 +10,7 @@ from netquant.readers.section import plain_data
 from netquant.results.media import MediumMetrics, media_frames
 from netquant.results.metrics import worst_outcome
 from netquant.results.run_files import RunRecord
+from netquant.results.settling import longest_recovery
 from netquant.results.storage import json_safe
 from netquant.runs.chosen_keys import chosen_keys
 from netquant.runs.execute import LoopRun
@@ -48,6 +49,8 @@ def _trajectory(loop: LoopRun) -> dict[str, Array]:
     error = arrays["x"]
     if scenario.C is not None:
         arrays["y"] = arrays["x"] @ scenario.C.T
+    if scenario.D is not None:
+        arrays["y"] += arrays.pop("acted") @ scenario.D.T
     if scenario.reference is not None and scenario.steady is not None:
         signals = scenario.reference.signals(arrays["t"])
         arrays["r"] = signals[:, :1] * scenario.reference.value
@@ -109,6 +112,7 @@ def _network_record(
         "outcome": outcome,
         "failure": metrics[0].failure,
         "settling_time": max(loop.settling_time or 0.0 for loop in metrics) if outcome == "settled" else None,
+        "recovery_time": longest_recovery([each for loop in metrics for each in loop.recoveries]),
         "loop_seconds": max(loop.loop_seconds for loop in metrics),
         "processes": processes,
         "findings": [finding._asdict() for finding in assessment.findings],

@@ -8,8 +8,8 @@ from dataclasses import replace
 from netquant.core.errors import errors_about
 from netquant.parts.plants.state_space import LinearModel
 from netquant.readers.system_objects import read_system
-from netquant.readers.values import as_matrix, numeric_array
-from netquant.scenario.plant_forms import ResolvedPlant, standard_form, transfer_matrices
+from netquant.readers.values import as_matrix, as_vector, numeric_array
+from netquant.scenario.plant_forms import ResolvedPlant, standard_form, transfer_matrices, with_dead_times
 from netquant.scenario.schema import ControllerTable, ModelTable
 
 
@@ -52,4 +52,7 @@ def resolve_model(table: ModelTable | None, plant: ResolvedPlant) -> LinearModel
     if table.B is not None:
         table.B = as_matrix(table.B, "controller.model.B", n, m, "like plant.B")
         model = replace(model, B=plant.to_derivative @ table.B)
+    if table.delay is not None:
+        table.delay = as_vector(table.delay, "controller.model.delay", m, "input", broadcast=True)
+        model = with_dead_times(model, table.delay, "controller.model.delay")
     return model

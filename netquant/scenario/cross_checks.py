@@ -6,29 +6,34 @@ Bad input raises ValueError("key: problem; fix").
 
 import numpy as np
 
-from netquant.core.size_limits import MAX_LEVEL_BITS, MAX_PACKET_BITS, MAX_STATES, MAX_STEPS, MAX_TICKS_PER_STEP
+from netquant.core.size_limits import (
+    MAX_DEAD_TIME_STEPS,
+    MAX_LEVEL_BITS,
+    MAX_PACKET_BITS,
+    MAX_STATES,
+    MAX_STEPS,
+    MAX_TICKS_PER_STEP,
+)
 from netquant.core.types import NS, nanoseconds
-from netquant.parts.disturbances import DISTURBANCES
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.files import Origin
-from netquant.readers.values import as_matrix, as_positive_vector, as_vector
+from netquant.readers.values import as_positive_vector, as_vector
 from netquant.scenario.channel import Channel
 from netquant.scenario.controller_forms import resolve_controller, resolve_model
 from netquant.scenario.default_kinds import choose_laws, choose_quantizer
-from netquant.scenario.kind_tables import make_kind
+from netquant.scenario.disturbance_forms import resolve_disturbances
 from netquant.scenario.medium_access import assign_stations
 from netquant.scenario.plant_forms import ResolvedPlant, resolve_plant
 from netquant.scenario.scenario import Scenario, payload_bits
 from netquant.scenario.schema import (
     DOUBLE_BITS,
-    NO_DISTURBANCE,
     ActuatorTable,
     EncoderTable,
     EstimatorTable,
-    PlantTable,
     RunTable,
+    SensorTable,
     Tables,
 )
 from netquant.scenario.unused_keys import unused_key_warnings
@@ -40,14 +45,15 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
     n, m = plant.model.B.shape
     resolve_controller(tables.controller)
     _fit_shapes(tables, plant)
-    disturbance = _choose_disturbance(tables.plant, plant)
+    disturbances = resolve_disturbances(tables.plant, plant)
     quantizer = choose_quantizer(tables, plant)
     law, designed_law = choose_laws(tables, plant, quantizer)
     quantizer.check()
     _check_encoder(tables.encoder, quantizer)
     _check_actuator(tables.actuator, m)
-    if disturbance is not None and disturbance.dilated:
-        _check_dilation(tables, disturbance, designed_law)
+    for key, disturbance in disturbances.by_key.items():
+        if disturbance.dilated:
+            _check_dilation(tables, key, disturbance, designed_law)
     _choose_period(tables, plant, quantizer, law)
     designed_law.fit(n, n if plant.C is None else len(plant.C), m, tables.run.period)
     _check_timing(tables.run, law, plant.model.step_ns)
@@ -58,10 +64,12 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
         plant_kind=plant.kind,
         x0=plant.x0,
         C=plant.C,
+        D=plant.D,
         measures_output=plant.measures_output,
         names=tables.plant.names,
         reference=tables.reference.spec() if tables.reference else None,
-        disturbance=disturbance,
+        disturbance=disturbances.summed,
+        kicks=disturbances.kicks,
         sensor=tables.sensor,
         quantizer=quantizer,
         encoder=tables.encoder,
@@ -82,8 +90,9 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
             "reference.value: no input keeps the plant on it; track no more outputs than there are inputs, "
             "at a frequency at which the plant has no zero"
         )
-    origin.warnings += unused_key_warnings(tables, scenario)
-    if disturbance is not None:
+    _check_dead_times(scenario)
+    origin.warnings += unused_key_warnings(tables, scenario, disturbances.by_key)
+    for disturbance in disturbances.by_key.values():
         origin.warnings += disturbance.warnings()
     return assign_stations({"": scenario}).loops[""]
 
@@ -94,12 +103,9 @@ def _fit_shapes(tables: Tables, plant: ResolvedPlant) -> None:
     # The nouns are for the messages, as in "one for each output".
     outputs, output_noun = (n, "state") if plant.C is None else (len(plant.C), "output")
     measured, measured_noun = (outputs, output_noun) if plant.measures_output else (n, "state")
-    sensor, actuator, reference, run = tables.sensor, tables.actuator, tables.reference, tables.run
-    if (sensor.noise < 0).any():
-        raise ValueError("sensor.noise: it must be at least 0")
-    sensor.noise = as_vector(sensor.noise, "sensor.noise", measured, measured_noun, broadcast=True)
-    if actuator.limit is not None:
-        actuator.limit = as_positive_vector(actuator.limit, "actuator.limit", m, "input")
+    reference, run = tables.reference, tables.run
+    _fit_sensor(tables.sensor, measured, measured_noun)
+    _fit_limits(tables.actuator, m)
     if reference is not None:
         noun = "state, unless plant.C says what is to follow it" if plant.C is None else "output"
         reference.value = as_vector(reference.value, "reference.value", outputs, noun, broadcast=plant.C is not None)
@@ -110,32 +116,44 @@ def _fit_shapes(tables: Tables, plant: ResolvedPlant) -> None:
     tables.quantizer.fit_shapes("quantizer", measured, m)
 
 
-def _choose_disturbance(plant_table: PlantTable, plant: ResolvedPlant) -> Disturbance | None:
-    table, entry = plant_table.disturbance, plant.model.B
-    if table is None or table.kind == NO_DISTURBANCE:
-        plant_table.disturbance = None
-        return None
-    if table.matrix is not None:
-        table.matrix = entry = as_matrix(
-            table.matrix, "plant.disturbance.matrix", len(entry), None, "one for each state"
+def _fit_sensor(sensor: SensorTable, measured: int, noun: str) -> None:
+    for key in ("noise", "resolution"):
+        if (getattr(sensor, key) < 0).any():
+            raise ValueError(f"sensor.{key}: it must be at least 0")
+    # An array that was left out keeps its one zero, because setting it would add it to the resolved scenario.
+    for key in ("noise", *sensor.given("resolution", "bias")):
+        setattr(sensor, key, as_vector(getattr(sensor, key), f"sensor.{key}", measured, noun, broadcast=True))
+
+
+def _fit_limits(actuator: ActuatorTable, m: int) -> None:
+    for key in actuator.given("limit", "slew"):
+        setattr(actuator, key, as_positive_vector(getattr(actuator, key), f"actuator.{key}", m, "input"))
+    for key in actuator.given("min", "max"):
+        setattr(actuator, key, as_vector(getattr(actuator, key), f"actuator.{key}", m, "input", broadcast=True))
+    limits = actuator.limits(m)
+    if (limits.low >= limits.high).any():
+        key, *others = actuator.given("min", "max", "limit")
+        j = int(np.argmax(limits.low >= limits.high))
+        raise ValueError(
+            f"actuator.{key}: with actuator.{' and actuator.'.join(others)} it leaves the input no room, from "
+            f"{limits.low[j]:g} to {limits.high[j]:g}; make the least value lower than the greatest"
         )
-    if table.amplitude is not None:
-        key = "plant.disturbance.amplitude"
-        table.amplitude = as_vector(table.amplitude, key, entry.shape[1], "column of its matrix", broadcast=True)
-    elif DISTURBANCES[table.kind].bounded:
-        raise ValueError("plant.disturbance.amplitude: it is missing; add it")
-    disturbance = make_kind(table, DISTURBANCES, table.kind)
-    if table.matrix is not None:
-        disturbance.matrix = plant.to_derivative @ table.matrix
-    return disturbance
 
 
-def _check_dilation(tables: Tables, disturbance: Disturbance, designed_law: DesignedLaw) -> None:
+def _check_dead_times(scenario: Scenario) -> None:
+    shortest = min(scenario.run.period, scenario.control_period)
+    for key, model in (("plant.delay", scenario.plant), ("controller.model.delay", scenario.model)):
+        if model.dead_time > MAX_DEAD_TIME_STEPS * shortest:
+            raise ValueError(
+                f"{key}: it is {model.dead_time / shortest:.3g} periods, and the limit is {MAX_DEAD_TIME_STEPS:,}; "
+                "lengthen run.period"
+            )
+
+
+def _check_dilation(tables: Tables, key: str, disturbance: Disturbance, designed_law: DesignedLaw) -> None:
     """Check that the design has the dilation along which this disturbance shrinks."""
     if not designed_law.dilates:
-        raise ValueError(
-            f'plant.disturbance.kind: "{disturbance.kind}" is defined by the homogeneous controller; use that'
-        )
+        raise ValueError(f'{key}.kind: "{disturbance.kind}" is defined by the homogeneous controller; use that')
     if tables.controller.given("modes"):
         raise ValueError(
             f'controller.modes: the "{disturbance.kind}" disturbance needs a dilation of all the states; remove it'

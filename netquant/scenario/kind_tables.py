@@ -64,7 +64,7 @@ def with_keys_of(base: type[Section], kinds: Mapping[str, type[Kind]], **fields:
         for key, field in kind.model_fields.items():
             if key != "kind" and key not in base.model_fields:
                 annotation = Annotated[(field.annotation, *field.metadata)] if field.metadata else field.annotation
-                fields.setdefault(key, (annotation, field.default))
+                fields.setdefault(key, (annotation, None if field.is_required() else field.default))
     return create_model(base.__name__, __base__=base, __module__=base.__module__, **fields)
 
 

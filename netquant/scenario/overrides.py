@@ -1,7 +1,7 @@
 """Change a scenario's tables by dotted keys, as --set, --vary and variants do, and parse the values given there.
 
-A step of a dotted key is a table's key, a list's index, the kind of a link's stage, or a loop's name. No function here
-changes its arguments' tables: each returns a copy that shares what is unchanged.
+A step of a dotted key is a table's key, a list's index, the kind of a stage or a disturbance, or a loop's name. No
+function here changes its arguments' tables: each returns a copy that shares what is unchanged.
 """
 
 import re
@@ -202,6 +202,9 @@ def _set_path(node: Any, path: list[str], value: Any, key: str) -> Any:
     if _is_index(step):
         return _set_item(node, path, value, key)
     if isinstance(node, list):
+        kinds = [word(look_up(item, "kind")) for item in node]
+        if kinds.count(word(step)) == 1:  # such as plant.disturbance.kick.start
+            return _set_item(node, [str(kinds.index(word(step))), *path[1:]], value, key)
         raise InputError(
             f'{key}: a number or a kind must come before "{step}", as in uplink.0.delay or uplink.loss.probability'
         )

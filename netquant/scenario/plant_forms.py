@@ -4,7 +4,7 @@ What a file or an object holds is copied into the [plant] table, so that the res
 Bad input raises ValueError("key: problem; fix").
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class ResolvedPlant:
     model: LinearModel  # of a nonlinear plant, the one for its design
     x0: Array
     C: Array | None
+    D: Array | None  # None if it is zero
     measures_output: bool
     to_derivative: Array  # takes a term on the right of the equation, as the user wrote it, to its share of x'
 
@@ -70,12 +71,17 @@ def resolve_plant(tables: Tables, origin: Origin) -> ResolvedPlant:
         raise ValueError(f"plant.x0: it is missing; add it, with {n} numbers, or give a reference to track")
     if table.names is not None and len(table.names) != n:
         raise ValueError(f"plant.names: it has {len(table.names)} names, but needs {n}: one for each state")
-    C = _output_matrix(tables, loaded | derived, source_key, n, origin)
+    C, D = _output_matrices(tables, loaded | derived, source_key, B.shape, origin)
+    model = standard_form(A, B, to_derivative, step_ns)
+    if table.delay is not None:
+        table.delay = as_vector(table.delay, "plant.delay", B.shape[1], "input", broadcast=True)
+        model = with_dead_times(model, table.delay, "plant.delay")
     return ResolvedPlant(
         kind=kind,
-        model=standard_form(A, B, to_derivative, step_ns),
+        model=model,
         x0=np.zeros(n) if table.x0 is None else table.x0,
         C=C,
+        D=D,
         measures_output=C is not None and tables.sensor.measures != "state",
         to_derivative=to_derivative,
     )
@@ -85,6 +91,14 @@ def standard_form(A: Array, B: Array, to_derivative: Array, step_ns: int) -> Lin
     """Return the model of E x' = Ax + Bu, or of E x[k+1] = Ax[k] + Bu[k]. `to_derivative` is E⁻¹ over any step."""
     shift = NS / step_ns if step_ns else 0.0
     return LinearModel(to_derivative @ A - shift * np.eye(len(A)), to_derivative @ B, step_ns)
+
+
+def with_dead_times(model: LinearModel, seconds: Array, key: str) -> LinearModel:
+    """Return the model with a dead time for each input. `key` names them in the scenario."""
+    dead_times_ns = tuple(map(nanoseconds, seconds))
+    if model.step_ns and any(dead_time_ns % model.step_ns for dead_time_ns in dead_times_ns):
+        raise ValueError(f"{key}: it must be a multiple of plant.dt = {model.step_ns / NS:g}")
+    return replace(model, dead_times_ns=dead_times_ns if any(dead_times_ns) else ())
 
 
 def transfer_matrices(num: Array, den: Array, table_name: str) -> dict[str, Array]:
@@ -182,13 +196,15 @@ def _invert_mass_matrix(E: Array) -> Array:
     return np.linalg.inv(E)
 
 
-def _output_matrix(tables: Tables, offered: dict[str, Any], source_key: str, n: int, origin: Origin) -> Array | None:
-    """Return C, or None if the scenario uses no output.
+def _output_matrices(
+    tables: Tables, offered: dict[str, Any], source_key: str, shape: tuple[int, ...], origin: Origin
+) -> tuple[Array | None, Array | None]:
+    """Return C and D of y = Cx + Du, for a B of this shape. C is None if no output is used, and D if it is zero.
 
     The C that a file or an object offers is used only if the sensor asks for it. That of a transfer function always is.
     """
-    table, measures = tables.plant, tables.sensor.measures
-    C, D = offered.get("C"), offered.get("D")
+    table, measures, (n, m) = tables.plant, tables.sensor.measures, shape
+    C, D = offered.get("C"), offered.get("D") if table.D is None else table.D
     if table.C is not None:
         C, D = table.C, table.D
     elif C is not None and measures != "output" and not offered.get("transfer"):
@@ -197,19 +213,20 @@ def _output_matrix(tables: Tables, offered: dict[str, Any], source_key: str, n: 
                 f"The C in {source_key} is not used, and the whole state is measured; "
                 'set sensor.measures to "output" to send only y = Cx, or to "state".'
             )
-        return None
+        C = None
     if C is None:
         if measures == "output":
             raise ValueError('sensor.measures: "output" needs plant.C, for y = Cx; add it')
-        return None
+        if table.D is not None and table.D.any():
+            origin.warnings.append("plant.D is not used without plant.C.")
+        return None, None
     for matrix in (C, D):
         if isinstance(matrix, InputError):
             raise ValueError(f"{source_key}: {matrix}")
-    if D is not None and np.any(D):
-        raise ValueError(
-            f"plant.{'D' if table.num is None else 'num'}: the input must not reach y at once (D is not 0); "
-            "add the sensor's or the actuator's lag to the model"
-        )
     C = as_matrix(numeric_array(C), "plant.C", None, n, "one for each state")
     table.C = C if table.num is None else None
-    return C
+    if D is None or not np.any(D):
+        return C, None
+    D = as_matrix(numeric_array(D), "plant.D", len(C), m, "a row for each output, and a column for each input")
+    table.D = D if table.num is None else None
+    return C, D

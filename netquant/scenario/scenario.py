@@ -10,7 +10,10 @@ import numpy as np
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import Array, Json, length, nanoseconds
 from netquant.events.edges import EDGES, MEDIUM
-from netquant.parts.disturbances.base import Disturbance
+from netquant.parts.disturbances.base import Disturbance, TimedDisturbance
+from netquant.parts.disturbances.kick import Kick
+from netquant.parts.disturbances.summed import DisturbanceSum
+from netquant.parts.input_limits import InputLimits
 from netquant.parts.kinds import Kind, PluginKind
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.media.base import Medium
@@ -56,10 +59,12 @@ class Scenario:
     plant_kind: Plant
     x0: Array
     C: Array | None
+    D: Array | None  # of y = Cx + Du; None if it is zero
     measures_output: bool
     names: list[str] | None  # of the states
     reference: Reference | None
-    disturbance: Disturbance | None
+    disturbance: DisturbanceSum | None  # all that adds to x'
+    kicks: tuple[Kick, ...]
     sensor: SensorTable
     quantizer: Quantizer
     encoder: EncoderTable
@@ -117,6 +122,27 @@ class Scenario:
         return self.C if self.measures_output else None
 
     @property
+    def feedthrough(self) -> Array | None:
+        """The matrix that takes u to its share of what the sensor reads, or None if it has no share."""
+        return self.D if self.measures_output else None
+
+    @property
+    def input_limits(self) -> InputLimits:
+        """What the actuator can do."""
+        return self.actuator.limits(self.B.shape[1])
+
+    @property
+    def disturbances(self) -> tuple[Disturbance, ...]:
+        """Every disturbance, the kicks last."""
+        return (*(self.disturbance.parts if self.disturbance else ()), *self.kicks)
+
+    @property
+    def timed_disturbances(self) -> list[TimedDisturbance]:
+        """The steps, pulses and kicks, in the order in which they come."""
+        timed = [each for each in self.disturbances if isinstance(each, TimedDisturbance)]
+        return sorted(timed, key=lambda each: each.start_ns)
+
+    @property
     def measured(self) -> int:
         """The number of values that the sensor reads."""
         return len(self.outputs) if self.measures_output else len(self.x0)
@@ -129,7 +155,7 @@ class Scenario:
     @cached_property
     def steady(self) -> SteadyState | None:
         """The motion that follows the reference, according to the controller's model. None without a reference."""
-        return solve_steady_state(self.model, self.outputs, self.reference) if self.reference else None
+        return solve_steady_state(self.model, self.outputs, self.D, self.reference) if self.reference else None
 
     @property
     def design_start(self) -> Array:
@@ -138,10 +164,11 @@ class Scenario:
 
     @property
     def design_state(self) -> Array:
-        """The error that the design must bring to zero. With a reference, it is the largest one that will occur."""
-        if self.reference is None or self.steady is None:
-            return self.design_start
-        return self.steady.largest_error(self.reference, self.design_start)
+        """The error that the design must bring to zero: the largest from the start, a reference's edge or a kick."""
+        error = self.design_start
+        if self.reference is not None and self.steady is not None:
+            error = self.steady.largest_error(self.reference, error)
+        return max([error, *(kick.jump for kick in self.kicks)], key=length) if self.kicks else error
 
     @property
     def tolerances(self) -> Array | None:
@@ -157,7 +184,9 @@ class Scenario:
         size = 0.0
         if self.reference is not None:
             size = length(self.reference.value) or length(self.outputs @ self.design_start)
-        return self.run.tolerance or _DEFAULT_TOLERANCE * (size or length(self.design_start))
+        return self.run.tolerance or _DEFAULT_TOLERANCE * (
+            size or length(self.design_start) or length(self.design_state)
+        )
 
     @property
     def units(self) -> Array | None:
@@ -192,7 +221,8 @@ class Scenario:
     @property
     def model_is_right(self) -> bool:
         """Whether the controller's model equals the plant's."""
-        return np.array_equal(self.model.A, self.A) and np.array_equal(self.model.B, self.B)
+        same_matrices = np.array_equal(self.model.A, self.A) and np.array_equal(self.model.B, self.B)
+        return same_matrices and self.model.dead_times_ns == self.plant.dead_times_ns
 
     @property
     def is_random(self) -> bool:
@@ -280,7 +310,7 @@ class Scenario:
     def plugin_paths(self) -> dict[str, list[str]]:
         """Return the import paths of the users' classes that each role needs."""
         kinds: dict[str, list[Kind | None]] = {
-            "plant": [self.disturbance, self.plant_kind],
+            "plant": [*self.disturbances, self.plant_kind],
             "encoder": [self.quantizer],
             "controller": [self.quantizer, self.law],
         }

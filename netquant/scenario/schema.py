@@ -8,10 +8,19 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
-from netquant.core.size_limits import MAX_BUFFER
+from netquant.core.size_limits import MAX_BUFFER, MAX_DISTURBANCES
 from netquant.parts.disturbances import DISTURBANCES
+from netquant.parts.input_limits import InputLimits
 from netquant.parts.laws import LAWS
 from netquant.parts.plants import PLANTS
 from netquant.parts.quantizers import QUANTIZERS
@@ -25,6 +34,7 @@ from netquant.readers.values import (
     Probability,
     Real,
     Seconds,
+    Times,
     Whole,
     Word,
     numeric_array,
@@ -61,6 +71,7 @@ class ModelTable(Section):
 
     A: Numbers | None = None
     B: Numbers | None = None
+    delay: Times | None = None
 
 
 def _switch_or_table(value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
@@ -91,6 +102,15 @@ if not TYPE_CHECKING:
     QuantizerTable = family_table(QuantizerTable, QUANTIZERS, default_kind=next(iter(QUANTIZERS)))
 
 
+def _table_or_list(value: Any, parse: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+    """Accept a list of disturbances in place of one."""
+    if not isinstance(value, list | tuple):
+        return parse(value)
+    if len(value) > MAX_DISTURBANCES:
+        raise ValueError(f"it has {len(value)} entries; the limit is {MAX_DISTURBANCES}")
+    return TypeAdapter(list[DisturbanceTable]).validate_python(list(value), context=info.context)
+
+
 def _require_distinct(names: list[str]) -> list[str]:
     if len(set(names)) < len(names):
         raise ValueError("two states have the same name; rename one")
@@ -103,7 +123,7 @@ class PlantTable(Section):
     A: Numbers | None = None
     B: Numbers | None = None
     x0: Numbers | None = None
-    disturbance: DisturbanceTable | None = None
+    disturbance: Annotated[DisturbanceTable, WrapValidator(_table_or_list)] | None = None  # or a list of them
     file: Any = None
     system: Any = None
     variables: dict[str, str] | None = None
@@ -116,6 +136,15 @@ class PlantTable(Section):
     names: Annotated[list[StateName], AfterValidator(_require_distinct)] | None = None
     class_path: ClassPath = Field(default=None, alias="class")
     options: dict[str, Any] = Field(default_factory=dict)
+    delay: Times | None = None
+
+    @property
+    def disturbances(self) -> dict[str, DisturbanceTable]:
+        """The table of each disturbance, by its dotted key."""
+        given: object = self.disturbance
+        if isinstance(given, list):
+            return {f"plant.disturbance.{index}": table for index, table in enumerate(given)}
+        return {} if self.disturbance is None else {"plant.disturbance": self.disturbance}
 
 
 if not TYPE_CHECKING:
@@ -128,6 +157,8 @@ class SensorTable(Section):
     noise: Numbers = np.zeros(1)
     distribution: Annotated[Literal["normal", "uniform"], Word] = "normal"
     measures: Annotated[Literal["state", "output"], Word] | None = None
+    resolution: Numbers = np.zeros(1)
+    bias: Numbers = np.zeros(1)
 
 
 class EncoderTable(Section):
@@ -148,6 +179,19 @@ class ActuatorTable(Section):
     buffer: Annotated[Whole, Field(ge=1, le=MAX_BUFFER)] = 1
     bits: Annotated[Whole, Field(ge=1, le=DOUBLE_BITS)] = DOUBLE_BITS
     range: Numbers | None = None
+    min: Numbers | None = None
+    max: Numbers | None = None
+    slew: Numbers | None = None
+
+    def limits(self, m: int) -> InputLimits:
+        """Return the limits on m inputs. Where `limit` and `min` or `max` are both given, the tighter holds."""
+        unlimited = np.full(m, np.inf)
+        limit = unlimited if self.limit is None else self.limit
+        return InputLimits(
+            low=-limit if self.min is None else np.maximum(-limit, self.min),
+            high=limit if self.max is None else np.minimum(limit, self.max),
+            slew=unlimited if self.slew is None else self.slew,
+        )
 
 
 class HeaderTable(Section):
@@ -235,3 +279,4 @@ _HOMES: dict[str, type[Section]] = {
 }
 for _name, _table in _HOMES.items():
     Section.full_keys |= {canonical_key(key): f"{_name}.{key}" for key in _table.key_names() if len(key) > 1}
+del Section.full_keys["delay"]  # it is more often a link's

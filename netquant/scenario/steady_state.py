@@ -30,13 +30,13 @@ class SteadyState:
         return np.asarray(max(errors, key=length))
 
 
-def solve_steady_state(model: LinearModel, C: Array, reference: Reference) -> SteadyState:
-    """Solve the regulator equations (A - sI) x + Bu = 0 and Cx = r, in complex amplitudes, by least squares."""
+def solve_steady_state(model: LinearModel, C: Array, D: Array | None, reference: Reference) -> SteadyState:
+    """Solve the regulator equations (A - sI) x + Bu = 0 and Cx + Du = r, in complex amplitudes, by least squares."""
     n, m = model.B.shape
     s = 1j * reference.omega if reference.waveform == "sine" else 0j
     if model.step_ns:
         s = np.expm1(s * model.step_ns / NS) * NS / model.step_ns
-    matrix = np.block([[model.A - s * np.eye(n), model.B], [C, np.zeros((len(C), m))]])
+    matrix = np.block([[model.A - s * np.eye(n), model.B], [C, np.zeros((len(C), m)) if D is None else D]])
     # Rows and columns are scaled, so that the plant's units do not decide the rank.
     row_scale = np.where(matrix.any(axis=1), np.abs(matrix).max(axis=1), 1.0)
     matrix, target = matrix / row_scale[:, None], np.append(np.zeros(n), reference.value) / row_scale

@@ -1,20 +1,23 @@
 """Warnings about keys that have no effect. They are not errors, so that one scenario can be swept over kinds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.plants import PLANTS
 from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import DOUBLE_BITS, Tables
 
 
-def unused_key_warnings(tables: Tables, scenario: Scenario) -> list[str]:
-    """Return a sentence for each key that was given but has no effect."""
-    return [f"{key} is not used {when}." for key, when in dict(_unused_keys(tables, scenario)).items()]
+def unused_key_warnings(tables: Tables, scenario: Scenario, disturbances: Mapping[str, Disturbance]) -> list[str]:
+    """Return a sentence for each key that was given but has no effect. `disturbances` are by their dotted keys."""
+    return [f"{key} is not used {when}." for key, when in dict(_unused_keys(tables, scenario, disturbances)).items()]
 
 
-def _unused_keys(tables: Tables, scenario: Scenario) -> Iterator[tuple[str, str]]:
+def _unused_keys(
+    tables: Tables, scenario: Scenario, disturbances: Mapping[str, Disturbance]
+) -> Iterator[tuple[str, str]]:
     """Yield each such key, with the words that say when it is not used."""
-    quantizer, law, disturbance = scenario.quantizer, scenario.designed_law, scenario.disturbance
+    quantizer, law = scenario.quantizer, scenario.designed_law
     for key in tables.quantizer.unused_keys(quantizer):
         yield f"quantizer.{key}", f'with the "{quantizer.kind}" quantizer'
     for key in tables.controller.unused_keys(scenario.law, law):
@@ -22,9 +25,9 @@ def _unused_keys(tables: Tables, scenario: Scenario) -> Iterator[tuple[str, str]
     for key, when in law.unused_keys(quantizer, scenario.estimator is not None).items():
         if law.given(key):
             yield f"controller.{key}", when
-    if disturbance is not None and tables.plant.disturbance is not None:
-        for key in tables.plant.disturbance.unused_keys(disturbance):
-            yield f"plant.disturbance.{key}", f'with the "{disturbance.kind}" disturbance'
+    for table_key, disturbance in disturbances.items():
+        for key in tables.plant.disturbances[table_key].unused_keys(disturbance):
+            yield f"{table_key}.{key}", f'with the "{disturbance.kind}" disturbance'
     if tables.encoder.given("refresh") and tables.encoder.send == "periodic":
         yield "encoder.refresh", 'without send = "on-change"'
     if tables.encoder.given("restart") and not tables.encoder.innovation:

@@ -9,6 +9,7 @@ from netquant.events.event_queue import EVENT, schedule
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel
 from netquant.jit.records import ADDRESS, VECTOR, address_of, fill, layout, pointer
+from netquant.parts.input_limits import InputLimits
 from netquant.sim.input_format import INPUTS, InputFormat, read_inputs
 from netquant.sim.timestamping import TIMESTAMPING, Timestamping, estimate_send_step
 
@@ -23,24 +24,34 @@ ACTUATOR = layout(
     start_ns="i8",  # when the plan's first input was meant to act
     plan=ADDRESS,  # the inputs of the last valid packet
     inputs=INPUTS,
-    limit=VECTOR,
-    u=VECTOR,  # the input to apply now
+    low=VECTOR,
+    high=VECTOR,
+    u=VECTOR,  # the input to apply now, or with a slew limit the one to move towards
 )
 
 
 class ActuatorSpec(Spec):
     """This spec holds the actuator's limits, its timeout, and the format of its packets."""
 
-    limit: Matrix  # on the size of each input
+    high: Matrix = Field(serialization_alias="limit")  # the greatest value of each input
+    low: Matrix | None = None  # the least; with None, it is -high
+    slew: Matrix | None = None  # the most that each input changes in a second
     timeout_ns: int  # with 0, it holds the last input for ever
     downlink: InputFormat = InputFormat.model_construct()
     # Without this, every packet counts as on time.
     timestamping: Timestamping | None = Field(default=None, serialization_alias="dating")
 
+    @property
+    def limits(self) -> InputLimits:
+        """Its limits, with none left out."""
+        slew = np.full(len(self.high), np.inf) if self.slew is None else self.slew
+        return InputLimits(-self.high if self.low is None else self.low, self.high, slew)
+
     def configure(self, arena: Arena, record: Record) -> None:
         """Fill an ACTUATOR record, apart from the handlers of its timers."""
-        m = len(self.limit)
-        fill(record, limit=self.limit, timeout_ns=self.timeout_ns, plan=arena.keep(np.zeros(self.downlink.count * m)))
+        m, limits = len(self.high), self.limits
+        fill(record, low=limits.low, high=limits.high, u=limits.rest)
+        fill(record, timeout_ns=self.timeout_ns, plan=arena.keep(np.zeros(self.downlink.count * m)))
         self.downlink.configure(arena, record["inputs"], m)
         if self.timestamping is not None:
             self.timestamping.configure(record["timestamping"])
@@ -73,7 +84,14 @@ def play_plan(actuator: Record, event_queue: Record, now_ns: int) -> None:
         if k + 1 < inputs.count:
             _set_deadline(actuator.playback, event_queue, actuator.start_ns + (k + 1) * inputs.spacing_ns)
     for j in range(inputs.m):
-        actuator.u[j] = max(-actuator.limit[j], min(actuator.limit[j], plan[k * inputs.m + j]))
+        actuator.u[j] = max(actuator.low[j], min(actuator.high[j], plan[k * inputs.m + j]))
+
+
+@kernel
+def come_to_rest(actuator: Record) -> None:
+    """Set `u` to zero, or as near to it as the limits allow."""
+    for j in range(actuator.inputs.m):
+        actuator.u[j] = min(max(0.0, actuator.low[j]), actuator.high[j])
 
 
 @kernel

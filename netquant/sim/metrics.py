@@ -68,7 +68,7 @@ class MetricsSpec(Spec):
     span_step: int = 0  # the first step of the last span; `earlier_outside` is `last_outside` as it stood then
 
     def configure(self, arena: Arena, record: Record, width: int, period_ns: int) -> Array:
-        """Fill a METRICS record, and return the array that the trajectory's rows [x, u] are written to."""
+        """Fill a METRICS record, and return the array that the trajectory's rows are written to."""
         a, b, c = self.spread
         residual_step = self.quarter_step if self.residual_step is None else self.residual_step
         fill(record, tolerance=self.tolerance, divergence=self.divergence, period=period_ns / NS)
@@ -131,13 +131,14 @@ def note_between(metrics: Record, plant: Record) -> None:
 
 
 @kernel
-def start_flow(metrics: Record, plant: Record, end_ns: int) -> int:
+def start_flow(metrics: Record, plant: Record, inputs: Array, count: int, end_ns: int) -> int:
     """Return how far the plant may flow towards `end_ns` before the metrics need its state, and tally the input's cost.
 
-    A row that is due now is recorded here, so that it has the input that is in force just after its time.
+    A row that is due now is recorded here, so that it has the input that is in force just after its time. It holds x
+    and the first `count` numbers in `inputs`.
     """
     if plant.now == metrics.next_row_ns:
-        _record_row(metrics, plant)
+        _record_row(metrics, plant, inputs, count)
     metrics.watching |= not metrics.unforced_bound + metrics.input_gain * metrics.input_norm <= metrics.threshold
     end_ns = min(end_ns, metrics.next_row_ns)
     if metrics.watching and metrics.grid_ns:
@@ -148,20 +149,28 @@ def start_flow(metrics: Record, plant: Record, end_ns: int) -> int:
 
 
 @kernel
-def _record_row(metrics: Record, plant: Record) -> None:
+def _record_row(metrics: Record, plant: Record, inputs: Array, count: int) -> None:
     address = claim_row(metrics.rows, metrics.next_row)
     if address:
         copy(plant.x, plant.n, pointer(address, np.float64))
-        copy(plant.u, plant.m, pointer(address + 8 * plant.n, np.float64))
+        copy(inputs, count, pointer(address + 8 * plant.n, np.float64))
     metrics.next_row += 1
     metrics.next_row_ns += metrics.row_ns
 
 
 @kernel
-def note_switch(metrics: Record, plant: Record, jump: float) -> None:
-    """Tally the plant's new input, which differs from the one before by `jump` in norm."""
+def note_ramp(metrics: Record, u: Array, rate: Array, m: int, span_ns: int) -> None:
+    """Add to the input's cost what `start_flow` leaves out if the input is u + rate t over this span."""
+    span = span_ns * 1e-9
+    for j in range(m):
+        metrics.tally.cost += rate[j] * span * span * (u[j] + rate[j] * span / 3)
+
+
+@kernel
+def note_switch(metrics: Record, u: Array, m: int, jump: float) -> None:
+    """Tally the actuator's new output, which differs from the one before by `jump` in norm."""
     tally = metrics.tally
-    metrics.input_norm = magnitude(plant.u, plant.m)
+    metrics.input_norm = magnitude(u, m)
     tally.peak_input = max(tally.peak_input, metrics.input_norm)
     if tally.steps >= metrics.quarter_step:
         tally.variation += jump

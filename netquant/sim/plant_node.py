@@ -3,32 +3,41 @@
 The plant is integrated lazily: it flows only when its state is needed or its input changes.
 """
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from netquant.core.logs import Drained, take_rows
-from netquant.core.specs import Matrix, Spec
-from netquant.core.types import Record
-from netquant.events.event_queue import EVENT, EVENT_QUEUE, LAST_RANK, SAMPLE_RANK, end_loop, schedule, set_timer
+from netquant.core.specs import Matrix
+from netquant.core.types import Record, length
+from netquant.events.event_queue import (
+    EVENT,
+    EVENT_QUEUE,
+    LAST_RANK,
+    OVERFLOWED,
+    SAMPLE_RANK,
+    end_loop,
+    schedule,
+    set_timer,
+)
 from netquant.events.packets import PACKET, Outlet, free_packet, new_packet, send
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import ADDRESS, HANDLER, VECTOR, call, copy, fill, layout, locate, record_at
-from netquant.numerics.homogeneity import Norm
 from netquant.numerics.vectors import magnitude
-from netquant.parts.disturbances import DISTURBANCES
-from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
 from netquant.parts.kinds import reader, tagged
 from netquant.parts.plants import PLANTS
 from netquant.parts.plants.base import PLANT, PlantSpec
-from netquant.sim.actuator import ACTUATOR, ActuatorSpec, accept_plan, has_expired, play_plan
+from netquant.sim.actuator import ACTUATOR, ActuatorSpec, accept_plan, come_to_rest, has_expired, play_plan
+from netquant.sim.disturbances import DisturbanceSpec, build_disturbances
 from netquant.sim.metrics import METRICS, MetricsSpec, note_arrival, note_between, note_sample, note_switch, start_flow
 from netquant.sim.node import Component, NodeSpec
+from netquant.sim.piecewise_flow import PiecewiseFlowSpec
 from netquant.sim.sensor import SENSOR, SensorSpec, measure
 from netquant.sim.timestamping import Timestamping
-from netquant.sim.tracking_metrics import TrackingMetricsSpec
+from netquant.sim.tracking_metrics import TrackingMetricsSpec, Window
 
 _PLANT_NODE = layout(
     timer=EVENT,  # goes off at each sample
@@ -38,6 +47,7 @@ _PLANT_NODE = layout(
     outlet=ADDRESS,
     flow=HANDLER,
     disturb=HANDLER,
+    piecewise_flow=HANDLER,  # if there is one, it takes the place of `_flow_to` and `_apply_input`
     plant=PLANT,
     sensor=SENSOR,
     actuator=ACTUATOR,
@@ -46,31 +56,21 @@ _PLANT_NODE = layout(
 )
 
 
-class DisturbanceSpec(Spec):
-    """This spec holds a kind of disturbance, and says how it enters the plant."""
-
-    settings: Annotated[Disturbance, reader(lambda table: DISTURBANCES[table["kind"]].from_wire(table))]
-    seed: int
-    directions: Matrix
-    norm: Norm | None
-
-    def site(self, period_ns: int) -> DisturbanceSite:
-        """Return what the kind needs to know of the loop in order to be built."""
-        return DisturbanceSite(self.seed, period_ns, self.directions, self.norm)
-
-
 class PlantNodeSpec(NodeSpec):
     """This spec describes the plant's node, which takes `steps` samples, `period_ns` apart."""
 
     plant: Annotated[PlantSpec, reader(lambda table: tagged(PLANTS.values(), table))]
     x0: Matrix
     disturbance: DisturbanceSpec | None
+    more_disturbances: list[DisturbanceSpec] = Field(default_factory=list)  # these are added to the first
+    piecewise: PiecewiseFlowSpec | None = None
     sensor: SensorSpec
     actuator: ActuatorSpec
     metrics: MetricsSpec = Field(serialization_alias="meter")
     tracking: TrackingMetricsSpec | None = Field(default=None, serialization_alias="gauge")
     period_ns: int
     steps: int
+    has_feedthrough: bool = False
 
     @property
     def incoming_timestamping(self) -> Timestamping | None:
@@ -84,19 +84,48 @@ class PlantNodeSpec(NodeSpec):
     def bits_out(self) -> int:
         return 64 * len(self.sensor.noise)
 
+    @property
+    def abilities(self) -> Sequence[str]:
+        disturbances = [spec.settings for spec in self.disturbances]
+        needs_more = (
+            self.piecewise is not None
+            or self.actuator.low is not None
+            or bool(self.sensor.extras)
+            or len(disturbances) > 1
+            or not all(each.bounded or each.is_plugin for each in disturbances)
+        )
+        return ["piecewise"] if needs_more else []
+
+    @property
+    def disturbances(self) -> list[DisturbanceSpec]:
+        """Return all the disturbances that add to x'."""
+        return [] if self.disturbance is None else [self.disturbance, *self.more_disturbances]
+
+    @property
+    def windows(self) -> list[Window]:
+        """Return the windows in which the recovery from timed disturbances is judged."""
+        return [] if self.tracking is None else self.tracking.windows
+
+    @property
+    def row_width(self) -> int:
+        """Return the length of a trajectory's row: x, u and, with feedthrough, the input that has just acted."""
+        return self.plant.states + self.plant.inputs * (2 if self.has_feedthrough else 1)
+
     def build(self, arena: Arena, outlet: Outlet, rank: int) -> Component:
-        n, m = self.plant.states, self.plant.inputs
         node = arena.record(_PLANT_NODE, period_ns=self.period_ns, steps=self.steps, outlet=outlet.address)
-        plant, actuator, metrics = node["plant"], node["actuator"], node["metrics"]
-        fill(plant, n=n, m=m, x=self.x0)
+        plant, actuator, metrics, limits = node["plant"], node["actuator"], node["metrics"], self.actuator.limits
+        fill(plant, n=self.plant.states, m=self.plant.inputs, x=self.x0, u=limits.rest)
         node["flow"] = self.plant.build(arena, plant)
-        if self.disturbance is not None:
-            node["disturb"] = self.disturbance.settings.build(arena, self.disturbance.site(self.period_ns), plant)
+        node["disturb"] = build_disturbances(arena, self.disturbances, plant, self.period_ns)
+        if self.piecewise is not None:
+            node["piecewise_flow"] = self.piecewise.build(arena, node, limits)
         self.sensor.configure(node["sensor"])
         self.actuator.configure(arena, actuator)
-        rows = self.metrics.configure(arena, metrics, n + m, self.period_ns)
+        rows = self.metrics.configure(arena, metrics, self.row_width, self.period_ns)
+        metrics["input_norm"] = metrics["tally"]["peak_input"] = length(limits.rest)
+        windows = None
         if self.tracking is not None:
-            metrics["tracking"] = self.tracking.build(arena, locate(node, "plant"), self.period_ns)
+            metrics["tracking"], windows = self.tracking.build(arena, node, self.metrics.tolerance)
         set_timer(node["timer"], SAMPLE_RANK, arena.handler(_sample, node), outlet.loop)
         # Making a handler compiles its method, so these two are made only if they can be called.
         if self.actuator.downlink.count > 1:
@@ -105,7 +134,11 @@ class PlantNodeSpec(NodeSpec):
             set_timer(actuator["timeout"]["timer"], LAST_RANK, arena.handler(_time_out, node), outlet.loop)
 
         def drain(_final: bool) -> Drained:
-            return {"trajectory": take_rows(rows, metrics["rows"], len(rows)), "meter": np.array(metrics["tally"])}
+            drained: Drained = {"trajectory": take_rows(rows, metrics["rows"], len(rows))}
+            drained["meter"] = np.array(metrics["tally"])
+            if windows is not None and len(windows):
+                drained["windows"] = np.array(windows["tally"])
+            return drained
 
         return Component(arena.handler(_actuate, node), drain, [locate(node, "timer")])
 
@@ -114,7 +147,11 @@ class PlantNodeSpec(NodeSpec):
 def _sample(node: Record, event_queue: Record, timer_address: int) -> int:
     """Take a sample and send the reading, or end the loop if its time is up or its state has diverged."""
     step, now_ns = node.next_step, node.timer.time
-    _flow_to(node, now_ns)
+    if not node.piecewise_flow.function:
+        _flow_to(node, now_ns)
+    elif call(node.piecewise_flow, node.actuator, now_ns):
+        event_queue.status = OVERFLOWED
+        return 0
     node.metrics.tally.steps = step
     if step == node.steps or not note_sample(node.metrics, node.plant):
         end_loop(event_queue, node.timer.loop)
@@ -155,11 +192,10 @@ def _play_next(node: Record, event_queue: Record, _timer_address: int) -> int:
 
 @method(_PLANT_NODE, EVENT_QUEUE)
 def _time_out(node: Record, event_queue: Record, _timer_address: int) -> int:
-    """Set the input to zero, unless a packet has postponed the timeout."""
+    """Put the actuator at rest, unless a packet has postponed the timeout."""
     actuator = node.actuator
     if has_expired(actuator.timeout, event_queue):
-        for j in range(node.plant.m):
-            actuator.u[j] = 0.0
+        come_to_rest(actuator)
         node.metrics.tally.timeouts += 1
         _apply_input(node, actuator.timeout.timer.time)
     return 0
@@ -168,6 +204,9 @@ def _time_out(node: Record, event_queue: Record, _timer_address: int) -> int:
 @kernel
 def _apply_input(node: Record, time_ns: int) -> None:
     """Give the plant the actuator's input from this time on. An unchanged input does not make the plant flow."""
+    if node.piecewise_flow.function:
+        call(node.piecewise_flow, node.actuator, time_ns)
+        return
     plant, u = node.plant, node.actuator.u
     for j in range(plant.m):
         node.input_change[j] = u[j] - plant.u[j]
@@ -176,7 +215,7 @@ def _apply_input(node: Record, time_ns: int) -> None:
     if plant.now >= time_ns or jump != 0.0:
         _flow_to(node, time_ns)
         copy(u, plant.m, plant.u)
-        note_switch(node.metrics, plant, jump)
+        note_switch(node.metrics, plant.u, plant.m, jump)
 
 
 @kernel
@@ -184,7 +223,7 @@ def _flow_to(node: Record, time_ns: int) -> None:
     """Integrate the plant up to this time under its held input, and pause wherever the metrics need its state."""
     plant, metrics = node.plant, node.metrics
     while plant.now < time_ns:
-        end_ns = start_flow(metrics, plant, time_ns)
+        end_ns = start_flow(metrics, plant, plant.u, plant.m, time_ns)
         call(node.flow, plant, end_ns)
         plant.now = end_ns
         if metrics.watching and end_ns != node.timer.time:

@@ -27,7 +27,8 @@ NODES: dict[str, type[NodeSpec]] = {"plant": PlantNodeSpec, "encoder": EncoderSp
 _TIMERS_PER_NODE = 3  # The plant's node has the most: its sample, its actuator's buffer and its timeout.
 _OVERFLOW = (
     f"a link holds more than {MAX_IN_FLIGHT} packets or a gigabyte at once: it carries less than is sent, "
-    "so give its rate stage a queue, or its medium, or lengthen the period"
+    "so give its rate stage a queue, or its medium, or lengthen the period. "
+    "With plant.delay, a link may also have delivered too many inputs within that time"
 )
 
 

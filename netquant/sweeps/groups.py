@@ -13,7 +13,15 @@ from netquant.montecarlo.criterion import Criterion
 
 _Z_95 = 1.959964  # the normal quantile of a two-sided 95% interval
 _SAME_RATE = 0.99  # a key that leaves the rate within this ratio does not set it
-_GATHERED = ("settling_time", "residual", "cost", "payload_rate", "downlink_payload_rate", "peak_input")
+_GATHERED = (
+    "settling_time",
+    "recovery_time",
+    "residual",
+    "cost",
+    "payload_rate",
+    "downlink_payload_rate",
+    "peak_input",
+)
 
 
 @dataclass
@@ -40,6 +48,11 @@ class Group:
     @property
     def always_settles(self) -> bool:
         return self.outcomes["settled"] == self.runs
+
+    @property
+    def slowest(self) -> float:
+        """The longest time that one of its runs took to settle or to recover, or NaN if none settled."""
+        return max([*self.figures["settling_time"], *self.figures["recovery_time"]], default=math.nan)
 
     @property
     def rate(self) -> float:
@@ -95,17 +108,18 @@ def _edges(best: Group, groups: list[Group]) -> list[str]:
 
 
 def least_rate(groups: list[Group], criterion: Criterion, runs_per_cell: int) -> dict[str, Any] | None:
-    """Return the cheapest cell whose every run settles in time. All are tried, since more bits can do worse."""
+    """Return the cheapest cell whose every run settles and recovers in time. More bits can do worse."""
     complete = [group for group in groups if group.runs >= runs_per_cell and group.always_settles]
-    meeting = [group for group in complete if criterion.in_time(group.spread("settling_time")[2])]
+    meeting = [group for group in complete if criterion.in_time(group.slowest)]
     if not meeting:
         return None
-    best = min(meeting, key=lambda group: (group.rate, group.spread("settling_time")[2]))
+    best = min(meeting, key=lambda group: (group.rate, group.slowest))
     values = {key: value for key, value in best.values.items() if value is not None}
     return {
         "payload_rate": best.rate,
         "downlink_payload_rate": best.downlink_rate,
         "settling_time": best.spread("settling_time")[2],
+        "recovery_time": max(best.figures["recovery_time"], default=None),
         "variant": best.variant or None,
         "values": values,
         "runs": best.runs,

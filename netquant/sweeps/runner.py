@@ -85,7 +85,7 @@ class SweepRunner:
         self._any_untimed, self._timeout = False, 0.0
         self._to_design: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}  # the first error in each variant
-        usable, missing, warnings, shared = set[str](), set[str](), list[str](), False
+        usable, missing, warnings, shared, timed = set[str](), set[str](), list[str](), False, False
         for cell in plan.cells():
             digest.update(repr((cell.variant, cell.values)).encode(errors="replace"))
             try:
@@ -103,6 +103,7 @@ class SweepRunner:
             self._timeout = max(self._timeout, network.run.timeout)
             self._to_design |= to_design
             shared |= network.only is None or bool(network.only.media)
+            timed |= any(loop.timed_disturbances for loop in network.originals)
             warnings = list(dict.fromkeys(warnings + network.warnings))
         for variant, cause in refused.items():
             if not usable or (variant not in usable and not isinstance(cause, DesignError)):
@@ -114,7 +115,7 @@ class SweepRunner:
             "name": str(plan.source.get("name") or "scenario"),
             "fingerprint": digest.hexdigest(),
             "keys": plan.keys,
-            "columns": columns(plan.keys, bool(settings.variants), settings.initial_states > 0, shared),
+            "columns": columns(plan.keys, bool(settings.variants), settings.initial_states > 0, shared, timed),
             "runs": plan.runs,
             "duration": None,
             "missing_plugins": sorted(missing),

@@ -22,17 +22,17 @@ FIGURES = (  # noqa: SIM905
 # An older sweep lacks these.
 _LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max_age", "downlink_payload_rate")
 _OF_SHARING = ("loops", "loops_settled", "medium_load")
-NUMERIC_COLUMNS = {*FIGURES, *_LATER_COLUMNS, *_OF_SHARING, "seed", "initial_state"} - {"guaranteed"}
+NUMERIC_COLUMNS = {*FIGURES, *_LATER_COLUMNS, *_OF_SHARING, "recovery_time", "seed", "initial_state"} - {"guaranteed"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _to_json = json.JSONEncoder(ensure_ascii=False, default=str).encode
 
 
-def columns(keys: list[str], variants: bool, sampled: bool, shared: bool) -> list[str]:
-    """Return the columns of a sweep over these keys, with or without variants, sampled starts and several loops."""
+def columns(keys: list[str], variants: bool, sampled: bool, shared: bool, timed: bool) -> list[str]:
+    """Return the columns of a sweep over these keys. Some runs may have several loops, or timed disturbances."""
     names = ["run", "name", "variant"] if variants else ["run", "name"]
     names += [*keys, "seed", "initial_state", "x0"] if sampled else [*keys, "seed"]
     names += ["outcome", *FIGURES, "certified", "reason", *_LATER_COLUMNS, *(_OF_SHARING if shared else ())]
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys([*names, "recovery_time"] if timed else names))
 
 
 def _cell(value: Any) -> str:

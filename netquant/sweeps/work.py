@@ -13,7 +13,7 @@ from netquant.montecarlo.ensemble import Ensemble, Starts, Variation
 from netquant.montecarlo.runner import MonteCarlo, Trial
 from netquant.results.media import media_loads
 from netquant.results.metrics import worst_outcome
-from netquant.results.settling import settling_of
+from netquant.results.settling import longest_recovery, settling_of
 from netquant.results.storage import json_safe
 from netquant.runs.execute import LoopRun
 from netquant.runs.guarantee_coverage import guarantee_of_run
@@ -137,6 +137,7 @@ def _row(trial: Trial) -> Row:
     rows = {name: _loop_row(loop) for name, loop in trial.loops.items()}
     loads = media_loads([loop.recorder for loop in trial.loops.values()])
     return (rows.get("") or _combined(rows)) | {
+        "recovery_time": longest_recovery([each for loop in trial.loops.values() for each in loop.metrics.recoveries]),
         "loops": len(rows),
         "loops_settled": sum(loop.settled for loop in trial.loops.values()),
         "medium_load": max(filter(None, loads.values()), default=None),

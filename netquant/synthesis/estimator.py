@@ -49,10 +49,11 @@ class EstimatorSettings:
 
 def _split_disturbance(scenario: Scenario) -> tuple[Array, Array]:
     """Write the disturbance's directions, at full size, as B @ matched + unmatched, and return those two."""
-    B, disturbance = scenario.model.B, scenario.disturbance
-    if disturbance is None or (not disturbance.bounded and disturbance.amplitude is None):
+    B, parts = scenario.model.B, scenario.disturbance.parts if scenario.disturbance else ()
+    sized = [part.directions(B) for part in parts if part.amplitude is not None]  # A plug-in may state no size.
+    if not sized:
         return np.zeros((B.shape[1], 0)), np.zeros((len(B), 0))
-    directions = disturbance.directions(B)
+    directions = np.hstack(sized)
     matched = np.linalg.lstsq(B, directions, rcond=None)[0]
     return matched, directions - B @ matched
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from netquant.core.errors import DesignError
 from netquant.core.types import Array
-from netquant.parts.disturbances.base import Disturbance, DisturbanceSite
+from netquant.parts.disturbances.summed import DisturbanceSum
 from netquant.parts.laws.base import DesignedLaw
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.state_space import LinearModel
@@ -68,7 +68,7 @@ class Request(Generic[RequestedLaw]):
     estimating: bool
     model_is_right: bool
     quantizer: Quantizer
-    disturbance: Disturbance | None
+    disturbance: DisturbanceSum | None
     saturation: Array | None
     period: float
     lag: float  # A boundary layer must allow for the input being so many seconds late. It is 0 without a layer.
@@ -135,7 +135,7 @@ class Request(Generic[RequestedLaw]):
         """The disturbance as a linear system that drives the plant, or None without a bounded disturbance."""
         if self.disturbance is None or not self.disturbance.bounded:
             return None
-        return self.disturbance.forcing(DisturbanceSite(0, 0, self.disturbance.directions(self.B), None))
+        return self.disturbance.forcing(self.B)
 
     def why_a_disturbance_is_not_covered(self, law_cancels_it: bool) -> str | None:
         """Return the reason why no certificate can cover the disturbance, or None if one can."""

@@ -61,7 +61,7 @@ class Evaluation:
 
     settings: Json = field(default_factory=dict)
     misses: list[float] = field(default_factory=list)
-    times: list[float] = field(default_factory=list)  # to settle, which is infinite if it did not
+    times: list[float] = field(default_factory=list)  # to settle or recover, which is infinite if it did not
     rates: list[tuple[float, float]] = field(default_factory=list)  # of the uplink and the downlink, with headers
     peaks: list[float] = field(default_factory=list)  # of the input
     roughness: list[float] = field(default_factory=list)  # the input's mean step at a sample, against its peak
@@ -91,7 +91,7 @@ class Evaluation:
         seconds = max(metrics.steps, 1) * period
         uplink, downlink = ((link.payload_bits + link.header_bits) / seconds for link in metrics.links.values())
         self.misses.append(min(miss, RULED_OUT))
-        self.times.append(math.inf if metrics.settling_time is None else metrics.settling_time)
+        self.times.append(math.inf if metrics.longest_transient is None else metrics.longest_transient)
         self.rates.append((uplink, downlink))
         self.peaks.append(metrics.peak_input)
         self.roughness.append((metrics.input_variation or 0.0) * period / (metrics.peak_input or 1.0))
@@ -106,14 +106,16 @@ def duration_for(scenario: Scenario, deadline: float, deadlines: float) -> float
     """Return a duration of at least so many deadlines, in which it is seen whether the loop stays settled."""
     period, reference = scenario.run.period, scenario.reference
     after = max((deadlines - 1) * deadline, _FEWEST_SAMPLES * period)
-    if scenario.disturbance is not None and scenario.disturbance.frequency:
-        after = max(after, min(2 * math.pi / scenario.disturbance.frequency, _MOST_DEADLINES * deadline))
+    for frequency in scenario.disturbance.frequencies if scenario.disturbance else ():
+        after = max(after, min(2 * math.pi / frequency, _MOST_DEADLINES * deadline))
     for recurrence in driving_recurrences(scenario, deadline + after):
         if recurrence.span_ns / NS <= _LONGEST_SPAN * period:
             after = max(after, recurrence.span_ns / NS)
+    starts = [each.start for each in scenario.timed_disturbances]
     if reference is not None:
         cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
-        after = reference.start_ns / NS + max(after, _REFERENCE_CYCLES * cycle)
+        after, starts = max(after, _REFERENCE_CYCLES * cycle), [*starts, reference.start_ns / NS]
+    after += max(starts, default=0.0)
     return min(math.ceil((deadline + after) / period) * nanoseconds(period) / NS, MAX_SECONDS)
 
 

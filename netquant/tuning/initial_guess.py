@@ -179,5 +179,5 @@ def initial_guess(goal: Goal) -> InitialGuess:
         extent=np.maximum(extent, _LEAST_EXTENT * extent.max()),
         modest_input=modest,
         period=_first_period(scenario, seconds),
-        unaided_seconds=math.inf if scenario.disturbance or scenario.reference else unaided_seconds,
+        unaided_seconds=math.inf if scenario.disturbances or scenario.reference else unaided_seconds,
     )

@@ -95,7 +95,7 @@ def _estimator_parameters(goal: Goal, guess: InitialGuess, mode: str) -> Paramet
         "size": _by_ratios(1.0, ratio=1.5),
     }
     if disturbance is not None:
-        omega, ticks = abs(getattr(disturbance, "omega", 0.0)), guess.period / (guess.seconds / _DISTURBANCE_TICKS)
+        omega, ticks = max(disturbance.frequencies, default=0.0), guess.period / (guess.seconds / _DISTURBANCE_TICKS)
         parameters["disturbance"] = _by_ratios(0.5, ratio=1.6)
         parameters["bandwidth"] = _by_ratios(omega or _DISTURBANCE_BANDWIDTH / guess.seconds, ratio=1.6)
         if omega:

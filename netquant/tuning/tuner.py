@@ -43,7 +43,7 @@ def _figures(outcome: Outcome) -> Json:
 
 def _assumptions(scenario: Scenario) -> list[str]:
     """Return what a tuned scenario was told beyond its plant and its links."""
-    omega = abs(getattr(scenario.disturbance, "omega", 0.0))
+    omega = max(scenario.disturbance.frequencies, default=0.0) if scenario.disturbance else 0.0
     if not omega or scenario.estimator is None or not scenario.estimator.omega:
         return []
     return [

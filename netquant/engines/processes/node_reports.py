@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from netquant.core.logs import AIR_TALLY, FRAME_ROW, LINK_TALLY, METRICS_TALLY, PACKET_ROW, SENDER_TALLY, Drained
+from netquant.core.logs import (
+    AIR_TALLY,
+    FRAME_ROW,
+    LINK_TALLY,
+    METRICS_TALLY,
+    PACKET_ROW,
+    SENDER_TALLY,
+    WINDOW_TALLY,
+    Drained,
+)
 from netquant.core.types import Json
 from netquant.engines.processes.protocol import PeerError
 from netquant.events.edges import EDGES
@@ -16,8 +25,11 @@ from netquant.sim.simulation import LoopSpec
 
 def _read_node(report: Json, role: str, loop: LoopSpec) -> Drained:
     if role == "plant":
-        rows = np.frombuffer(report["trajectory"]).reshape(-1, loop.plant.plant.states + loop.plant.plant.inputs)
-        return {"trajectory": rows, "meter": np.frombuffer(report["meter"], METRICS_TALLY).reshape(())}
+        rows = np.frombuffer(report["trajectory"]).reshape(-1, loop.plant.row_width)
+        drained: Drained = {"trajectory": rows, "meter": np.frombuffer(report["meter"], METRICS_TALLY).reshape(())}
+        if loop.plant.windows:
+            drained["windows"] = np.frombuffer(report["windows"], WINDOW_TALLY).reshape(len(loop.plant.windows))
+        return drained
     if role == "encoder":
         rows = np.frombuffer(report["quantized"]).reshape(-1, 1 + loop.encoder.quantizer.width)
         return {"quantized": rows, "clipped": int(report.get("clipped", 0))}

@@ -12,7 +12,18 @@ from netquant.core.types import Json
 VERSION = 1
 PROGRAM = "netquant"
 # Our own nodes can do these things beyond the plain protocol.
-ABILITIES = ("period", "levels", "estimator", "dynamic", "tracking", "schedule", "medium", "ahead", "dating")
+ABILITIES = (
+    "period",
+    "levels",
+    "estimator",
+    "dynamic",
+    "tracking",
+    "schedule",
+    "medium",
+    "ahead",
+    "dating",
+    "piecewise",
+)
 CURVE_BYTES = 33  # Encryption adds this to each frame.
 
 # Each type of control message must have these fields. Others are allowed, and ignored.

@@ -12,9 +12,12 @@ from netquant.parts.kinds import PluginKind
 class PluginDisturbance(PluginKind, Disturbance):
     """Your own Python class. An `amplitude` multiplies its value."""
 
-    bounded: ClassVar[bool] = False
     is_random: ClassVar[bool] = True
     one_signal: ClassVar[bool] = False
+
+    @property
+    def bounded(self) -> bool:
+        return False
 
     def warnings(self) -> list[str]:
         if self.amplitude is None or (self.amplitude == 1).all():

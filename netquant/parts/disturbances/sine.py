@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from netquant.core.types import NS, Record
+from netquant.core.types import NS, Array, Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import Handler, layout
@@ -30,6 +30,9 @@ class Sine(Disturbance):
 
     def peaking_at(self, seconds: float) -> Self:
         return self.model_copy(update={"phase": math.pi / 2 - self.omega * seconds}) if self.omega else self
+
+    def signals(self, B: Array) -> int:
+        return 2
 
     def forcing(self, site: DisturbanceSite) -> Forcing:
         oscillator = self.omega * np.array([[0, 1.0], [-1, 0]])

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from netquant.core.types import NS, Record
+from netquant.core.types import NS, Array, Record
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import VECTOR, Handler, layout
@@ -31,6 +31,9 @@ class Vanishing(Disturbance):
     @property
     def frequency(self) -> float:
         return abs(self.omega)
+
+    def signals(self, B: Array) -> int:
+        return len(B)
 
     def forcing(self, site: DisturbanceSite) -> Forcing:
         assert site.norm is not None

@@ -3,14 +3,20 @@
 Before the run, a `Plant` supplies the linear model that the design works on, and then makes a `PlantSpec`.
 
 During the run, the spec's one method integrates x from `port.now` to the time in its argument, under the held input
-`port.u`. That interval never crosses a sample. `port.signal` is the disturbance's signal w at the latest sample.
-Between samples a plant may put off computing x until a call in which `port.watched` is set.
+`port.u`. That interval never crosses a sample. `port.signal` is the disturbance's signal w at the latest sample, and
+`port.x` may have been moved at that sample. Between samples a plant may put off computing x until a call in which
+`port.watched` is set.
+
+Two things are asked of a plant only if its site says so. With `ramps`, the input starts at `port.u` and changes at the
+rate `port.u_rate`. With `jumps`, `port.x` and `port.signal` may have been changed between any two calls.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
+
+import numpy as np
 
 from netquant.core.specs import Spec
 from netquant.core.types import Array, Record
@@ -21,7 +27,7 @@ from netquant.parts.kinds import Kind, Site
 from netquant.parts.plants.state_space import LinearModel
 from netquant.readers.files import Origin
 
-PLANT = layout(n=SIZE, m=SIZE, now="i8", watched="?", x=VECTOR, u=VECTOR, signal=VECTOR)
+PLANT = layout(n=SIZE, m=SIZE, now="i8", watched="?", x=VECTOR, u=VECTOR, signal=VECTOR, u_rate=VECTOR)
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,20 @@ class Forcing:
     dynamics: Array | None = None
 
 
+def stack_forcings(forcings: Sequence[Forcing]) -> Forcing:
+    """Return the forcing whose signal consists of these forcings' signals, one after the other."""
+    entry = np.hstack([forcing.entry for forcing in forcings])
+    if all(forcing.dynamics is None for forcing in forcings):
+        return Forcing(entry)
+    dynamics, start = np.zeros((entry.shape[1], entry.shape[1])), 0
+    for forcing in forcings:
+        end = start + forcing.entry.shape[1]
+        if forcing.dynamics is not None:
+            dynamics[start:end, start:end] = forcing.dynamics
+        start = end
+    return Forcing(entry, dynamics)
+
+
 @dataclass(frozen=True)
 class PlantSite(Site):
     """What a plant is told about its run."""
@@ -39,6 +59,8 @@ class PlantSite(Site):
     model: LinearModel  # the plant's linear model
     forcing: Forcing | None
     state_size: float  # a typical |x|
+    ramps: bool = False  # whether the input has a limited rate of change
+    jumps: bool = False  # whether x or w jumps between two samples
 
 
 class PlantSpec(Spec):

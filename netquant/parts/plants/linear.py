@@ -3,6 +3,8 @@
 From one sample to the next the state takes one whole step, x+ = Phi x + Gamma u + Gamma_w w. By superposition, an input
 that changes by du when a time s is left adds Gamma(s) du to that step. So the samples do not depend, even in their
 rounding, on how often the state is read in between. A discrete-time model takes a new input at its next step.
+
+If the input ramps, or if x or w jumps between samples, the plant is instead advanced from each call to the next.
 """
 
 from typing import ClassVar
@@ -18,9 +20,10 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.jit.sizes import SIZE
-from netquant.parts.plants.base import PLANT, Forcing, Plant, PlantSite, PlantSpec
+from netquant.parts.plants.base import PLANT, Forcing, Plant, PlantSite, PlantSpec, stack_forcings
 from netquant.parts.plants.propagator import (
     JOINT,
+    MAX_JOINT,
     PROPAGATOR,
     digit_places,
     digit_spans,
@@ -44,6 +47,15 @@ _STATE = layout(
     joint=JOINT,  # [x, u, w] at `joint_ns`
     joint_ns="i8",
     step_response=JOINT,  # scratch space for the response to one change of input
+)
+_PIECEWISE_STATE = layout(
+    period_ns="i8",
+    channels=SIZE,  # the length of the disturbance's w
+    ramps=SIZE,  # m if the input ramps, and otherwise 0
+    propagator=PROPAGATOR,
+    seen_signal=VECTOR,  # `port.signal` as it was at the last call
+    joint=JOINT,  # [x, u, w, r, r'] at `joint_ns`, where the input is u + r
+    joint_ns="i8",
 )
 
 
@@ -73,17 +85,46 @@ class LinearPlantSpec(PlantSpec):
         fill(propagator, tables=tables, unit_ns=self.unit_ns)
 
 
+class PiecewiseLinearPlantSpec(LinearPlantSpec):
+    """A linear model whose input may ramp, and whose x and w may jump, at any time."""
+
+    tag = "piecewise-linear"
+
+    ramps: bool
+
+    def build(self, arena: Arena, port: Record) -> Handler:
+        ramps = self.inputs if self.ramps else 0
+        channels = self.transition.shape[1] - self.states - self.inputs - 2 * ramps
+        state = arena.record(_PIECEWISE_STATE, period_ns=self.period_ns, channels=channels, ramps=ramps)
+        self.configure_propagator(arena, state["propagator"])
+        return arena.handler(_integrate_piece, state)
+
+
 class LinearPlant(Plant):
     """A plant given by matrices or a transfer function, in continuous or discrete time."""
 
-    specs = (LinearPlantSpec,)
+    specs = (LinearPlantSpec, PiecewiseLinearPlantSpec)
     is_linear: ClassVar[bool] = True
 
     def spec(self, site: PlantSite) -> PlantSpec:
-        spec = discretize(site.model, site.forcing, site.period_ns)
+        forcing = _with_ramps(site.model, site.forcing) if site.ramps else site.forcing
+        spec = discretize(site.model, forcing, site.period_ns)
         if not np.isfinite(spec.transition[:, : spec.states + spec.inputs]).all():
             raise InputError("run.period: the state overflows within one period; shorten it")
-        return spec
+        return PiecewiseLinearPlantSpec(**dict(spec), ramps=site.ramps) if site.ramps or site.jumps else spec
+
+
+def _with_ramps(model: LinearModel, forcing: Forcing | None) -> Forcing:
+    """Return the forcing with two more signals for each input: a ramp r, which adds to it, and the ramp's rate r'."""
+    n, m = model.B.shape
+    ramps = Forcing(np.hstack([model.B, np.zeros((n, m))]), np.eye(2 * m, k=m))
+    forcing = stack_forcings([ramps] if forcing is None else [forcing, ramps])
+    if n + m + forcing.entry.shape[1] > MAX_JOINT:
+        raise InputError(
+            f"actuator.slew: the states, the disturbance's signals and three times the inputs may be {MAX_JOINT}; "
+            "reduce the model"
+        )
+    return forcing
 
 
 @cached
@@ -188,4 +229,26 @@ def _integrate(state: Record, port: Record, until_ns: int) -> int:
         state.joint[port.n + j] = port.u[j]
     if port.watched:
         _advance_between_samples(state, port, until_ns)
+    return 0
+
+
+@method(_PIECEWISE_STATE, PLANT)
+def _integrate_piece(state: Record, port: Record, until_ns: int) -> int:
+    joint, propagator, w_start = state.joint, state.propagator, port.n + port.m
+    copy(port.x, port.n, joint)
+    at_sample = port.now % state.period_ns == 0
+    for j in range(state.channels):
+        # Between samples w has moved on, so only a jump of the signal is added.
+        joint[w_start + j] = port.signal[j] if at_sample else joint[w_start + j] + port.signal[j] - state.seen_signal[j]
+        state.seen_signal[j] = port.signal[j]
+    for j in range(port.m):
+        joint[port.n + j] = port.u[j]
+    r_start = w_start + state.channels
+    for j in range(state.ramps):  # A discrete-time model may be at its next step already.
+        joint[r_start + j] = port.u_rate[j] * ((state.joint_ns - port.now) * 1e-9)
+        joint[r_start + state.ramps + j] = port.u_rate[j]
+    stop_ns = next_instant(propagator, until_ns)
+    propagate(propagator, joint, stop_ns - state.joint_ns, propagator.rows, propagator.columns)
+    copy(joint, port.n, port.x)
+    state.joint_ns = stop_ns
     return 0

@@ -44,13 +44,16 @@ class NonlinearPlantSpec(PlantSpec):
     accuracy: float  # the error allowed in each step, relative to each state's size plus its `error_floor`
     error_floor: Matrix = Field(serialization_alias="floor")
     forcing: Matrix | None  # takes w to its share of [x', w']
+    ramps: bool = False
 
-    def _joint_derivative(self, arena: Arena, u: Array) -> Callable[[float, Array], Array]:
-        """Return the derivative of [x, w] as a function of the time and [x, w]. `u` is a live view of the input."""
+    def _joint_derivative(self, arena: Arena, port: Record) -> Callable[[float, Array], Array]:
+        """Return the derivative of [x, w] as a function of the time and [x, w], under the input that is in the port."""
         n, forcing, user = self.states, self.forcing, arena.create(self.plugin, None)
+        u, u_rate = port["u"][: self.inputs], port["u_rate"][: self.inputs]
 
         def joint_derivative(time: float, joint: Array) -> Array:
-            x_dot = _derivative(user, time, joint[:n].copy(), u.copy())
+            u_now = u + u_rate * (time - port["now"] / NS) if self.ramps else u.copy()
+            x_dot = _derivative(user, time, joint[:n].copy(), u_now)
             if forcing is None:
                 return x_dot
             joint_dot: Array = forcing @ joint[n:]
@@ -65,14 +68,18 @@ class NonlinearPlantSpec(PlantSpec):
         n, solver_class = self.states, getattr(scipy.integrate, self.integrator)
         x = port["x"][:n]
         w = np.zeros(0 if self.forcing is None else self.forcing.shape[1])
-        derivative = self._joint_derivative(arena, port["u"][: self.inputs])
+        signal, seen_signal = port["signal"][: len(w)], np.zeros_like(w)
+        derivative = self._joint_derivative(arena, port)
         tolerances = {"rtol": self.accuracy, "atol": self.accuracy * np.append(self.error_floor, np.ones_like(w))}
         escaped = _ESCAPED * max(length(x), 1.0)
 
         def integrate(until_ns: int) -> int:
             now_ns = int(port["now"])
             if now_ns % self.plugin.period_ns == 0:
-                w[:] = port["signal"][: len(w)]
+                w[:] = signal
+            else:  # w has moved on since the sample, so only a jump of the signal is added
+                w[:] += signal - seen_signal
+            seen_signal[:] = signal
             if not np.isfinite(x).all():
                 return 0
             start, end = now_ns / NS, until_ns / NS
@@ -144,6 +151,7 @@ class NonlinearPlant(PluginKind, Plant):
             accuracy=self.accuracy,
             error_floor=np.full(n, _ERROR_FLOOR * site.state_size),
             forcing=None if forcing is None else site.model.joint(forcing.entry, forcing.dynamics)[:, n:],
+            ramps=site.ramps,
         )
 
 

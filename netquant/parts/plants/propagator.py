@@ -18,7 +18,8 @@ _RADIX = 1 << _DIGIT_BITS
 _LANES = 4  # so many rows of a table are interleaved in a block, so that the processor sums them side by side
 _FLOAT_BYTES = 8
 
-JOINT = ("f8", (3 * MAX_STATES,))
+MAX_JOINT = 3 * MAX_STATES
+JOINT = ("f8", (MAX_JOINT,))
 # A table has `columns` for x, u and w. It has `rows` for x, and for w unless that is held. `product` is scratch space.
 PROPAGATOR = layout(n=SIZE, m=SIZE, rows=SIZE, columns=SIZE, unit_ns="i8", tables=ADDRESS, product=JOINT)
 

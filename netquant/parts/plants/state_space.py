@@ -20,11 +20,21 @@ _LEAST_REAL_PART, _LEAST_IMAGINARY_PART = 1e-12, 1e-6
 
 @dataclass(frozen=True)
 class LinearModel:
-    """The model x' = Ax + Bu, with A of the shape (n, n) and B of the shape (n, m)."""
+    """The model x' = Ax + Bu, with A of the shape (n, n) and B of the shape (n, m).
+
+    With dead times, input j acts only `dead_times_ns[j]` after the actuator gives it. The methods here take u to be
+    the input that acts.
+    """
 
     A: Array
     B: Array
     step_ns: int = 0  # 0 is continuous time
+    dead_times_ns: tuple[int, ...] = ()  # one for each input, or none if they are all zero
+
+    @property
+    def dead_time(self) -> float:
+        """The longest dead time, in seconds."""
+        return max(self.dead_times_ns, default=0) / NS
 
     def whole_steps(self, seconds: float) -> float:
         """Round a period up to a whole number of the model's steps, if it has any."""
@@ -68,7 +78,7 @@ class LinearModel:
         if ((z.real < _LEAST_REAL_PART) & (np.abs(z.imag) < _LEAST_IMAGINARY_PART)).any():
             return None
         AB = logm(transition).real[:n] * NS / self.step_ns
-        return LinearModel(AB[:, :n], AB[:, n:])
+        return LinearModel(AB[:, :n], AB[:, n:], 0, self.dead_times_ns)
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,31 @@
+"""What an actuator can do: a least and a greatest value for each input, and a limit on its rate of change."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netquant.core.types import Array
+
+
+@dataclass(frozen=True)
+class InputLimits:
+    """The limits low ≤ u ≤ high and |du/dt| ≤ slew. Each has the shape (m,), and is infinite where there is none."""
+
+    low: Array
+    high: Array
+    slew: Array
+
+    @property
+    def saturates(self) -> bool:
+        """Whether some input has a least or a greatest value."""
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+    @property
+    def slews(self) -> bool:
+        """Whether some input's rate of change is limited."""
+        return bool(np.isfinite(self.slew).any())
+
+    @property
+    def rest(self) -> Array:
+        """The input before the first packet and after a timeout, which is the allowed one nearest to zero."""
+        return np.asarray(np.clip(0.0, self.low, self.high))
