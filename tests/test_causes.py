@@ -131,6 +131,7 @@ LINKS = {
     "lora": {"queue": 2},
     "plugin": plugin("Flaky", delay=0.01),
 } | {f"medium {kind}": {"name": "shared", "id": 1} for kind in MEDIA}
+TIMES = {"step": {"start": 1}, "pulse": {"start": 0.5, "length": 0.3}, "kick": {"start": 1.01}}
 MEDIA_KEYS = {"round-robin": {"rate": 50_000}, "tdma": {"rate": 100_000, "slot": 0.004}}
 SCHEMES = {
     "spherical": "homogeneous",
@@ -155,6 +156,7 @@ LAW_KEYS = {
 def test_the_tables_above_hold_every_kind():
     assert {name.split()[0] for name in LINKS} == set(STAGES)
     assert set(SCHEMES) == set(QUANTIZERS) and set(SCHEMES.values()) == set(LAWS)
+    assert {disturbance for _, _, disturbance, _ in every_kind()} == set(DISTURBANCES)
 
 
 def every_kind():
@@ -185,6 +187,7 @@ def test_a_failing_loop_of_every_kind_is_run_and_explained(link, quantizer, dist
         "run": {"period": 0.02, "duration": 2, "tolerance": 1e-4},
     }
     pushed = plugin("Wind") if disturbance == "plugin" else {"kind": disturbance, "amplitude": 0.2}
+    pushed |= TIMES.get(disturbance, {})
     changes = {"plant.disturbance": pushed, "plant.C": [[1, 0]] if law in ("pid", "dynamic") else None}
     if kind == "medium":
         traffic = [{"id": 5, "bytes": 4, "period": 0.5}]

@@ -8,10 +8,11 @@ import math
 from typing import NamedTuple
 
 from netquant.core.errors import InputError
-from netquant.diagnosis.causes import PossibleCause, design_limits, faults, short_run
+from netquant.diagnosis.causes import PossibleCause, design_limits, early_disturbance, faults, short_run, timed_causes
 from netquant.montecarlo.budget import Budget
 from netquant.montecarlo.criterion import Criterion
 from netquant.runs.execute import LoopRun
+from netquant.runs.recovery_windows import settle_before
 from netquant.runs.result import Finding
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
@@ -19,6 +20,7 @@ from netquant.synthesis.designer import solution_for
 _HELPS = 0.5  # a residual that falls to this share has been helped
 _NEAR = 50  # tolerances, which by default is the size of x0; farther out, a smaller residual is only a slower fall
 _MINOR_LATENESS = 0.25  # of the chief cause's; a fault that adds less to an input's age only tips the balance
+_LACK_OF_TIME = ("duration", "early_disturbance")
 
 
 class _Harm(NamedTuple):
@@ -35,9 +37,17 @@ def outcome_text(run: LoopRun) -> str:
     scenario = run.scenario
     if run.metrics.residual is None:
         return "The loop diverges"
-    if run.residual <= scenario.tolerance:
-        return "The loop ends within the tolerance, but is not seen to stay there"
-    return f"The loop does not settle: its residual is {run.residual:.3g}, for a tolerance of {scenario.tolerance:.3g}"
+    failure, recoveries = "does not settle", run.metrics.recoveries
+    if run.metrics.settling_time is None:
+        if disturbance := settle_before(scenario, run.recorder.end_ns):
+            failure += f" before {disturbance}"
+    elif failed := next((recovery for recovery in recoveries if recovery.time is None), None):
+        failure = f"settles, but does not recover from {failed.cause}"
+    if run.residual > scenario.tolerance:
+        return f"The loop {failure}: its residual is {run.residual:.3g}, for a tolerance of {scenario.tolerance:.3g}"
+    if recoveries:
+        return f"The loop {failure}: it comes within the tolerance, but is not seen to stay there"
+    return "The loop ends within the tolerance, but is not seen to stay there"
 
 
 class _Ablation:
@@ -72,9 +82,9 @@ class _Ablation:
         residual = run.residual if run.residual < math.inf else run.metrics.peak_state
         return max(residual / self._scenario.tolerance, 1.0)
 
-    def stays_settled_without(self, cause: PossibleCause) -> bool:
+    def stays_settled_without(self, causes: list[PossibleCause]) -> bool:
         """Return whether the loop then settles, and is within the tolerance for all of its last quarter."""
-        trial = self.without([cause])
+        trial = self.without(causes)
         return trial is not None and Criterion(lasting=True).is_met(trial)
 
     def each_alone(self, causes: list[PossibleCause]) -> list[_Harm]:
@@ -101,6 +111,10 @@ class _Ablation:
             if harm.cause.code in remaining - {chief.code}
             and not 0 < harm.cause.lateness < _MINOR_LATENESS * chief.lateness
         ]
+
+    def triggers(self) -> list[_Harm]:
+        """Return the timed disturbances without any one of which the loop settles, in spite of its faults."""
+        return [_Harm(cause, 1.0) for cause in timed_causes(self._scenario) if self._settles_without([cause])]
 
     def later_faults(self, known: list[PossibleCause]) -> list[PossibleCause]:
         """Return the faults that the loop meets only if it gets further, such as an outage after it was lost."""
@@ -139,7 +153,7 @@ class _Ablation:
             elif trial.settled:
                 removed = rest
             else:  # the residual of a run that is too short says nothing of the loop
-                harms.append(_Harm(cause, 1.0 if cause.code == "duration" else self._excess(trial)))
+                harms.append(_Harm(cause, 1.0 if cause.code in _LACK_OF_TIME else self._excess(trial)))
         return harms[::-1]
 
 
@@ -178,19 +192,24 @@ def _sentences(run: LoopRun, harms: list[_Harm], cure: list[PossibleCause]) -> l
 def find_causes(scenario: Scenario, run: LoopRun, budget: Budget) -> list[Finding]:
     """Return why the run failed, the chief cause first. `scenario` has its duration filled in."""
     ablation, solution = _Ablation(scenario, run, budget), run.solution
-    too_short = short_run(scenario, solution, run)
-    if run.metrics.outcome == "unsettled" and ablation.stays_settled_without(too_short):
-        return _sentences(run, [_Harm(too_short, math.inf)], [too_short])
+    more_time = [short_run(scenario, solution, run)]  # each way to give it more time, and then both together
+    cures = [more_time]
+    if early := early_disturbance(scenario, solution, run):
+        more_time = [*more_time, early]
+        cures += [[early], more_time]
+    for causes in cures if run.metrics.outcome == "unsettled" else ():
+        if ablation.stays_settled_without(causes):
+            return _sentences(run, [_Harm(cause, math.inf) for cause in reversed(causes)], causes)
 
     happened = _by_lateness(list(faults(scenario, solution, run)))
     overloaded = any(cause.code == "overload" for cause in happened)  # its queue is then part of the delay
     harms = ablation.each_alone([cause for cause in happened if not (overloaded and cause.code == "delay")])
     if chief := next((harm for harm in harms if harm.remaining is None), None):
-        return _sentences(run, [chief, *ablation.beside(chief.cause, harms)], [chief.cause])
+        return _sentences(run, [chief, *ablation.beside(chief.cause, harms), *ablation.triggers()], [chief.cause])
 
     happened = ablation.later_faults(happened) + happened
     limits = list(design_limits(scenario, solution, run))
-    if cure := ablation.together(happened, limits) or ablation.together([*happened, too_short], limits):
+    if cure := ablation.together(happened, limits) or ablation.together([*happened, *more_time], limits):
         harms += ablation.needed(cure, kept=[harm.cause for harm in harms])
         harms.sort(key=lambda harm: (harm.cause.code != "overload", -harm.factor))
         return _sentences(run, harms, [harm.cause for harm in harms])

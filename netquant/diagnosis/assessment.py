@@ -28,7 +28,7 @@ from netquant.scenario.network import entry_sources
 from netquant.synthesis.request import labelled_design_errors
 
 TUNE_HINT = " `netquant tune` searches the schemes and their settings for this plant and link."
-_TUNE_CANNOT_HELP = {"chatter", "deadlines", "duration"}
+_TUNE_CANNOT_HELP = {"bias", "chatter", "deadlines", "duration", "early_disturbance"}
 
 # The work that the search for causes may take, and the search for a fix again; see montecarlo/budget.py.
 _WORK_FOR_ONE_LOOP, _WORK_FOR_SEVERAL, _MOST_WORK = 3e6, 1e7, 2e7

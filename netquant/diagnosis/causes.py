@@ -8,15 +8,17 @@ import numpy as np
 
 from netquant.core.logs import LOST
 from netquant.core.size_limits import MAX_MAGNITUDE_BITS, MAX_SECONDS
-from netquant.core.types import Json
+from netquant.core.types import NS, Array, Json, nanoseconds, round_up
 from netquant.core.wording import time_text
+from netquant.diagnosis.disturbances import postponed, without_timed, without_untimed
 from netquant.diagnosis.losses import longest_burst, longest_silence, outages
+from netquant.parts.disturbances.base import TimedDisturbance
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.stages.base import Impairment
 from netquant.results.settling import settling_of
 from netquant.runs.execute import LoopRun
+from netquant.runs.recovery_windows import disturbances_after_start, settle_before
 from netquant.scenario.scenario import Scenario
-from netquant.scenario.schema import SensorTable
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.solution import Solution
 
@@ -44,6 +46,25 @@ def longer_duration(scenario: Scenario, solution: Solution, duration: float) -> 
     """Return a duration in which a loop that was only slow should settle."""
     bound = solution.settling_bound(scenario.x0) or solution.horizon or 0.0
     return min(max(_LONGER * duration, _PAST_THE_BOUND * bound), MAX_SECONDS)
+
+
+def postponement(scenario: Scenario, solution: Solution) -> float:
+    """Return by how much the timed disturbances should come later, for a loop that was only slow to settle first."""
+    first = disturbances_after_start(scenario)[0].start
+    origin = 0.0 if scenario.reference is None else scenario.reference.start_ns / NS
+    return round_up(origin + longer_duration(scenario, solution, first - origin)) - first
+
+
+def without_dead_time(scenario: Scenario) -> Scenario:
+    """Return the scenario with no dead time, either in the plant or in the controller's model."""
+    plant, model = (replace(each, dead_times_ns=()) for each in (scenario.plant, scenario.model))
+    return replace(scenario, plant=plant, model=model)
+
+
+def model_error_text(scenario: Scenario) -> str:
+    """Return the key of the controller's model that is wrong, which is its dead time if nothing else is."""
+    only_dead_time = without_dead_time(scenario).model_is_right
+    return "controller.model.delay" if only_dead_time else "controller.model"
 
 
 def _with_keys(table: str, keys: Json, scenario: Scenario) -> Scenario:
@@ -136,6 +157,28 @@ def _link_faults(scenario: Scenario, bits: int, run: LoopRun) -> Iterator[Possib
             yield PossibleCause(impairment, subject, f"without the {impairment}", remove, lateness)
 
 
+def _numbers(values: Array) -> str:
+    text = ", ".join(f"{value:.3g}" for value in values)
+    return text if len(values) == 1 else f"[{text}]"
+
+
+def _limits_reached(scenario: Scenario, run: LoopRun) -> list[str]:
+    """Return those of the actuator's keys `limit`, `min` and `max` that the input reached."""
+    actuator, reached = scenario.actuator, []
+    if actuator.limit is not None and run.metrics.peak_input >= actuator.limit.min():
+        reached.append("limit")
+    if actuator.min is None and actuator.max is None:
+        return reached
+    arrays, arrivals = run.recorder.arrays(), run.packets["downlink"]["arrived"]
+    first_input = np.min(arrivals[arrivals >= 0] / NS, initial=np.inf)
+    u = arrays["u"][arrays["t"] >= first_input]  # until then the actuator only rests, perhaps at a limit
+    if actuator.min is not None and (u <= actuator.min).any():
+        reached.append("min")
+    if actuator.max is not None and (u >= actuator.max).any():
+        reached.append("max")
+    return reached
+
+
 def faults(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[PossibleCause]:
     """Yield the ways in which this run fell short of the loop that was designed."""
     metrics, actuator, bits = run.metrics, scenario.actuator, solution.code.bits
@@ -150,18 +193,28 @@ def faults(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[Pos
         remove = partial(_with_more_traffic, "encoder", {"send": "periodic"}, bits)
         yield PossibleCause("silence", subject, "if every sample is sent", remove, silence)
     if not scenario.model_is_right:
-        subject = "the error in controller.model"
+        subject = f"the error in {model_error_text(scenario)}"
         yield PossibleCause("model", subject, "on a plant like that model", lambda s: replace(s, plant=s.model))
         yield PossibleCause("model", subject, "with the right model", lambda s: replace(s, model=s.plant))
+    if dead_time := scenario.plant.dead_time:
+        # A dead time that the controller has wrong keeps its place behind the model's error.
+        lateness = dead_time if scenario.model.dead_times_ns == scenario.plant.dead_times_ns else 0.0
+        subject = f"the plant's dead time of {time_text(dead_time)}"
+        yield PossibleCause("dead_time", subject, "without the dead time", without_dead_time, lateness)
     wider = scenario.quantizer.widened(solution.code.settings(), scenario.values_sent, _RANGE_DOUBLINGS)
     if metrics.clipped and wider and (largest := solution.code.largest_value()) is not None:
         ranges = ", ".join(f"{size:.3g}" for size in np.ravel(largest))
         subject = f"the clipping of {metrics.clipped:,} readings at quantizer.range = [{ranges}]"
         remove = partial(_with_more_traffic, "quantizer", wider, bits)
         yield PossibleCause("clipping", subject, "with a wider range", remove)
-    if actuator.limit is not None and metrics.peak_input >= actuator.limit.min():
-        remove = partial(_with_keys, "actuator", {"limit": None})
-        yield PossibleCause("saturation", "saturation at actuator.limit", "without the limit", remove)
+    if reached := _limits_reached(scenario, run):
+        subject = "saturation at " + " and ".join(f"actuator.{key}" for key in reached)
+        remove = partial(_with_keys, "actuator", dict.fromkeys(("limit", "min", "max")))
+        relief = "without the limits" if len(actuator.given("limit", "min", "max")) > 1 else "without the limit"
+        yield PossibleCause("saturation", subject, relief, remove)
+    if actuator.slew is not None and metrics.peak_input:
+        subject = f"the input's limited rate of change, actuator.slew = {_numbers(actuator.slew)},"
+        yield PossibleCause("slew", subject, "without that limit", partial(_with_keys, "actuator", {"slew": None}))
 
 
 def _faster(bits: int, scenario: Scenario) -> Scenario:
@@ -187,9 +240,11 @@ def _layer_causes(quantizer: Quantizer, solution: Solution, run: LoopRun) -> Ite
 def design_limits(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[PossibleCause]:
     """Yield what limits the accuracy of the loop even if it has no fault, the likelier and cheaper first."""
     bits, period = solution.code.bits, scenario.run.period
-    if scenario.sensor.noise.any():
-        exact = SensorTable(noise=0 * scenario.sensor.noise)
-        yield PossibleCause("noise", "the sensor's noise", "without the noise", lambda s: replace(s, sensor=exact))
+    for key in ("noise", "bias", "resolution"):
+        if (values := getattr(scenario.sensor, key)).any():
+            subject = "the sensor's noise" if key == "noise" else f"the sensor's {key} of {_numbers(values)}"
+            relief = "if readings are not rounded" if key == "resolution" else f"without the {key}"
+            yield PossibleCause(key, subject, relief, partial(_with_keys, "sensor", {key: 0 * values}))
     if scenario.actuator.bits != DOUBLE:
         remove = partial(_with_more_traffic, "actuator", {"bits": DOUBLE}, bits)
         yield PossibleCause("bits", f"actuator.bits = {scenario.actuator.bits}", "with exact inputs", remove)
@@ -202,9 +257,30 @@ def design_limits(scenario: Scenario, solution: Solution, run: LoopRun) -> Itera
         subject = f"the period of {time_text(period)}, at a peak input of {run.metrics.peak_input:.3g},"
         remove = partial(_faster, bits)
         yield PossibleCause("period", subject, f"at {time_text(period / _SHORTER)}", remove, costly=True)
-    if scenario.disturbance is not None:
-        calm = partial(replace, disturbance=None)
-        yield PossibleCause("disturbance", "the disturbance", "without the disturbance", calm)
+    for part in scenario.disturbances:
+        if not isinstance(part, TimedDisturbance):
+            subject = "the disturbance" if len(scenario.disturbances) == 1 else f"the {part.kind} disturbance"
+            yield PossibleCause("disturbance", subject, f"without {subject}", partial(without_untimed, part))
+    yield from timed_causes(scenario)
+
+
+def timed_causes(scenario: Scenario) -> Iterator[PossibleCause]:
+    """Yield each step, pulse and kick that comes before the run's end."""
+    for number, timed in enumerate(scenario.timed_disturbances):
+        if timed.start < (scenario.run.duration or 0.0):
+            yield PossibleCause("disturbance", timed.title, f"without {timed.title}", partial(without_timed, number))
+
+
+def early_disturbance(scenario: Scenario, solution: Solution, run: LoopRun) -> PossibleCause | None:
+    """Return the possibility that a timed disturbance merely came before the loop had come to rest, if one did."""
+    first = settle_before(scenario, nanoseconds(scenario.run.duration or 0.0))
+    if first is None or (
+        run.metrics.settling_time is not None and run.recorder.tally["residual"] <= scenario.tolerance
+    ):
+        return None
+    seconds = postponement(scenario, solution)
+    subject, relief = f"the early start of {first}", f"if {first} and all that follows come {time_text(seconds)} later"
+    return PossibleCause("early_disturbance", subject, relief, partial(postponed, seconds), costly=True)
 
 
 def short_run(scenario: Scenario, solution: Solution, run: LoopRun) -> PossibleCause:
@@ -212,6 +288,11 @@ def short_run(scenario: Scenario, solution: Solution, run: LoopRun) -> PossibleC
     duration = scenario.run.duration or 0.0
     longer = max(longer_duration(scenario, solution, duration), settling_of(run.recorder).duration_to_tell or 0.0)
     subject = f"the run of {time_text(duration)}, which is too short,"
+    if (recoveries := run.metrics.recoveries) and recoveries[-1].time is None:
+        last = recoveries[-1]
+        subject = (
+            f"the run of {time_text(duration)}, which ends only {time_text(duration - last.start)} after {last.cause},"
+        )
     return PossibleCause(
         "duration", subject, f"over {time_text(longer)}", lambda s: s.with_duration(longer), costly=True
     )

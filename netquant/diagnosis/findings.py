@@ -66,6 +66,7 @@ class LoopDiagnosis:
         lateness = {
             "period": period,
             "delay": scenario.usual_delay(self._solution.code.bits),
+            "dead_time": scenario.plant.dead_time,
             "loss": _BURSTS * period * loss / (_CERTAIN_LOSS - loss),
         }
         text = (
@@ -109,7 +110,9 @@ class LoopDiagnosis:
 
     def _causes(self, run: LoopRun, budget: Budget) -> list[Finding]:
         scenario, at_samples = self._scenario, float(run.recorder.tally["sampled_residual"])
-        if at_samples <= scenario.tolerance and _HIDDEN * at_samples < run.residual < math.inf:
+        # Both tallies end at the first timed disturbance, and so say nothing of a recovery.
+        swings_unseen = at_samples <= scenario.tolerance and _HIDDEN * at_samples < run.recorder.tally["residual"]
+        if swings_unseen and run.metrics.settling_time is None and run.residual < math.inf:
             text = f"At the samples |x| is only {at_samples:.3g}, so the plant swings unseen between them"
             return [Finding("period", f"{text}: run.period = {time_text(scenario.run.period)} is too long.")]
         if not scenario.run.advice:

@@ -1,6 +1,7 @@
 """The changes that may cure a loop, the smallest first.
 
-None touches the plant, the sensor, the links' stages, the actuator's limit or the tolerance.
+None touches the plant, the sensor, the links' stages, the actuator's limits or the tolerance. A disturbance may be
+made to come later, but keeps its size.
 """
 
 from collections.abc import Iterator
@@ -9,13 +10,16 @@ import numpy as np
 
 from netquant.analysis.round_robin_timing import sequence_bits_needed
 from netquant.core.size_limits import MAX_LEVEL_BITS, MAX_MAGNITUDE_BITS
-from netquant.core.types import Json, round_up
-from netquant.diagnosis.causes import longer_duration
+from netquant.core.types import Array, Json, round_up
+from netquant.diagnosis.causes import longer_duration, postponement
+from netquant.diagnosis.disturbances import later_starts
 from netquant.numerics.rounding import round_significant
 from netquant.parts.laws import LAWS
 from netquant.parts.laws.linear import Linear
+from netquant.parts.laws.pid import Pid
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.readers.section import plain_data
+from netquant.runs.recovery_windows import disturbances_after_start
 from netquant.scenario import overrides
 from netquant.scenario.scenario import Scenario
 from netquant.sim.input_format import DOUBLE
@@ -35,7 +39,9 @@ _LAYER_FACTORS = (0.5, 2, 0.25, 4)
 _R_POWERS_OF_TEN = (0, -1, 1, -2, 2, -3, 4, -4)
 _INPUT_SHARES = (0.5, 0.25)
 _GENTLER = 0.03  # the share of the peak input that is tried on a plant with very fast modes
-_ESTIMATOR_HELPS = {"delay", "loss", "outage", "overload", "noise", "disturbance", "layer"}
+_INTEGRAL_TIMES_IN_A_RUN = (10, 30, 100, 300)  # the weakest integral action that ends an offset in time comes first
+_GAIN_SHARES = (0.5, 0.25, 0.1)
+_ESTIMATOR_HELPS = {"delay", "dead_time", "loss", "outage", "overload", "noise", "resolution", "disturbance", "layer"}
 
 
 def _removing(scenario: Scenario, *keys: str) -> Json:
@@ -106,12 +112,47 @@ def _estimators(scenario: Scenario) -> Iterator[Json]:
         yield changes | {"actuator.buffer": _BUFFER}
 
 
-def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str]) -> Iterator[Json]:
+def _rounded(gains: Array) -> float | list[float]:
+    values: list[float] = round_significant(gains).tolist()
+    return values[0] if len(values) == 1 else values
+
+
+def _more_time(scenario: Scenario, solution: Solution, duration: float, longer: bool, later: bool) -> Json:
+    """Return the changes that make the run `longer`, and make its timed disturbances come `later`."""
+    changes: Json = {}
+    if longer:
+        changes["run.duration"] = duration = round_up(longer_duration(scenario, solution, duration))
+    if later and disturbances_after_start(scenario):
+        seconds = postponement(scenario, solution)
+        changes |= later_starts(seconds, scenario) | {"run.duration": round_up(duration + seconds)}
+    return changes
+
+
+def _against_a_load(scenario: Scenario, duration: float) -> Iterator[Json]:
+    """Yield integral action for a PID that has too little, and an estimate of the load if that was turned off."""
+    law = scenario.law
+    if isinstance(law, Pid) and law.Kp is not None:
+        for count in _INTEGRAL_TIMES_IN_A_RUN:
+            Ki = law.Kp * count / duration
+            if law.Ki is None or (np.abs(Ki) > np.abs(law.Ki)).any():
+                yield {"controller.Ki": _rounded(Ki)}
+    if scenario.estimator is not None:
+        yield _removing(scenario, "controller.estimator.disturbance", "controller.estimator.omega")
+
+
+def _lower_gains(law: Pid) -> Iterator[Json]:
+    for share in _GAIN_SHARES:
+        yield {f"controller.{key}": _rounded(share * getattr(law, key)) for key in law.given("Kp", "Ki", "Kd")}
+
+
+def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str], duration: float) -> Iterator[Json]:
     """Yield changes to the encoder, the quantizer, the period and the controller."""
     quantizer, dilation, period = scenario.quantizer, solution.dilation, scenario.run.period
     settings, layers = solution.code.settings(), list(_boundary_layers(scenario, solution))
     with_layer = layers[0] if layers else {}
     shorter = [{"run.period": round_significant(period / divisor)} for divisor in _PERIOD_DIVISORS]
+    if "model" in codes and scenario.model.dead_times_ns != scenario.plant.dead_times_ns:
+        yield _removing(scenario, "controller.model.delay")
     if "silence" in codes:
         yield from ({"encoder.refresh": round_up(samples * period)} for samples in _REFRESH_SAMPLES)
         yield {"encoder.send": "periodic"} | _removing(scenario, "encoder.refresh")
@@ -129,8 +170,17 @@ def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str]) -> I
         yield {"controller.max_input": round_up(_GENTLER * solution.peak_input)} | with_layer
     if codes & {"period", "loss"}:
         yield from (change | with_layer for change in shorter)
+    slower: list[Json] = []  # changes that may cure the loop, but only after more time than the run leaves
+    if "disturbance" in codes:
+        slower += _against_a_load(scenario, duration)
+        yield from slower
     if codes & _ESTIMATOR_HELPS and scenario.estimator is None:
         yield from _estimators(scenario)
+    if codes & {"dead_time", "slew"} and isinstance(scenario.law, Pid):
+        yield from _lower_gains(scenario.law)
+        slower += _lower_gains(scenario.law)
+    for change in filter(None, slower):
+        yield change | _more_time(scenario, solution, duration, longer=True, later=True)
     if dilation is not None and scenario.designed_law.K is not None:
         yield _removing(scenario, *(f"controller.{key}" for key in Gains._fields)) | with_layer
     yield from _regulators(scenario)
@@ -142,9 +192,8 @@ def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str]) -> I
 
 def candidates(scenario: Scenario, solution: Solution, codes: set[str], duration: float) -> Iterator[Json]:
     """Yield changes for a loop with findings of these codes, in a run of so many seconds."""
-    base: Json = {}  # what every candidate has, since it answers a cause directly
-    if "duration" in codes:
-        base["run.duration"] = round_up(longer_duration(scenario, solution, duration))
+    # Every candidate has these changes, since they answer a cause directly.
+    base = _more_time(scenario, solution, duration, longer="duration" in codes, later="early_disturbance" in codes)
     if "corruption" in codes:
         base |= _headers(scenario, "checksum_bits", _CHECKSUM_BITS)
     if "bits" in codes and scenario.actuator.bits != DOUBLE:
@@ -157,7 +206,7 @@ def candidates(scenario: Scenario, solution: Solution, codes: set[str], duration
     if sequence_bits := sequence_bits_needed(scenario, solution):
         base["header.uplink.sequence_bits"] = sequence_bits
     yield base
-    yield from (base | change for change in _other_schemes(scenario, solution, codes))
+    yield from (base | change for change in _other_schemes(scenario, solution, codes, duration))
 
 
 def less_traffic(scenario: Scenario, slower: float, smaller: bool) -> Json:

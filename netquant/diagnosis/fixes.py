@@ -58,6 +58,8 @@ def _describe(changes: Json, trial: Trial, clock: str) -> str:
     tried = "Tried on the virtual clock" if clock == "real" else "Tried"
     removal = " (an empty value removes its key)" if REMOVED in changes.values() else ""
     settles, plural = ("it settles", "") if len(metrics) == 1 else ("all loops settle", "s")
+    if any(each.recoveries for each in metrics):
+        settles += " and recover" if plural else " and recovers"
     up, down = (sum(each.links[link].payload_rate or 0.0 for each in metrics) for link in ("uplink", "downlink"))
     return (
         f"{tried}: with `{settings}`{removal} {settles} in {time_text(trial.settling_time or 0.0)}, with "

@@ -31,7 +31,7 @@ def predict_residual(scenario: Scenario, solution: Solution) -> float | None:
         return None
     chains, x = dilation.chains, scenario.design_state if scenario.design_state.any() else np.ones(len(scenario.A))
     shrink = min(1.0, _APPROACH_STEPS * period * certificate.decay.rho / (dilation.norm.of(x) or 1.0))
-    steps = _DELAYS * scenario.usual_delay(solution.code.bits) / period
+    steps = _DELAYS * (scenario.usual_delay(solution.code.bits) + scenario.plant.dead_time) / period
     duration = min(max(steps, _FEWEST_STEPS), _MOST_STEPS) * period
     if duration * dilation.part.slowest_decay < _TIME_CONSTANTS:
         return None

@@ -8,6 +8,7 @@ from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, nanoseconds
 from netquant.core.wording import amount, time_text
+from netquant.diagnosis.causes import model_error_text, without_dead_time
 from netquant.parts.kinds import PluginKind
 from netquant.parts.stages.base import Bottleneck
 from netquant.runs.result import Finding
@@ -61,16 +62,13 @@ def instability(scenario: Scenario, solution: Solution, radius: float | None) ->
     """Return why a linear loop with this spectral radius, at its period and delay, is unstable."""
     if radius is None or radius < _UNSTABLE:
         return []
-    loop, period = linear_loop(scenario, solution), scenario.run.period
-    grows = f"its spectral radius is 1 + {radius - 1:.3g}"
-    assert loop is not None
-    if not scenario.model_is_right and (spectral_radius(replace(loop, plant=scenario.model)) or radius) < _UNSTABLE:
-        text = f"The error in controller.model makes the loop unstable: {grows}. The same gains stabilize that model."
-        return [Finding("model", text)]
-    undelayed = replace(loop, delay_ns=0, first_tick_ns=0)
-    if (spectral_radius(undelayed) or radius) < _UNSTABLE:
-        delay = time_text(scenario.usual_delay(solution.code.bits))
-        return [Finding("delay", f"The linear loop is unstable with {delay} of delay, though not without: {grows}.")]
+    period, grows = scenario.run.period, f"its spectral radius is 1 + {radius - 1:.3g}"
+    if not scenario.model_is_right and _is_stable(replace(scenario, plant=scenario.model), solution):
+        text = f"The error in {model_error_text(scenario)} makes the loop unstable: {grows}."
+        return [Finding("model", f"{text} The same gains stabilize that model.")]
+    if late := _unstable_by_lateness(scenario, solution, grows):
+        return late
+    scenario = without_dead_time(scenario)
     if scenario.law.acts_on_outputs:
         ideal = f"at {time_text(_shortest_period(scenario))}"
     else:
@@ -85,13 +83,41 @@ def instability(scenario: Scenario, solution: Solution, radius: float | None) ->
     return [Finding("gains", f"The gains do not stabilize the plant, sampled or not: {grows}.")]
 
 
+def _is_stable(scenario: Scenario, solution: Solution) -> bool:
+    loop = linear_loop(scenario, solution)
+    return loop is not None and (spectral_radius(loop) or _UNSTABLE) < _UNSTABLE
+
+
+def _over_ideal_links(scenario: Scenario) -> Scenario:
+    return replace(scenario, uplink=Channel(), downlink=Channel())
+
+
+def _unstable_by_lateness(scenario: Scenario, solution: Solution, grows: str) -> list[Finding]:
+    """Blame the links' delay or the plant's dead time, the longer first, or both, if the loop is stable without."""
+    delay, dead_time = scenario.usual_delay(solution.code.bits), scenario.plant.dead_time
+    suspects = [
+        (delay, "delay", f"{time_text(delay)} of delay", _over_ideal_links(scenario)),
+        (dead_time, "dead_time", f"the plant's dead time of {time_text(dead_time)}", without_dead_time(scenario)),
+    ]
+    suspects = sorted((each for each in suspects if each[0]), key=lambda each: -each[0])
+    for _, code, subject, without in suspects:
+        if _is_stable(without, solution):
+            return [Finding(code, f"The linear loop is unstable with {subject}, though not without: {grows}.")]
+    if not (delay and dead_time and _is_stable(_over_ideal_links(without_dead_time(scenario)), solution)):
+        return []
+    (_, chief, longer, _), (_, other, shorter, _) = suspects
+    return [
+        Finding(chief, f"The linear loop is unstable with {longer} and {shorter}, though not without both: {grows}."),
+        Finding(other, f"It would be unstable with {shorter} alone, too."),
+    ]
+
+
 def _is_ideally_stable(scenario: Scenario, solution: Solution) -> bool:
     """Return whether the gains stabilize the plant over ideal links, at the shortest period that they allow."""
     if not scenario.law.acts_on_outputs:
         return closed_loop_response(scenario.plant, solution.feedback.K, scenario.x0).decay_rate > 0
     run = scenario.run.model_copy(update={"period": _shortest_period(scenario)})
-    loop = linear_loop(replace(scenario, uplink=Channel(), downlink=Channel(), run=run), solution)
-    return loop is not None and (spectral_radius(loop) or _UNSTABLE) < _UNSTABLE
+    return _is_stable(replace(_over_ideal_links(scenario), run=run), solution)
 
 
 def _shortest_period(scenario: Scenario) -> float:

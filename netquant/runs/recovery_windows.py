@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from netquant.core.wording import time_text
+from netquant.parts.disturbances.base import TimedDisturbance
 from netquant.parts.reference import Reference
 from netquant.results.settling import last_stretches
 from netquant.scenario.scenario import Scenario
@@ -51,6 +52,17 @@ def recovery_windows(scenario: Scenario, recurrences: Sequence[Recurrence], peri
         )
         windows.append(window)
     return windows
+
+
+def disturbances_after_start(scenario: Scenario) -> list[TimedDisturbance]:
+    """Return those that come after the reference's start, or else after 0. The first of them ends the settling."""
+    start_ns = 0 if scenario.reference is None else scenario.reference.start_ns
+    return [each for each in scenario.timed_disturbances if each.start_ns > start_ns]
+
+
+def settle_before(scenario: Scenario, run_ns: int) -> str | None:
+    """Return the title of the disturbance before which the loop must settle, or None if it has the whole run."""
+    return next((each.title for each in disturbances_after_start(scenario) if each.start_ns < run_ns), None)
 
 
 def too_late_warnings(scenario: Scenario, seconds: float) -> list[str]:

@@ -16,6 +16,7 @@ from netquant.runs.chosen_keys import chosen_keys
 from netquant.runs.execute import LoopRun
 from netquant.runs.guarantee_coverage import Coverage
 from netquant.runs.prepare import PreparedRun
+from netquant.runs.recovery_windows import settle_before
 from netquant.scenario import overrides
 from netquant.scenario.loading import FORMAT
 
@@ -76,6 +77,7 @@ def _loop_record(loop: LoopRun, engine: str, assessment: Assessment) -> RunRecor
         "tracks": scenario.reference is not None,
         "measures": "output" if scenario.measures_output else "state",
         **loop.metrics.as_json(),
+        "settle_before": settle_before(scenario, plant.steps * plant.period_ns),
         "guarantee": None if guarantee is None else asdict(guarantee),
         "no_guarantee": no_guarantee,
         "findings": [finding._asdict() for finding in assessment.findings],
