@@ -76,12 +76,12 @@ class Run:
 
     @property
     def u(self) -> Array:
-        """The input in force just after each time, of the shape (rows, inputs)."""
+        """The actuator's input to the plant just after each time, before any dead time, of the shape (rows, inputs)."""
         return self._only_loop().arrays["u"]
 
     @property
     def y(self) -> Array:
-        """The outputs Cx, of the shape (rows, outputs). Without a C, they are the state."""
+        """The outputs Cx + Du, of the shape (rows, outputs). Without a C, they are the state."""
         return self._only_loop().arrays.get("y", self.x)
 
     def packets(self, link: str = "uplink") -> dict[str, Array]:
@@ -128,7 +128,8 @@ class Run:
     def _repr_html_(self) -> str:
         answer = answers.run_answer(self.summary)
         why = " ".join([answer.why, *answers.later_fix_texts(self.summary)])  # a notebook does not show the warnings
-        return _card(self.summary["name"], answer._replace(why=why), *run_tables.network_tables(self.summary))
+        tables = run_tables.recovery_table(self.summary), *run_tables.network_tables(self.summary)
+        return _card(self.summary["name"], answer._replace(why=why), *tables)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -219,7 +220,8 @@ class Sweep(SweepRecord):
 
         Args:
             ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
-            what: "settling_time", "residual", "peak_input", "cost", or "settled" for the share of runs that settle.
+            what: "settling_time", "recovery_time", "residual", "peak_input", "cost", or "settled" for the share of
+                runs that settle.
 
         Returns:
             The axes.

@@ -26,6 +26,21 @@ def _rates_text(uplink: float | None, downlink: float | None) -> str:
     return text if downlink is None else f"{text} and {amount(downlink, 'bit/s')} downlink"
 
 
+def _recovery_text(summary: Json) -> str:
+    """Return the words that add the longest recovery to a settling time, or "" if there is none."""
+    seconds = summary.get("recovery_time")
+    return "" if seconds is None else f" and recovered within {amount(seconds, 's')}"
+
+
+def _failed_recovery(summary: Json) -> str | None:
+    """Return the first disturbance from which a loop did not come back."""
+    return next((each["cause"] for each in summary.get("recoveries", ()) if each["time"] is None), None)
+
+
+def _longest_transient(summary: Json) -> float:
+    return float(max(summary["settling_time"], summary.get("recovery_time") or 0.0))
+
+
 def run_headline(summary: Json) -> str:
     """Return how a run ended, as a phrase in lower case."""
     outcome, settling_time = summary["outcome"], amount(summary["settling_time"], "s")
@@ -33,12 +48,18 @@ def run_headline(summary: Json) -> str:
         count = len(summary["loops"])
         if outcome == "settled":
             loops = {1: "the loop", 2: "both loops"}.get(count, f"all {count} loops")
-            return f"{loops} settled, in {settling_time}"
+            return f"{loops} settled, in {settling_time}{_recovery_text(summary)}"
         outcomes = Counter(loop["outcome"] for loop in summary["loops"].values())
         return f"of {plural(count, 'loop')}, " + ", ".join(f"{number} {name}" for name, number in outcomes.items())
     rates = _rates_text(summary["uplink"]["payload_rate"], summary["downlink"]["payload_rate"])
     if outcome == "settled":
-        return f"settled in {settling_time} on {rates}"
+        return f"settled in {settling_time}{_recovery_text(summary)} on {rates}"
+    if outcome == "unsettled" and summary["settling_time"] is None and summary.get("settle_before"):
+        return f"unsettled before {summary['settle_before']}, on {rates}"
+    if outcome == "unsettled" and summary["settling_time"] is not None:
+        return (
+            f"unsettled: it settled in {settling_time} but did not recover from {_failed_recovery(summary)}, on {rates}"
+        )
     ending = f"{outcome} after {amount(summary['steps'] * summary['period'], 's')}"
     return f"{ending} on {rates}" if outcome == "unsettled" else ending
 
@@ -49,7 +70,10 @@ def _how_it_settled(summary: Json) -> str:
     bound, residual = amount(summary["tolerance"], digits=3), amount(summary["residual"], digits=3)
     if summary.get("tolerances"):
         error, bound, residual = "every entry", "its tolerance", f"{percent(summary['residual'])} of it"
-    if summary.get("tracks"):
+    if summary.get("recoveries"):
+        text = f"Once it has settled or recovered, {error} stays within {bound} until the next disturbance"
+        text += f"{' or jump of the reference' if summary.get('tracks') else ''}. Its residual is {residual}."
+    elif summary.get("tracks"):
         text = f"That long after the reference starts or jumps, {error} is within {bound}, and stays there "
         text += f"until any next jump. Its residual is {residual}."
     else:
@@ -74,7 +98,7 @@ def run_answer(summary: Json) -> Answer:
         if summary.get("findings") and summary["outcome"] != "interrupted":
             why = warnings.pop(0)
     elif loops := summary.get("loops"):
-        why = f"The slowest is {max(loops, key=lambda name: loops[name]['settling_time'])}."
+        why = f"The slowest is {max(loops, key=lambda name: _longest_transient(loops[name]))}."
         for name, medium in summary["media"].items():
             why += f" The medium {name} is in use {percent(medium['load'])} of the time."
     else:
@@ -106,12 +130,18 @@ def sweep_headline(summary: Json) -> str:
     if best.get("runs", 1) > 1:
         target += f" in all {best['runs']} runs"
     rates = _rates_text(best["payload_rate"], best.get("downlink_payload_rate"))
-    text += f" Of the settings {scope} that settle within {target}, the one with the least uplink takes {rates}"
+    settle = "settle" if best.get("recovery_time") is None else "settle and recover"
+    text += f" Of the settings {scope} that {settle} within {target}, the one with the least uplink takes {rates}"
     setting = setting_text(best["variant"], best["values"])
     text += f": {setting}." if setting else "."
     if edges := best.get("at_edge"):
         text += f" That is on the edge of the grid in {' and '.join(edges)}, so a lower rate may work too."
     return text
+
+
+def median_transient(group: Group) -> float:
+    """Return the longer of a setting's median times to settle and to recover."""
+    return max(group.median("settling_time"), group.median("recovery_time") if group.figures["recovery_time"] else 0.0)
 
 
 def sweep_answer(summary: Json, groups: list[Group]) -> Answer:
@@ -120,11 +150,12 @@ def sweep_answer(summary: Json, groups: list[Group]) -> Answer:
     finished = [group for group in groups if group.figures["residual"]]
     is_repeated, why = any(group.runs > 1 for group in groups), ""
     if settling and len(groups) > 1:
-        best = min(settling, key=lambda group: group.median("settling_time"))
-        why = f"{len(settling):,} of the {len(groups):,} settings settle in every run. The soonest, in "
+        best = min(settling, key=median_transient)
+        settle = "settle and recover" if best.figures["recovery_time"] else "settle"
+        why = f"{len(settling):,} of the {len(groups):,} settings {settle} in every run. The soonest, in "
         if is_repeated:
             why += "a median of "
-        why += f"{time_text(best.median('settling_time'))}, is {setting_text(best.variant, best.values)}."
+        why += f"{time_text(median_transient(best))}, is {setting_text(best.variant, best.values)}."
     elif finished and not settling:
         best = min(finished, key=lambda group: group.median("residual"))
         why = f"No setting settles in every run. The least {'median residual' if is_repeated else 'residual'} is "

@@ -1,13 +1,15 @@
 """The block diagram at the top of a report, as boxes and words that parts.html lays out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import PurePath
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
 from netquant.readers.section import canonical_key
-from netquant.reports.formatting import comma_list, percent, plural, sending_text, value_text
+from netquant.reports.formatting import comma_list, input_bounds, percent, plural, sending_text, value_text
 from netquant.scenario.overrides import stage_kind
 
 MOST_DIAGRAMS = 3  # more would push the figures off the first screen
@@ -90,21 +92,63 @@ def _lane(name: str, scenario: Json, summary: Json | None, media: Json, *first: 
     return Lane(boxes, remark, load > _FULL_LOAD)
 
 
+def _values_text(values: list[float], text: Callable[[float], str] = amount) -> str:
+    """Return one value for all entries, or else the range of them."""
+    low, high = min(values), max(values)
+    return text(low) if low == high else f"{text(low)} to {text(high)}"
+
+
+def _has_feedthrough(plant: Json) -> bool:
+    if "num" in plant:
+        return len(np.trim_zeros(np.ravel(plant["num"]), "f")) == len(np.trim_zeros(np.ravel(plant["den"]), "f"))
+    return "C" in plant and bool(np.any(plant.get("D", 0)))
+
+
+def _limits_text(scenario: Json) -> str:
+    """Return the bounds that every input keeps, or "" if there are none."""
+    actuator = scenario.get("actuator", {})
+    if "min" not in actuator and "max" not in actuator:
+        limit = actuator.get("limit")
+        return f"{'|u|' if len(limit) == 1 else 'each input'} ≤ {amount(max(limit))}" if limit else ""
+    lows, highs = input_bounds(scenario)
+    text = "u" if len(lows) == len(highs) == 1 else "each input"
+    if np.isfinite(low := lows.min()):
+        text = f"{amount(float(low))} ≤ {text}"
+    return f"{text} ≤ {amount(float(high))}" if np.isfinite(high := highs.max()) else text
+
+
+def _plant_details(scenario: Json) -> str:
+    """Return what a run's diagram says of its plant and its actuator."""
+    plant, slew = scenario.get("plant", {}), scenario.get("actuator", {}).get("slew")
+    x0, delay = plant.get("x0"), plant.get("delay", ())
+    return comma_list(
+        plural(len(x0), "state") if x0 else None,
+        f"dead time {_values_text(delay, time_text)}" if any(delay) else None,
+        "feedthrough D" if _has_feedthrough(plant) else None,
+        _limits_text(scenario),
+        f"slew {_values_text(slew)} per second" if slew else None,
+    )
+
+
+def _sensor_boxes(scenario: Json) -> list[Box]:
+    """Return a box for a sensor that has errors, and none for an exact one."""
+    sensor = scenario.get("sensor", {})
+    errors = [
+        f"{key} {_values_text(sensor[key])}" for key in ("noise", "bias", "resolution") if any(sensor.get(key, ()))
+    ]
+    return [Box("sensor", ", ".join(errors))] if errors else []
+
+
 def _node_details(scenario: Json, summary: Json) -> tuple[str, str, str]:
     """Return what a run's diagram says of its plant, its encoder and its controller."""
     settings, uplink = summary["design"]["settings"], summary["uplink"]
-    plant = []
-    if x0 := scenario.get("plant", {}).get("x0"):
-        plant.append(plural(len(x0), "state"))
-    if limit := scenario.get("actuator", {}).get("limit"):
-        plant.append(f"{'|u|' if len(limit) == 1 else 'each input'} ≤ {amount(max(limit))}")
     sends = "nothing was sent"
     if uplink["sent"]:
         sends = f"{plural(uplink['payload_bits'] // uplink['sent'], 'bit')} {sending_text(scenario, summary['period'])}"
     law = settings["controller"]["kind"]
     if "estimator" in settings["controller"]:
         law += ", estimator"
-    return ", ".join(plant), f"{settings['quantizer']['kind']}: {sends}", law
+    return _plant_details(scenario), f"{settings['quantizer']['kind']}: {sends}", law
 
 
 def loop_diagram(
@@ -112,7 +156,8 @@ def loop_diagram(
 ) -> Diagram:
     """Return the diagram of one loop. Without the summary of a run, it has only what the scenario states."""
     plant, encoder, law = _node_details(scenario, summary) if summary else ("", "", "")
-    uplink = _lane("uplink", scenario, summary, media or {}, Box("encoder", encoder))
+    sensor = _sensor_boxes(scenario) if summary else []
+    uplink = _lane("uplink", scenario, summary, media or {}, *sensor, Box("encoder", encoder))
     return Diagram(Box(title, plant), uplink, Box("controller", law), _lane("downlink", scenario, summary, media or {}))
 
 

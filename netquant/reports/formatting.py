@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from netquant.core.types import Json
+import numpy as np
+
+from netquant.core.types import Array, Json
 from netquant.core.wording import amount, time_text
 
 # The last part of a scenario's key tells its unit.
-_TIME_KEYS = "period duration delay jitter timeout refresh settling_time restart start offset slot idle".split()  # noqa: SIM905
+_TIME_KEYS = "period duration delay jitter timeout refresh settling_time restart start length offset slot idle".split()  # noqa: SIM905
 _SHARE_KEYS = ("probability", "loss", "duty_cycle", "loss_good", "loss_bad")
 
 Row = tuple[str, ...]
@@ -85,6 +87,13 @@ def sending_text(scenario: Json, period: float) -> str:
     if scenario.get("encoder", {}).get("send") == "on-change":
         return f"on change, at most every {time_text(period)}"
     return f"every {time_text(period)}"
+
+
+def input_bounds(scenario: Json) -> tuple[Array, Array]:
+    """Return the least and the greatest inputs of a resolved scenario. They are infinite where it has none."""
+    actuator = scenario.get("actuator", {})
+    limit = np.array(actuator.get("limit", [np.inf]), float)
+    return np.maximum(-limit, actuator.get("min", -np.inf)), np.minimum(limit, actuator.get("max", np.inf))
 
 
 def target_set_text(design: Json) -> str:

@@ -39,6 +39,16 @@ def _guarantee_text(summary: Json) -> str:
     return f"{text} ({'; '.join(remarks)})" if remarks else text
 
 
+def recovery_table(summary: Json) -> Table:
+    """Return a row for the recovery from each step, pulse and kick of one loop. The table may be empty."""
+    never = "none" if summary["outcome"] == "unsettled" else "not judged, since the run ended early"
+    rows = [
+        (f"recovery from {each['cause']}", never if each["time"] is None else amount(each["time"], "s"))
+        for each in summary.get("recoveries", ())
+    ]
+    return Table("Recovery", rows)
+
+
 def run_table(summary: Json) -> Table:
     """Return the metrics of one loop's run, and its guarantee."""
     error, residual = "y - r" if summary.get("tracks") else "x", amount(summary["residual"])
@@ -64,7 +74,7 @@ def run_table(summary: Json) -> Table:
     if deadlines := summary["deadlines"]:
         rows["missed deadlines"] = f"{amount(deadlines['missed'])} ({percent(deadlines['share'])})"
     rows["guarantee"] = _guarantee_text(summary)
-    return Table("Run", list(rows.items()))
+    return Table("Run", [*recovery_table(summary).rows, *rows.items()])
 
 
 def scheme_text(design: Json) -> str:
@@ -154,13 +164,20 @@ def link_table(summary: Json, brief: bool = False) -> Table:
     return Table("Links", [(label, uplink[label], downlink[label]) for label in uplink], ("", *LINKS))
 
 
+def _longest_recovery_text(loop: Json) -> str:
+    failed = [each["cause"] for each in loop.get("recoveries", ()) if each["time"] is None]
+    return f"none from {failed[0]}" if failed else amount(loop.get("recovery_time"), "s")
+
+
 def loop_table(summary: Json) -> Table:
     """Return a row for each loop of a run with [[loops]]."""
+    is_disturbed = any(loop.get("recoveries") for loop in summary["loops"].values())
     rows = [
         (
             name,
             loop["outcome"],
             amount(loop["settling_time"], "s"),
+            *([_longest_recovery_text(loop)] if is_disturbed else []),
             amount(loop["residual"], digits=3),
             amount(loop["peak_input"], digits=3),
             " / ".join(amount(loop[link]["payload_rate"]) for link in LINKS),
@@ -168,7 +185,8 @@ def loop_table(summary: Json) -> Table:
         )
         for name, loop in summary["loops"].items()
     ]
-    header = ("loop", "outcome", "settling", "residual", "peak input", "bit/s up / down", "sample to input, mean / max")
+    times = ("settling", "recovery") if is_disturbed else ("settling",)
+    header = ("loop", "outcome", *times, "residual", "peak input", "bit/s up / down", "sample to input, mean / max")
     return Table("Loops", rows, header)
 
 

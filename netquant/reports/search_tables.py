@@ -12,13 +12,16 @@ _MOST_SETTINGS = 500  # results.csv has them all, and a longer table makes the p
 
 def sweep_table(groups: list[Group], most: int = _MOST_SETTINGS) -> Table:
     """Return a row for each of a sweep's first settings. One that has no finished run ends with the reason."""
+    times = {"settling_time": "median settling (s)"}
+    if any(group.figures["recovery_time"] for group in groups):
+        times["recovery_time"] = "median recovery (s)"
     rows = [
         (
             setting_text(group.variant, group.values),
             f"{amount(group.rate)} / {amount(group.downlink_rate)}",
             f"{group.outcomes['settled']} / {group.runs}",
             f"{group.guaranteed} / {group.runs}",
-            amount(group.median("settling_time")),
+            *(amount(group.median(time)) for time in times),
             amount(group.median("residual")),
             amount(group.spread("peak_input")[2]),
             "" if group.figures["residual"] else f"{group.reason or ''!s:.200}",
@@ -26,7 +29,7 @@ def sweep_table(groups: list[Group], most: int = _MOST_SETTINGS) -> Table:
         for group in groups[:most]
     ]
     title = "Settings" if len(groups) <= most else f"The first {most} settings"
-    header = ("setting", "bit/s up / down", "settled", "with a guarantee", "median settling (s)", "median residual")
+    header = ("setting", "bit/s up / down", "settled", "with a guarantee", *times.values(), "median residual")
     return Table(title, rows, (*header, "peak input", ""))
 
 

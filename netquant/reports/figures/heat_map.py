@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap, LogNorm, Normalize
 
+from netquant.reports.answers import median_transient
 from netquant.reports.figures.drawing import Picture, panels, suits_log_scale
 from netquant.reports.figures.sweep_axes import MOST_LABELS, KeyAxis
 from netquant.sweeps.groups import Group
@@ -41,15 +42,15 @@ class _Side(KeyAxis):
 
 def _rank(group: Group) -> tuple[float, float]:
     """Return a key that sorts settings best first: by the share that settles, and then by the time or the residual."""
-    metric = "settling_time" if group.outcomes["settled"] else "residual"
-    return -group.settled_share()[1], np.nan_to_num(group.median(metric), nan=np.inf)
+    figure = median_transient(group) if group.outcomes["settled"] else group.median("residual")
+    return -group.settled_share()[1], np.nan_to_num(figure, nan=np.inf)
 
 
 def _cell_text(group: Group, residual: float) -> str:
     """Return a cell's settling time, or else its residual, or else its commonest outcome."""
     if not group.outcomes["settled"]:
         return group.outcomes.most_common(1)[0][0] if np.isnan(residual) else f"{residual:.2g}"
-    text = f"{group.median('settling_time'):.3g} s"
+    text = f"{median_transient(group):.3g} s"
     return text if group.always_settles else f"{text}\n{100 * group.settled_share()[1]:.3g}%"
 
 
@@ -64,7 +65,7 @@ def heat_map(groups: list[Group], rows_key: str, columns_key: str) -> Picture:
     times, residuals, diverged = layers
     for cell, group in best.items():
         if group.outcomes["settled"]:
-            times[cell] = group.median("settling_time")
+            times[cell] = median_transient(group)
         elif group.outcomes["diverged"] > group.outcomes["unsettled"]:
             diverged[cell] = 1
         else:
@@ -95,6 +96,8 @@ def heat_map(groups: list[Group], rows_key: str, columns_key: str) -> Picture:
     caption = "Blue settles, and orange does not."
     if any(group.outcomes["settled"] and not group.always_settles for group in best.values()):
         caption = "Blue settles in at least one run, and orange in none. A percentage is the share that settled."
+    if any(group.figures["recovery_time"] for group in best.values()):
+        caption += " A time is the longer of those to settle and to recover."
     if np.isfinite(diverged).any():
         caption += " Darkest brown diverges."
     if np.isnan(layers).all(axis=0).any():

@@ -10,6 +10,7 @@ from netquant.core.types import NS, Json
 from netquant.reports.figures import drawing
 from netquant.reports.figures.drawing import Picture, colour, literal, panels
 from netquant.reports.figures.trajectory import error_norm
+from netquant.reports.figures.transients import mark_disturbances
 from netquant.results.run_files import RunRecord
 
 _MOST_SENDERS, _MOST_MEDIA = 32, 4  # more rows and panels would not fit on a screen or two
@@ -29,6 +30,7 @@ def draw_loops(axes: Axes, run: RunRecord) -> None:
         label = None if name in labelled else f" {literal(name)}"
         drawing.draw_signal(axes, loop.arrays["t"], curves[-1], number, label)
         labelled.add(name)
+        mark_disturbances(axes, loop, loop.arrays["t"])
     axes.axhline(1, **drawing.DOTTED, label="tolerance")
     errors, starts = np.concatenate(curves), [curve[0] for curve in curves if len(curve) and curve[0] > 0]
     drawing.use_log_scale(axes, errors)

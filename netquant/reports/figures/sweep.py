@@ -16,10 +16,12 @@ from netquant.sweeps.groups import Group
 
 METRIC_LABELS = {
     "settling_time": "settling time (s)",
+    "recovery_time": "recovery time (s)",
     "residual": "residual",
     "peak_input": "peak input",
     "cost": r"$\int |x|^2 + |u|^2 \, dt$",
 }
+_TIMES = ("settling_time", "recovery_time")
 _RATE_KEYS = ("bits", "run.period", "payload_rate")
 _FRONTIER_STYLE: Any = {"color": "black", "lw": 5, "alpha": 0.15}
 _FLOOR_STYLE: Any = {"color": "black", "ls": ":", "lw": 1.2}
@@ -65,8 +67,8 @@ def _series_style(number: int) -> dict[str, Any]:
 
 
 def _has_metric(group: Group, metric: str) -> bool:
-    """Return whether a setting has a metric to draw. It has a settling time only if all its runs settled."""
-    return bool(group.figures[metric]) and (metric != "settling_time" or group.always_settles)
+    """Return whether a setting has a metric to draw. It has a time only if all its runs settled."""
+    return bool(group.figures[metric]) and (metric not in _TIMES or group.always_settles)
 
 
 class Chart:
@@ -104,7 +106,7 @@ class Chart:
         groups.sort(key=lambda group: (float(f"{group.rate:.3g}"), group.median(metric)))
         medians = [group.median(metric) for group in groups]
         positive = [median for median in medians if median > 0]
-        if metric != "settling_time" and positive and drawing.suits_log_scale(positive):
+        if metric not in _TIMES and positive and drawing.suits_log_scale(positive):
             axes.set_yscale("log")
         if metric == "residual" and groups and min(medians) < _LEAST_RESIDUAL * max(medians):
             axes.set_ylim(_LEAST_RESIDUAL * max(medians), 3 * max(medians))
@@ -155,12 +157,15 @@ class Chart:
 
 
 def _convergence_picture(chart: Chart, groups: list[Group]) -> Picture:
-    metrics = ["settling_time", "residual"] if any(group.always_settles for group in groups) else ["residual"]
+    metrics = [*(time for time in _TIMES if any(_has_metric(group, time) for group in groups)), "residual"]
     figure, grid = panels(1, len(metrics), height=4.6, width=10, sharex=True)
     for axes, metric in zip(grid, metrics, strict=True):
         chart.draw_metric(axes, metric)
     chart.add_legend(grid[0])
-    caption = "A settling time is drawn only where every run settled. Each line takes the best of any other keys."
+    caption = "A settling time is drawn only where every run settled."
+    if "recovery_time" in metrics:
+        caption = "Times are drawn only where every run settled and recovered. A run's longest recovery counts."
+    caption += " Each line takes the best of any other keys."
     if chart.is_repeated:
         caption = f"Markers are medians, and bars reach from the best run to the worst. {caption}"
     if any(0 < len(group.figures["residual"]) < group.runs for group in groups):

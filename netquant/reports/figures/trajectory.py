@@ -1,11 +1,12 @@
 """The figures of one loop's trajectory: its outputs, states, convergence, input and quantized values."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from netquant.core.types import Array, Json
 from netquant.core.wording import amount, time_text
@@ -13,11 +14,14 @@ from netquant.parts.quantizers import saved_quantizer
 from netquant.reports.figures import drawing
 from netquant.reports.figures.drawing import MOST_SERIES, TIME_LABEL, Picture, colour, draw_signal, panels
 from netquant.reports.figures.sphere import leading_states, sphere_pictures
+from netquant.reports.figures.transients import close_ups, mark_disturbances, mark_limits, mark_times
 from netquant.reports.formatting import target_set_text
 from netquant.results.run_files import RunRecord
 
 _BANDS = "Where samples outnumber pixels, the line is the local mean and the band is the range."
 _CLOSE_UP_SAMPLES = 80  # so few that each held value can be seen
+_FEWEST_END_SAMPLES = 20  # of a short run, whose close-up would otherwise be most of it
+_HEIGHT_WITH_CLOSE_UPS = 5.4  # inches
 _MOST_REFERENCE_POINTS = 4000  # several for each pixel
 _MOST_TOGETHER = 6  # more signals cannot be told apart in one panel, or stacked in one figure
 _MOST_PANELS, _COLUMNS = 32, 4  # a grid of states of this size fills a screen
@@ -68,68 +72,113 @@ def error_norm(run: RunRecord) -> tuple[Array, str]:
     return np.hypot.reduce(errors, axis=1, initial=0), f"$|{name}|$"
 
 
+def _mark_events(axes: Axes, run: RunRecord, t: Array) -> None:
+    """Mark the disturbances, and the moments of settling and of recovery, that lie within the times `t`.
+
+    The settling time counts from a reference's start, and a square wave has many.
+    """
+    reference, seconds = run.scenario.get("reference", {}), run.summary["settling_time"]
+    recovered = [each["start"] + each["time"] for each in run.summary.get("recoveries", ()) if each["time"]]
+    settled = [] if seconds is None or reference.get("kind") == "square" else [reference.get("start", 0.0) + seconds]
+    mark_disturbances(axes, run, t)
+    mark_times(axes, t, settled + recovered, "settled or\nrecovered" if recovered else "settled", **drawing.DOTTED)
+
+
+def _with_close_ups(run: RunRecord, y_label: str, draw: Callable[[Axes, slice], None]) -> Figure:
+    """Return a figure of the whole run, below a close-up of each brief transient. `draw` draws some of the rows."""
+    brief = close_ups(run, error_norm(run)[0])
+    if brief:
+        figure = Figure(figsize=(9, _HEIGHT_WITH_CLOSE_UPS), layout="constrained")
+        grid = figure.add_gridspec(2, len(brief), height_ratios=(3, 2))
+        views = [(figure.add_subplot(grid[0, i]), *each) for i, each in enumerate(brief)]
+        views.append((figure.add_subplot(grid[1, :]), "the whole run", slice(None)))
+    else:
+        figure, (whole,) = panels()
+        views = [(whole, "", slice(None))]
+    for axes, title, rows in views:
+        draw(axes, rows)
+        _mark_events(axes, run, run.arrays["t"][rows])
+        axes.set_title(title, fontsize=10)
+        axes.set(xlabel=TIME_LABEL, ylabel=y_label)
+    drawing.add_legend(axes)
+    return figure
+
+
 def _outputs_picture(run: RunRecord) -> Picture:
-    figure, (axes,) = panels()
     t, y = run.arrays["t"], run.arrays.get("y", run.arrays["x"])
     names = symbols("y", y.shape[1]) if "y" in run.arrays else state_names(run)
-    stride = len(t) // _MOST_REFERENCE_POINTS + 1
-    for i, values in enumerate(y.T[:MOST_SERIES]):
-        draw_signal(axes, t, values, i, names[i])
-        if "r" in run.arrays:
-            label = "reference" if i == 0 else None
-            axes.step(t[::stride], run.arrays["r"][::stride, i], "k--", where="post", lw=0.9, label=label)
-    axes.set(xlabel=TIME_LABEL, ylabel="output")
-    drawing.add_legend(axes)
+
+    def draw(axes: Axes, rows: slice) -> None:
+        stride = len(t[rows]) // _MOST_REFERENCE_POINTS + 1
+        for i, values in enumerate(y[rows].T[:MOST_SERIES]):
+            draw_signal(axes, t[rows], values, i, names[i])
+            if "r" in run.arrays:
+                r, label = run.arrays["r"][rows][::stride, i], "reference" if i == 0 else None
+                axes.step(t[rows][::stride], r, "k--", where="post", lw=0.9, label=label)
+
+    figure = _with_close_ups(run, "output", draw)
     caption = _caption(t, "As they really are, without any noise of the sensor.") + _omission(MOST_SERIES, len(names))
     return Picture("outputs", "Outputs", caption, figure)
-
-
-def _mark_settling(axes: Axes, run: RunRecord) -> None:
-    """Mark the moment of settling. The settling time counts from a reference's start, and a square wave has many."""
-    reference, seconds = run.scenario.get("reference", {}), run.summary["settling_time"]
-    if seconds is not None and reference.get("kind") != "square":
-        axes.axvline(reference.get("start", 0.0) + seconds, **drawing.DOTTED, label="settled")
 
 
 def _states_picture(run: RunRecord) -> Picture:
     """Return a few states in one panel. Many get a panel each, since colours would not tell them apart."""
     names, t, x = state_names(run), run.arrays["t"], run.arrays["x"]
-    if len(names) <= _MOST_TOGETHER:
-        figure, (axes,) = panels()
+
+    def draw(axes: Axes, rows: slice) -> None:
         for i, name in enumerate(names):
-            draw_signal(axes, t, x[:, i], i, name)
-        _mark_settling(axes, run)
-        axes.set(xlabel=TIME_LABEL, ylabel="state")
-        drawing.add_legend(axes)
+            draw_signal(axes, t[rows], x[rows, i], i, name)
+
+    if len(names) <= _MOST_TOGETHER:
+        figure = _with_close_ups(run, "state", draw)
         return Picture("states", "States", _caption(t, "The plant's true state."), figure)
     count = min(len(names), _MOST_PANELS)
     rows = math.ceil(count / _COLUMNS)
     figure, grid = panels(rows, _COLUMNS, height=0.5 + 1.35 * rows, sharex=True)
+    # These panels have no room for close-ups, so they end with the last transient if all of those are brief.
+    brief, remark = close_ups(run, error_norm(run)[0]), ""
+    if run.summary["outcome"] == "settled" and len(brief) > len(run.summary.get("recoveries", ())):
+        t, x = t[: brief[-1].rows.stop], x[: brief[-1].rows.stop]
+        remark = f" Only the response is shown, until {time_text(t[-1])}."
     for i, axes in enumerate(grid[:count]):
         draw_signal(axes, t, x[:, i], 0)
-        _mark_settling(axes, run)
+        _mark_events(axes, run, t)
         axes.set_title(names[i], fontsize=10, loc="left")
         axes.tick_params(labelsize=8, labelbottom=i + _COLUMNS >= count)
     for axes in grid[count:]:
         axes.set_visible(False)
     figure.supxlabel(TIME_LABEL, fontsize=10)
-    caption = _caption(t, f"Each state on a scale of its own.{_omission(count, len(names))}")
+    caption = _caption(t, f"Each state on a scale of its own.{_omission(count, len(names))}{remark}")
     return Picture("states", "States", caption, figure)
 
 
-def _held_picture(name: str, title: str, labels: list[str], t: Array, values: Array, caption: str) -> Picture:
-    """Return a signal that is held between samples, with a row for each entry: the whole run, and its end close up."""
-    rows = min(len(labels), _MOST_TOGETHER)
-    figure, grid = panels(rows, 2, height=1.3 * rows + 1.2, sharex="col", width_ratios=(3, 1))
+def _held_picture(run: RunRecord, name: str, title: str, labels: list[str], key: str, caption: str) -> Picture:
+    """Return the array `key`, which is held between samples, with a row for each entry.
+
+    The columns are the whole run, its first brief transient if it has one, and its end close up.
+    """
+    t, values = run.arrays["q_t" if key == "q" else "t"], run.arrays[key]
+    views = {"": slice(None)}
+    for transient, shown in close_ups(run, error_norm(run)[0])[:1]:
+        views[transient] = slice(*np.searchsorted(t, run.arrays["t"][shown][[0, -1]]))
+    views["the end, close up"] = slice(-min(_CLOSE_UP_SAMPLES, max(len(t) // 4, _FEWEST_END_SAMPLES)), None)
+    rows, columns = min(len(labels), _MOST_TOGETHER), len(views)
+    widths = (3, 1) if columns == 2 else (3, 3, 2)
+    figure, grid = panels(rows, columns, height=1.3 * rows + 1.2, sharex="col", width_ratios=widths)
+    has_limits = False
     for i in range(rows):
-        whole, close_up = grid[2 * i : 2 * i + 2]
-        draw_signal(whole, t, values[:, i], i, held=True)
-        draw_signal(close_up, t[-_CLOSE_UP_SAMPLES:], values[-_CLOSE_UP_SAMPLES:, i], i, held=True)
-        whole.set_ylabel(f"{name} {labels[i]}" if rows == 1 else labels[i])
-    grid[1].set_title("the end, close up", fontsize=10)
-    grid[-1].locator_params(axis="x", nbins=3)
-    for axes in grid[-2:]:
-        axes.set_xlabel(TIME_LABEL)
+        for axes, shown in zip(grid[columns * i :], views.values(), strict=False):
+            draw_signal(axes, t[shown], values[shown, i], i, held=True)
+            mark_disturbances(axes, run, t[shown])
+        grid[columns * i].set_ylabel(f"{name} {labels[i]}" if rows == 1 else labels[i])
+        has_limits |= key == "u" and mark_limits(grid[columns * i], run, i)
+    for top, bottom, heading in zip(grid, grid[-columns:], views, strict=False):
+        top.set_title(heading, fontsize=10)
+        bottom.set_xlabel(TIME_LABEL)
+        if columns > 2 or heading:
+            bottom.locator_params(axis="x", nbins=3)
+    if has_limits:
+        caption += " Dashed red lines are the actuator's limits."
     return Picture(name, title, _caption(t, caption) + _omission(rows, len(labels)), figure)
 
 
@@ -187,7 +236,9 @@ def _convergence_picture(run: RunRecord) -> Picture:
     guarantee, residual = summary.get("guarantee"), summary["residual"]
     if guarantee and guarantee["time_bound"] < t[-1] and error_label == "$|x|$":
         _mark_level(axes, guarantee["residual_bound"], guarantee["time_bound"], t[-1], 2, "guarantee on $|x|$")
-    if residual and "r" not in run.arrays and residual > _HIDDEN_RESIDUAL * errors[3 * len(t) // 4 :].max():
+    mark_disturbances(axes, run, t)
+    is_of_last_quarter = "r" not in run.arrays and not summary.get("recoveries")
+    if residual and is_of_last_quarter and residual > _HIDDEN_RESIDUAL * errors[3 * len(t) // 4 :].max():
         _mark_level(axes, residual, 0.75 * t[-1], t[-1], 3, "residual")
     axes.set(xlabel=TIME_LABEL, ylabel="norm")
     drawing.add_legend(axes)
@@ -229,8 +280,10 @@ def run_pictures(run: RunRecord) -> Iterator[Picture]:
     yield with_remark(_states_picture(onset))
     yield _convergence_picture(run)
     labels, caption = symbols("u", arrays["u"].shape[1]), "The input in force just after each sample."
-    yield with_remark(_held_picture("input", "Input", labels, arrays["t"], arrays["u"], caption))
+    if any(run.scenario.get("plant", {}).get("delay", ())):
+        caption = "What the actuator gives just after each sample. It acts only after the plant's dead time."
+    yield with_remark(_held_picture(onset, "input", "Input", labels, "u", caption))
     if len(arrays.get("q", ())) and not saved_quantizer(design).is_exact:
         labels, caption = _quantized_names(run), "What the index stands for."
-        yield with_remark(_held_picture("quantized", "Quantized values", labels, arrays["q_t"], arrays["q"], caption))
+        yield with_remark(_held_picture(onset, "quantized", "Quantized values", labels, "q", caption))
         yield from sphere_pictures(design, run.arrays["q"], state_names(run))

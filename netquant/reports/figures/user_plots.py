@@ -13,6 +13,7 @@ from netquant.reports.figures.network import draw_loops
 from netquant.reports.figures.sweep import METRIC_LABELS, Chart, varied_keys
 from netquant.reports.figures.sweep_axes import MOST_LABELS
 from netquant.reports.figures.trajectory import error_norm, ideal_bound, state_names, symbols
+from netquant.reports.figures.transients import mark_disturbances, mark_limits
 from netquant.reports.formatting import comma_list
 from netquant.results.run_files import RunRecord
 from netquant.sweeps.groups import gather
@@ -47,6 +48,9 @@ def _draw_loop(axes: Axes, run: RunRecord, what: str, label: str, **style: Any) 
         for i, name in enumerate(names):
             number = i if len(names) > MOST_SERIES else None
             draw_signal(axes, t, run.arrays[key][:, i], number, prefix + name, held=key == "u", **style)
+            if key == "u":
+                mark_limits(axes, run, i)
+    mark_disturbances(axes, run, t)
     axes.set(xlabel=TIME_LABEL, ylabel=y_label)
     axes.legend()
 
