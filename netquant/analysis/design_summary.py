@@ -1,6 +1,7 @@
 """The contents of design.json, which is also the `design` object of a run's summary. docs/design.md lists the keys."""
 
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from netquant.synthesis.solution import Dilation, Solution
 
 def design_summary(scenario: Scenario, solution: Solution) -> Json:
     """Return the design's summary, with None for `predicted_residual`, which only a simulation can tell."""
-    dilation, certificate, settings = solution.dilation, solution.certificate, design_settings(scenario, solution)
+    dilation, settings = solution.dilation, design_settings(scenario, solution)
+    certificate = solution.certificate if solution.certified else None
     codebook, loop = solution.code.sphere_codebook, linear_loop(scenario, solution)
     settling_bound, peak_bound = solution.settling_bound(scenario.x0), _peak_input_bound(scenario, solution)
     start = scenario.x0 if scenario.reference is None else scenario.design_state
@@ -35,7 +37,7 @@ def design_summary(scenario: Scenario, solution: Solution) -> Json:
     return {
         "format": FORMAT,
         "certified": solution.certified,
-        "assumptions": "A certificate assumes continuous time, an ideal link and an exact sensor.",
+        "assumptions": _assumptions(scenario),
         "bits": settings["quantizer"]["bits"],
         "delta": codebook.delta if codebook else None,
         "delta_paper": codebook.printed_delta(solution.code.states) if codebook else None,
@@ -74,13 +76,33 @@ def design_settings(scenario: Scenario, solution: Solution) -> Json:
     return settings
 
 
+def _assumptions(scenario: Scenario) -> str:
+    """Return what a certificate assumes, and what this loop has that none covers."""
+    text = "A certificate assumes continuous time, an ideal link and an exact sensor."
+    left_out = [scenario.uncertified_feature] if scenario.uncertified_feature else []
+    if scenario.plant.dead_times_ns:
+        left_out.append("the plant's dead time")
+    if scenario.disturbance is not None and not scenario.disturbance.bounded:
+        left_out.append("a disturbance without a known bound")
+    return f"{text} It does not cover {', or '.join(left_out)}." if left_out else text
+
+
 def _peak_input_bound(scenario: Scenario, solution: Solution) -> float | None:
     """Return a bound on |u| in this scenario's runs, over its own links, or None if none is known."""
+    limits = scenario.input_limits
+    if (bound := _command_bound(scenario, solution)) is not None:
+        return math.hypot(bound, length(limits.rest))  # Limits that leave out zero can enlarge an input.
+    largest = np.maximum(-limits.low, limits.high)
+    return length(largest) if np.isfinite(largest).all() else None
+
+
+def _command_bound(scenario: Scenario, solution: Solution) -> float | None:
+    """Return a bound on the inputs that reach the actuator, or None if only its limits can bound them."""
     if (input_range := input_format(scenario, solution).range) is not None:
         return length(input_range)
-    limit, feedback = scenario.actuator.limit, solution.feedback
+    limits, feedback = scenario.input_limits, solution.feedback
     if scenario.estimator is not None:
-        return scenario.designed_law.max_input or (None if limit is None else length(limit))
+        return scenario.designed_law.max_input
     if not scenario.runs_the_designed_law:
         return None
     if solution.dilation is not None:
@@ -88,9 +110,23 @@ def _peak_input_bound(scenario: Scenario, solution: Solution) -> float | None:
         is_bounded = feedback.unit_gain is None or (solution.dilation.norm.mu == -1 and not feedback.gain.any())
         return solution.peak_input if is_bounded and scenario.reference is None else None
     bound = _linear_input_bound(scenario, solution)
-    if limit is not None and (bound is None or bound > limit.min()):
-        return length(limit)  # The input may saturate, and then the loop is no longer linear.
+    if bound is not None and bound > np.minimum(-limits.low, limits.high).min():
+        return None  # The input may saturate, and then the loop is no longer linear.
     return bound
+
+
+def _has_exact_response(scenario: Scenario) -> bool:
+    """Return whether the loop is u = Kx on a linear plant, with one dead time and a load that samples can describe."""
+    sensor, period_ns = scenario.sensor, nanoseconds(scenario.run.period)
+    if not scenario.quantizer.is_exact or scenario.encoder.schedule != "all" or scenario.feedthrough is not None:
+        return False
+    if sensor.noise.any() or sensor.bias.any() or sensor.resolution.any():
+        return False
+    if scenario.kicks or (scenario.disturbance is not None and not scenario.disturbance.bounded):
+        return False
+    if any(time_ns % period_ns for each in scenario.timed_disturbances for time_ns, _ in each.signal_jumps()):
+        return False
+    return scenario.is_linear and not scenario.input_limits.slews and len(set(scenario.plant.dead_times_ns)) <= 1
 
 
 def _linear_input_bound(scenario: Scenario, solution: Solution) -> float | None:
@@ -98,11 +134,10 @@ def _linear_input_bound(scenario: Scenario, solution: Solution) -> float | None:
     if scenario.law.acts_on_outputs or scenario.reference is not None:
         return None
     K, delay_ns = solution.feedback.K, scenario.fixed_delay_ns(solution.code.bits)
-    sees_state = scenario.quantizer.is_exact and scenario.encoder.schedule == "all" and not scenario.sensor.noise.any()
-    is_disturbance_bounded = scenario.disturbance is None or scenario.disturbance.bounded
-    if sees_state and is_disturbance_bounded and scenario.is_linear and delay_ns is not None:
+    if delay_ns is not None and _has_exact_response(scenario):
         forcing, period_ns = request_of(scenario).forcing, nanoseconds(scenario.run.period)
-        return input_bound(scenario.plant, K, scenario.x0, forcing, period_ns, delay_ns)
+        delay_ns += max(scenario.plant.dead_times_ns, default=0)
+        return input_bound(replace(scenario.plant, dead_times_ns=()), K, scenario.x0, forcing, period_ns, delay_ns)
     largest = solution.code.largest_value()
     return None if largest is None else length(np.abs(K) @ largest)
 

@@ -39,7 +39,7 @@ _RANK_TOLERANCE = 1e-12  # A singular value of BK below this share of the larges
 
 @dataclass(frozen=True)
 class Guarantee:
-    """|x| <= residual_bound from `time_bound` on, as long as no input is older than `max_age`."""
+    """|x| <= residual_bound from `time_bound` on, as long as no input is older than `max_age` while it acts."""
 
     residual_bound: float
     time_bound: float

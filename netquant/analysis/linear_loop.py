@@ -1,6 +1,7 @@
 """A scenario as a linear sampled loop without quantization, over links of constant delay.
 
-A constant delay commutes with the controller. So both links' delays are put before it, and its inputs act at once.
+A constant delay commutes with the controller. So both links' delays are put before it, and its inputs reach the
+actuator at once. The dead times stay with the plant.
 """
 
 from dataclasses import dataclass, replace
@@ -17,10 +18,11 @@ from netquant.synthesis.solution import Solution
 
 @dataclass(frozen=True)
 class LinearLoop:
-    """A plant whose samples y = Cx reach a linear controller after a constant delay, or are lost independently."""
+    """A plant whose samples y = Cx + Du reach a linear controller after a constant delay, or are lost independently."""
 
     plant: LinearModel
     C: Array
+    D: Array  # This acts on the input that the plant had just before the sample.
     law: LinearForm
     round_robin: bool  # Each packet then holds one entry of y, in turn.
     period_ns: int
@@ -36,9 +38,18 @@ class LinearLoop:
         """The time from one input to the next, if none is lost."""
         return self.tick_ns or self.period_ns
 
+    @property
+    def can_time_out(self) -> bool:
+        """Whether the actuator's timeout can ever end."""
+        if self.timeout_ns is None:
+            return False
+        # A timer sends even without news.
+        can_lose_input = bool(self.downlink_loss or (self.uplink_loss and not self.tick_ns))
+        return can_lose_input or self.timeout_ns < self.input_interval_ns
+
 
 def linear_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
-    """Return the loop without quantization or saturation, or None if it is not linear even so, or its timing varies."""
+    """Return the loop without quantization or input limits, or None if it is still not linear, or its timing varies."""
     schedule = scenario.encoder.schedule
     if not scenario.runs_the_designed_law or solution.dilation or schedule == "try-once-discard":
         return None
@@ -48,17 +59,14 @@ def linear_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
     law = rule_of(scenario, solution, scenario.law).linear_form()
     assert law is not None
     C = np.eye(len(scenario.A)) if scenario.measurement is None else scenario.measurement
+    D = np.zeros((len(C), scenario.B.shape[1])) if scenario.feedthrough is None else scenario.feedthrough
     if schedule == "all" and not law.A.size:  # A static gain can act before the delay, so fewer numbers are under way.
-        C = law.D @ C
+        C, D = law.D @ C, law.D @ D
         law = law._replace(B=np.zeros((0, len(law.D))), D=np.eye(len(law.D)))
     uplink_ns, downlink_ns = delays_ns
     period_ns, tick_ns = nanoseconds(scenario.run.period), nanoseconds(scenario.law.period or 0.0)
-    if tick_ns:
-        downlink_ns = _at_next_step(scenario.plant, downlink_ns)
-        first_tick_ns, delay_ns = downlink_ns % tick_ns, uplink_ns + downlink_ns
-    else:
-        first_tick_ns, delay_ns = 0, _at_next_step(scenario.plant, uplink_ns + downlink_ns)
-    return LinearLoop(scenario.plant, C, law, schedule != "all", period_ns, tick_ns, first_tick_ns, delay_ns)
+    first_tick_ns, delay_ns = downlink_ns % (tick_ns or 1), uplink_ns + downlink_ns
+    return LinearLoop(scenario.plant, C, D, law, schedule != "all", period_ns, tick_ns, first_tick_ns, delay_ns)
 
 
 def lossy_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
@@ -72,15 +80,8 @@ def lossy_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
         downlink=downlink.without_independent_loss(),
         actuator=scenario.actuator.model_copy(update={"timeout": None}),
     )
-    loop, delays_ns = linear_loop(lossless, solution), lossless.fixed_delays_ns(solution.code.bits)
-    if loop is None or delays_ns is None:
+    loop = linear_loop(lossless, solution)
+    if loop is None:
         return None
-    timeout_ns = None
-    if timeout:  # It runs from the input's arrival, which can be before the step at which the plant takes that input.
-        timeout_ns = _at_next_step(scenario.plant, nanoseconds(timeout) - (loop.delay_ns - sum(delays_ns)))
+    timeout_ns = nanoseconds(timeout) if timeout else None
     return replace(loop, uplink_loss=uplink.loss_share, downlink_loss=downlink.loss_share, timeout_ns=timeout_ns)
-
-
-def _at_next_step(plant: LinearModel, time_ns: int) -> int:
-    """Return when the plant takes an input that comes at this time. A discrete one waits for its next step."""
-    return time_ns + -time_ns % (plant.step_ns or 1)

@@ -4,6 +4,7 @@ The sources are sines in the reference or the disturbance, their beats, a square
 loop's undamped modes. A run has to outlast each of them before it can count as settled.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -43,9 +44,9 @@ def _sine_names(scenario: Scenario, undamped: list[float]) -> dict[float, str]:
         sines[min(undamped)] = "the loop's undamped oscillation"
     if scenario.reference is not None and scenario.reference.waveform == "sine":
         sines[scenario.reference.omega] = "the reference"
-    for disturbance in scenario.disturbances:
-        if disturbance.frequency and disturbance.directions(scenario.B).any():
-            sines[disturbance.frequency] = "the disturbance"
+    driving = {each.frequency for each in scenario.disturbances if each.frequency and each.directions(scenario.B).any()}
+    for frequency in driving:
+        sines[frequency] = "the disturbance" if len(driving) == 1 else f"the disturbance at {frequency:g} rad/s"
     return sines
 
 
@@ -62,7 +63,7 @@ def _is_symmetric(scenario: Scenario) -> bool:
 
 
 def _sine_recurrences(scenario: Scenario, undamped: list[float]) -> list[Recurrence]:
-    """Return the cycle of the slowest sine, and its beats with the others."""
+    """Return the cycle of the slowest sine, and the beat of each pair of sines."""
     sines = _sine_names(scenario, undamped)
     if not sines:
         return []
@@ -70,9 +71,9 @@ def _sine_recurrences(scenario: Scenario, undamped: list[float]) -> list[Recurre
     if not faster and _is_symmetric(scenario):
         return [_recurrence(math.pi / slowest, "sine", f"half a cycle of {sines[slowest]}")]
     found = [_recurrence(2 * math.pi / slowest, "offset sine", f"a cycle of {sines[slowest]}")]
-    for other in faster:
-        name = f"a beat of {sines[slowest]} with {sines[other]}"
-        found.append(_recurrence(2 * math.pi / (other - slowest), "offset sine", name))
+    for low, high in itertools.combinations(sorted(sines), 2):
+        name = f"a beat of {sines[low]} with {sines[high]}"
+        found.append(_recurrence(2 * math.pi / (high - low), "offset sine", name))
     return found
 
 

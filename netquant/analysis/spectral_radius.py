@@ -16,11 +16,11 @@ from netquant.synthesis.linear_algebra import max_abs_eigenvalue
 
 # Beyond any of these sizes, the answer would take seconds.
 _MAX_ORDER = 1200
-_MAX_SAMPLES = 4000  # This is for one cycle.
+_MAX_TRANSFERS = 4000  # These are the samples of one cycle, and the values that its delay lines store.
 _MAX_MULTIPLICATIONS = 2e10
-_PRODUCTS_PER_SAMPLE = 8  # The events of one sample take about this many products of matrices.
+_PRODUCTS_PER_TRANSFER = 8  # The events of one transfer take about this many products of matrices.
 
-_MAX_SIZE_FOR_POLES = 64  # Every run asks for the poles, so the order and the samples in a cycle must be this small.
+_MAX_SIZE_FOR_POLES = 64  # Every run asks for the poles, so the order and the transfers in a cycle must be so few.
 
 
 @np.errstate(all="ignore")
@@ -30,15 +30,14 @@ def spectral_radius(loop: LinearLoop) -> float | None:
     With losses, it is that of the state's root mean square. It is None if the loop is too large, or overflows.
     """
     system = PeriodicSystem(loop)
-    if system.samples > _MAX_SAMPLES:
+    if system.transfers > _MAX_TRANSFERS:
         return None
-    can_lose_input = loop.downlink_loss or (loop.uplink_loss and not loop.tick_ns)  # A timer sends even without news.
-    if loop.timeout_ns is not None and (can_lose_input or loop.timeout_ns < loop.input_interval_ns):
+    if loop.timeout_ns is not None and loop.can_time_out:
         return radius_with_timeout(system, loop.timeout_ns)
 
     is_lossy = bool(loop.uplink_loss or loop.downlink_loss)
     order = system.moment_order if is_lossy else system.order
-    if order > _MAX_ORDER or system.samples * _PRODUCTS_PER_SAMPLE * order**3 > _MAX_MULTIPLICATIONS:
+    if order > _MAX_ORDER or system.transfers * _PRODUCTS_PER_TRANSFER * order**3 > _MAX_MULTIPLICATIONS:
         return None
     scaled, exponent = _monodromy(system, is_lossy)
     if not np.isfinite(scaled).all():
@@ -51,7 +50,7 @@ def spectral_radius(loop: LinearLoop) -> float | None:
 def poles(loop: LinearLoop) -> Array:
     """Return the poles of a loop without loss, in 1/s. There are none if it is too large, or overflows."""
     system, multipliers = PeriodicSystem(loop), np.zeros(0, complex)
-    if max(system.order, system.samples) <= _MAX_SIZE_FOR_POLES:
+    if max(system.order, system.transfers) <= _MAX_SIZE_FOR_POLES:
         monodromy = np.ldexp(*_monodromy(system, is_lossy=False))
         if np.isfinite(monodromy).all():
             multipliers = np.linalg.eigvals(monodromy).astype(complex)

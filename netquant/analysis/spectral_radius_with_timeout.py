@@ -12,7 +12,7 @@ interval if and only if the spectral radii of Z and of S (I + L + ... + L^(k-2) 
 import numpy as np
 from scipy.linalg import block_diag
 
-from netquant.analysis.periodic_system import Event, EventKind, Outcomes, PeriodicSystem, second_moment_map
+from netquant.analysis.periodic_system import Event, EventKind, PeriodicSystem, second_moment_map
 from netquant.core.types import Array
 from netquant.synthesis.linear_algebra import max_abs_eigenvalue
 
@@ -24,8 +24,7 @@ _SINGULAR_MARGIN = 1 + 1e-12  # Nearer than this to the radius of Z, I - Z / z i
 @np.errstate(all="ignore")
 def radius_with_timeout(system: PeriodicSystem, timeout_ns: int) -> float | None:
     """Return the growth of the root mean square in a sample period, or None if the loop is too large or overflows."""
-    interval_ns = system.loop.input_interval_ns
-    inputs = system.cycle_ns // interval_ns
+    interval_ns, inputs = system.loop.input_interval_ns, system.inputs
     if inputs * system.moment_order > _MAX_ORDER:
         return None
     losses = max(timeout_ns - 1, 0) // interval_ns  # It takes so many in a row to time out.
@@ -62,34 +61,24 @@ def _interval_maps(system: PeriodicSystem, number: int, expiry_ns: int, always_e
 
     The timeout ends `expiry_ns` into an interval. With `always_expires`, it does so even after an input that arrived.
     """
-    loop = system.loop
-    if loop.tick_ns:
-        due = Event(loop.first_tick_ns + number * loop.tick_ns, EventKind.TICK)
-    else:
-        due = Event(system.arrival_offset_ns + number * loop.period_ns, EventKind.ARRIVAL, number)
-    end_ns = due.time_ns + loop.input_interval_ns
-    events = [
-        (event.time_ns, system.outcomes(event))
-        for event in system.packet_events(2 * system.samples + 1)
-        if due < event < (end_ns, due.kind)
-    ]
-    zero_input = np.eye(system.order)
-    zero_input[system.u] = 0.0
-    expired = _moments_over(system, due.time_ns, end_ns, [*events, (due.time_ns + expiry_ns, [(1.0, zero_input)])])
+    due = system.input_event(number)
+    end_ns = due.time_ns + system.loop.input_interval_ns
+    events = [event for event in system.events(2) if due < event < (end_ns, due.kind)]
+    expired = _moments_over(system, due.time_ns, end_ns, [*events, Event(due.time_ns + expiry_ns, EventKind.TIMEOUT)])
     held = expired if always_expires else _moments_over(system, due.time_ns, end_ns, events)
     outcomes = system.outcomes(due)
     arrives, lost = second_moment_map(outcomes[:1]), second_moment_map(outcomes[1:])
     return held @ arrives, held @ lost, expired @ lost
 
 
-def _moments_over(system: PeriodicSystem, start_ns: int, end_ns: int, events: list[tuple[int, Outcomes]]) -> Array:
-    """Return the map of the second moments over a stretch of time with these events, each after its time."""
+def _moments_over(system: PeriodicSystem, start_ns: int, end_ns: int, events: list[Event]) -> Array:
+    """Return the map of the second moments over a stretch of time with these events."""
     product, now_ns = np.eye(system.moment_order), start_ns
-    for time_ns, outcomes in [*sorted(events, key=lambda event: event[0]), (end_ns, [(1.0, np.eye(system.order))])]:
-        flow = system.flow(time_ns - now_ns)
-        product = second_moment_map([(probability, M @ flow) for probability, M in outcomes]) @ product
-        now_ns = time_ns
-    return product
+    for event in sorted(events):
+        flow = system.flow(now_ns, event.time_ns)
+        product = second_moment_map([(probability, M @ flow) for probability, M in system.outcomes(event)]) @ product
+        now_ns = event.time_ns
+    return np.asarray(second_moment_map([(1.0, system.flow(now_ns, end_ns))]) @ product)
 
 
 def _geometric_series(M: Array, count: int) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from netquant.diagnosis.static_checks import overloads
 from netquant.montecarlo.criterion import Criterion
 from netquant.montecarlo.ensemble import Ensemble
 from netquant.montecarlo.runner import MonteCarlo, Trial
+from netquant.readers.section import canonical_key
 from netquant.results.settling import MOST_STEPS_TO_TELL, duration_to_show, is_within_by_last_tenth, settling_of
 from netquant.runs.prepare import design_loops
 from netquant.scenario.loading import Source
@@ -31,6 +32,11 @@ _NOT_EXACT = (
     "more than 5% of the runs diverge, or end far out, within run.duration. That misses slow growth and rare "
     "runs of losses, so the limit can lie well beyond the one in mean square."
 )
+_LIMITS_LEFT_OUT = (
+    "The exact test leaves out {}, so it holds only while the input stays clear of the actuator's limits. "
+    "A large start or load can still make the loop unstable; `--until unsettled` runs it with its limits."
+)
+_INPUT_LIMITS = ("limit", "min", "max", "slew")  # the keys of [actuator] that the exact test leaves out
 
 
 @dataclass(frozen=True)
@@ -121,15 +127,28 @@ def _why_not_linear(network: Network, solutions: list[Solution]) -> str | None:
             return "the law is not linear, or is a plug-in"
         if not scenario.quantizer.is_exact:
             return "the readings are quantized"
+        if scenario.sensor.resolution.any():
+            return "sensor.resolution quantizes the readings"
         if scenario.actuator.bits != DOUBLE:
             return "actuator.bits quantizes the inputs"
     return "the loops share a medium" if len(network.loops) > 1 and network.originals[0].media else None
 
 
+def _varies_an_input_limit(key: str) -> bool:
+    return any(f".actuator.{name}." in f".{canonical_key(key)}." for name in _INPUT_LIMITS)
+
+
+def _limits_left_out(network: Network) -> str | None:
+    """Return a warning that names the limits on the inputs, if there are any."""
+    actuators = [scenario.actuator for scenario in network.originals]
+    keys = [f"actuator.{name}" for name in _INPUT_LIMITS if any(getattr(each, name) is not None for each in actuators)]
+    return _LIMITS_LEFT_OUT.format(" and ".join(keys)) if keys else None
+
+
 def _why_no_radius(scenario: Scenario, solution: Solution) -> str:
     """Return why a linear loop has no spectral radius."""
     if lossy_loop(scenario, solution) is not None:
-        return "the loop is too large for it, with its delay and its cycle of samples and inputs, or overflows"
+        return "the loop is too large for it, with its delay or dead time and its cycle of samples, or overflows"
     if scenario.encoder.schedule == "try-once-discard":
         return "try-once-discard chooses by the state"
     if scenario.encoder.send != "periodic":
@@ -141,6 +160,8 @@ def _answer(question: Question, value: float, progress: Progress) -> Probe:
     network = check_all(question.source.changed({question.key: value}))
     solutions = design_loops(network)
     designed, obstacle = list(zip(network.originals, solutions, strict=True)), _why_not_linear(network, solutions)
+    if obstacle is None and _varies_an_input_limit(question.key):
+        obstacle = f"the exact test leaves out {question.key}"
     is_exact = question.until == "unstable" and obstacle is None
     if overloaded := [finding for loop in designed for finding in overloads(*loop)]:
         return Probe(value, "exact" if is_exact else "simulation", reason=overloaded[0].text)
@@ -149,7 +170,8 @@ def _answer(question: Question, value: float, progress: Progress) -> Probe:
             linear_loops = (lossy_loop(*loop) for loop in designed)
             radii = [None if loop is None else spectral_radius(loop) for loop in linear_loops]
         if None not in radii:
-            return Probe(value, "exact", radius=max(radius or 0.0 for radius in radii))
+            largest = max(radius or 0.0 for radius in radii)
+            return Probe(value, "exact", radius=largest, warning=_limits_left_out(network))
         obstacle = _why_no_radius(*designed[radii.index(None)])
     answer = _simulate(question, network, solutions, value, progress)
     return answer._replace(warning=_NOT_EXACT.format(obstacle)) if question.until == "unstable" else answer

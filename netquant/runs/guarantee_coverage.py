@@ -33,7 +33,9 @@ def _gap_in_the_design(scenario: Scenario, solution: Solution) -> str | None:
     if dilation is None:
         return "the proof is for the homogeneous law"
     if solution.certificate is None:
-        return "the gains are not certified"
+        return "the gains are not certified" + (f": {solution.objection}" if solution.objection else "")
+    if len(set(scenario.plant.dead_times_ns)) > 1:  # The inputs that act together then come from different samples.
+        return "the proof leaves out dead times that differ between the inputs"
     if dilation.part.modes is not None:
         return "the proof leaves out modes that are left alone"
     if dilation.chains.weak.any():
@@ -73,11 +75,13 @@ def _proof(solution: Solution, x0: tuple[float, ...], age: float, first_input: f
 
 
 def guarantee_of_run(run: LoopRun) -> Coverage:
-    """Return the guarantee for inputs as old as this run's were."""
+    """Return the guarantee for inputs as old as this run's were when they acted on the plant."""
     scenario, recorder = run.scenario, run.recorder
     if gap := _gap_in_the_design(scenario, run.solution) or _gap_in_the_run(recorder):
         return Coverage(None, gap)
-    age, first_input = recorder.input_age_ns / NS, int(recorder.tally["first_input"]) / NS
+    # To the plant, a dead time is the same as a longer downlink: each input is older, and the first comes later.
+    age = recorder.input_age_ns / NS + scenario.plant.dead_time
+    first_input = int(recorder.tally["first_input"]) / NS + scenario.plant.dead_time
     if guarantee := _proof(run.solution, tuple(scenario.x0), age, first_input, scenario.quantizer.sends_signs):
         return Coverage(guarantee)
     return Coverage(None, f"with inputs up to {age:.3g} s old, the state may be outside the certified region")

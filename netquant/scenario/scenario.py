@@ -203,13 +203,20 @@ class Scenario:
 
     @property
     def uncertified_feature(self) -> str | None:
-        """The first feature of this loop that no certificate covers, in words, or None if there is none."""
+        """The first feature of this loop that neither a certificate nor a guarantee covers, in words, or None."""
+        limits = self.input_limits
         features = {
             "a nonlinear plant": not self.is_linear,
             "a discrete-time plant": self.plant.step_ns > 0,
             "a reference": self.reference is not None,
             "encoder.schedule": self.encoder.schedule != "all",
             f"a {self.law.kind} controller": self.law.acts_on_outputs,
+            "plant.D": self.feedthrough is not None,
+            "a kick": bool(self.kicks),
+            "actuator.slew": limits.slews,
+            "an actuator that cannot act in both directions": (limits.low >= 0).any() or (limits.high <= 0).any(),
+            "sensor.bias": self.sensor.bias.any(),
+            "sensor.resolution": self.sensor.resolution.any(),
         }
         return next((feature for feature, is_present in features.items() if is_present), None)
 

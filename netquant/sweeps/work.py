@@ -112,7 +112,7 @@ def _loop_row(loop: LoopRun) -> Row:
         "age": metrics.downlink.age.mean,
         "bits": solution.code.bits,
         "certified": solution.certified,
-        "rho": None if solution.certificate is None else solution.certificate.decay.rho,
+        "rho": solution.certificate.decay.rho if solution.certified and solution.certificate else None,
         "settling_bound": solution.settling_bound(loop.scenario.x0),
         "rate_floor": data_rate_floor(loop.scenario.plant),
         "duration": plant.steps * plant.period_ns / NS,

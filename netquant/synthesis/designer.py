@@ -66,7 +66,8 @@ def _solution(request: Request[Any], gains: Gains | None) -> Solution:
         objection = "they are checked for controller.model, which is not the plant"
     provable = request.quantizer.provable and request.runs_that_law and request.is_provable
     certified = provable and objection is None
-    solution = replace(assessed, objection=objection, certified=certified)
+    # With a dead time the certificate does not cover the loop. It is kept, since the guarantee builds on it.
+    solution = replace(assessed, objection=objection, certified=certified and not request.model.dead_times_ns)
     if not certified:
         solution = replace(solution, certificate=None)
 

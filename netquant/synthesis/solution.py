@@ -89,7 +89,7 @@ class Solution:
     def settling_bound(self, x0: Array) -> float | None:
         """Return the certified time from x0 to the origin, or to the boundary layer or the floor if there is one."""
         certificate, dilation = self.certificate, self.dilation
-        if certificate is None or dilation is None:
+        if not self.certified or certificate is None or dilation is None:
             return None
         if certificate.region is not None and dilation.norm.of(x0) > certificate.region:
             return None
