@@ -52,6 +52,11 @@ SCENARIOS["real loop"] = {
     "actuator": {"min": 0.1, "max": 1.5, "slew": 4, "timeout": 0.09},
     "run": {"period": 0.1},
 }
+SCENARIOS["predictor"] = SCENARIOS["real loop"] | {
+    "plant": SCENARIOS["real loop"]["plant"] | {"B": [[0, 1], [1, 0]], "D": [[0.1, 0]], "delay": [0.15, 0.32]},
+    "controller": {"kind": "linear", "K": [[-1, -1], [-1, 0]], "estimator": True},
+    "actuator": {"min": [0.1, -0.5], "max": 1.5, "slew": 4, "bits": 6, "buffer": 2},
+}
 CASES = {name: (scenario, {"run.duration": STEPS * scenario["run"]["period"]}) for name, scenario in SCENARIOS.items()}
 CASES["loops"] = (STORED / "loops" / "scenario.resolved.toml", {"run.duration": 0.05})
 ON_PROCESSES = "plugin-stage"  # One case is enough, and the nodes are slow to start.

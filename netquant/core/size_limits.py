@@ -10,6 +10,7 @@ MAX_BUFFER = 1024
 MAX_STAGES = 32
 MAX_STEPS = 10**10
 MAX_TICKS_PER_STEP = 10**4  # This limits a controller that has a period of its own.
+MAX_PREDICTED_STEPS = 10_000  # the estimator propagates through its whole dead time for each input
 MAX_DEAD_TIME_STEPS = 10**5  # So many inputs may wait in a plant's dead time.
 MAX_DISTURBANCES = 64
 MAX_SECONDS = 1e9  # Sums of a few such times still fit 64-bit nanoseconds.

@@ -35,6 +35,7 @@ def _loop_work(loop: LoopSpec, loops: int) -> float:
     per_step = period_ns / plant.metrics.row_ns + _LOOK_WORK * period_ns / (plant.metrics.look_ns or math.inf)
     if estimation is not None:
         periods_ahead = (estimation.estimator.uplink_delay_ns + estimation.estimator.downlink_delay_ns) / period_ns
+        periods_ahead += max(estimation.estimator.leads_ns or [0]) / period_ns
         per_step *= _ESTIMATOR_WORK + _BUFFER_WORK * loop.controller.downlink.count + _PREDICTION_WORK * periods_ahead
     frames = sum(period_ns / sender.period_ns for medium in loop.media.values() for sender in medium.senders)
     return plant.steps * (per_step + _FRAME_WORK * frames / loops) * (1 + _MATRIX_ENTRY_WORK * plant.plant.states**2)

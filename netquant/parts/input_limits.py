@@ -21,6 +21,11 @@ class InputLimits:
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether each input may go as far down as up."""
+        return bool((self.low == -self.high).all())
+
+    @property
     def slews(self) -> bool:
         """Whether some input's rate of change is limited."""
         return bool(np.isfinite(self.slew).any())

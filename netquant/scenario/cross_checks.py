@@ -10,6 +10,7 @@ from netquant.core.size_limits import (
     MAX_DEAD_TIME_STEPS,
     MAX_LEVEL_BITS,
     MAX_PACKET_BITS,
+    MAX_PREDICTED_STEPS,
     MAX_STATES,
     MAX_STEPS,
     MAX_TICKS_PER_STEP,
@@ -17,6 +18,7 @@ from netquant.core.size_limits import (
 from netquant.core.types import NS, nanoseconds
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.laws.base import DesignedLaw, Law
+from netquant.parts.plants.state_space import LinearModel
 from netquant.parts.quantizers.base import Quantizer
 from netquant.readers.files import Origin
 from netquant.readers.values import as_positive_vector, as_vector
@@ -57,6 +59,7 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
     _choose_period(tables, plant, quantizer, law)
     designed_law.fit(n, n if plant.C is None else len(plant.C), m, tables.run.period)
     _check_timing(tables.run, law, plant.model.step_ns)
+    model = resolve_model(tables.controller.model, plant)
     scenario = Scenario(
         name=tables.name,
         seed=tables.seed,
@@ -76,8 +79,8 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
         uplink=Channel(tuple(tables.uplink), tables.header.uplink),
         law=law,
         designed_law=designed_law,
-        estimator=_choose_estimator(tables, plant, law),
-        model=resolve_model(tables.controller.model, plant),
+        estimator=_choose_estimator(tables, plant, law, _predicts_by_default(tables, model, law, quantizer)),
+        model=model,
         downlink=Channel(tuple(tables.downlink), tables.header.downlink),
         media=tables.media,
         actuator=tables.actuator,
@@ -91,6 +94,7 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
             "at a frequency at which the plant has no zero"
         )
     _check_dead_times(scenario)
+    _check_feedthrough(scenario)
     origin.warnings += unused_key_warnings(tables, scenario, disturbances.by_key)
     for disturbance in disturbances.by_key.values():
         origin.warnings += disturbance.warnings()
@@ -148,6 +152,22 @@ def _check_dead_times(scenario: Scenario) -> None:
                 f"{key}: it is {model.dead_time / shortest:.3g} periods, and the limit is {MAX_DEAD_TIME_STEPS:,}; "
                 "lengthen run.period"
             )
+    if scenario.estimator is not None and scenario.model.dead_time > MAX_PREDICTED_STEPS * shortest:
+        key = "plant.delay" if scenario.model.dead_time == scenario.plant.dead_time else "controller.model.delay"
+        raise ValueError(
+            f"{key}: it is {scenario.model.dead_time / shortest:.3g} periods, and the estimator predicts across at "
+            f"most {MAX_PREDICTED_STEPS:,}; lengthen run.period, and controller.period if it is given"
+        )
+
+
+def _check_feedthrough(scenario: Scenario) -> None:
+    """Check that a law on the outputs can know Du. Only the sensor and an estimator know which input has acted."""
+    knows_input = scenario.measures_output or scenario.estimator is not None
+    if scenario.D is not None and scenario.law.acts_on_outputs and not knows_input:
+        raise ValueError(
+            f"sensor.measures: a {scenario.law.kind} controller acts on y = Cx + Du, and the state does not tell Du; "
+            'set it to "output", or set controller.estimator = true'
+        )
 
 
 def _check_dilation(tables: Tables, key: str, disturbance: Disturbance, designed_law: DesignedLaw) -> None:
@@ -189,9 +209,24 @@ def _check_actuator(actuator: ActuatorTable, m: int) -> None:
         )
     if actuator.range is not None:
         actuator.range = as_positive_vector(actuator.range, "actuator.range", m, "input")
+        if actuator.bits != DOUBLE_BITS and (actuator.range <= np.abs(actuator.limits(m).rest)).any():
+            raise ValueError("actuator.range: it does not reach between actuator.min and actuator.max; raise it")
 
 
-def _choose_estimator(tables: Tables, plant: ResolvedPlant, law: Law) -> EstimatorTable | None:
+def _predicts_by_default(tables: Tables, model: LinearModel, law: Law, quantizer: Quantizer) -> bool:
+    """Return whether dead time turns the estimator on. It does for gains on the state that are yet to be designed.
+
+    A homogeneous law on a quantized state is left as the paper has it, and so is a model too large for the estimator.
+    """
+    n, m = model.B.shape
+    if not model.dead_times_ns or tables.controller.estimator is not None or n + 2 * m > MAX_STATES:
+        return False
+    if not isinstance(law, DesignedLaw) or law.K is not None or law.acts_on_outputs:
+        return False
+    return quantizer.is_exact or not law.dilates
+
+
+def _choose_estimator(tables: Tables, plant: ResolvedPlant, law: Law, by_default: bool) -> EstimatorTable | None:
     """Return the estimator's settings, or None if the loop has no estimator.
 
     Innovations, an actuator's buffer, and a law on a state that is not measured all need one, and turn it on.
@@ -208,7 +243,7 @@ def _choose_estimator(tables: Tables, plant: ResolvedPlant, law: Law) -> Estimat
         needed_by = f"a {law.kind} law acts on the state, and only y is measured, so it"
     if needed_by and setting is not None and not setting:
         raise ValueError(f"controller.estimator: {needed_by} needs it; set it to true")
-    if not (setting or needed_by):
+    if not (setting or needed_by or by_default):
         return None
     if n + 2 * m > MAX_STATES:
         raise ValueError(f"controller.estimator: the states and twice the inputs may be {MAX_STATES}; reduce the model")

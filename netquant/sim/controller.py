@@ -78,8 +78,11 @@ class ControllerSpec(NodeSpec):
 
     @property
     def abilities(self) -> Sequence[str]:
-        needs = {"period": self.period_ns, "levels": self.downlink.range is not None, "estimator": self.estimation}
-        return [*(name for name, needed in needs.items() if needed), *self.quantizer.abilities, *self.law.abilities]
+        needs = ["period"] if self.period_ns else []
+        needs += self.downlink.abilities
+        if self.estimation is not None:
+            needs += self.estimation.estimator.abilities
+        return list(dict.fromkeys([*needs, *self.quantizer.abilities, *self.law.abilities]))
 
     def build(self, arena: Arena, outlet: Outlet, rank: int) -> Component:
         controller = arena.record(_CONTROLLER, period_ns=self.period_ns, outlet=outlet.address)

@@ -1,6 +1,8 @@
 """A downlink payload holds `count` inputs for successive times. Each entry is a double, or a level of `bits` bits.
 
 The levels are range · s · |s| for equal steps of s from −1 to 1, so they are finest near zero.
+For an actuator whose limits are not symmetric, they go from `low` to `high` instead, and are finest near its rest
+input. Each side of that input on which there is room gets an equal share of the codes.
 """
 
 import math
@@ -18,7 +20,20 @@ from netquant.numerics.bit_packing import read_floats, widen, write_floats
 DOUBLE = 64  # With so many bits, an entry is sent unquantized.
 
 # `values` points to a (count, m) array. The levels have the codes 0 to `max_code`.
-INPUTS = layout(m=SIZE, count=SIZE, bits=SIZE, max_code="i8", spacing_ns="i8", values=ADDRESS, range=VECTOR)
+INPUTS = layout(
+    m=SIZE,
+    count=SIZE,
+    bits=SIZE,
+    max_code="i8",
+    spacing_ns="i8",
+    values=ADDRESS,
+    range=VECTOR,
+    is_asymmetric=SIZE,  # whether the four fields below replace `range`
+    low=VECTOR,
+    high=VECTOR,
+    rest=VECTOR,
+    rest_code=VECTOR,  # with one bit, it may lie between the two codes
+)
 
 
 class InputFormat(Spec):
@@ -28,6 +43,16 @@ class InputFormat(Spec):
     spacing_ns: int = 0  # the time from one input of a payload to the next
     bits: int = DOUBLE  # for each entry of an input
     range: Matrix | None = None  # the largest level of each entry
+    # If the levels are not symmetric, these are the least and the greatest.
+    low: Matrix | None = None
+    high: Matrix | None = None
+
+    @property
+    def abilities(self) -> list[str]:
+        """What a controller must know to write this format."""
+        if self.range is None:
+            return []
+        return ["levels"] if self.low is None else ["levels", "limits"]
 
     def payload_bits(self, m: int) -> int:
         """Return the size of a payload for a plant with m inputs."""
@@ -39,17 +64,38 @@ class InputFormat(Spec):
         fill(record, m=m, count=self.count, bits=self.bits, spacing_ns=self.spacing_ns, values=values)
         if self.bits != DOUBLE:
             fill(record, max_code=max(2**self.bits - 2, 1), range=self.range)
+        if self.low is not None and self.high is not None:
+            share_below = np.select([self.low >= 0, self.high <= 0], [0.0, 1.0], 0.5)
+            fill(record, is_asymmetric=True, low=self.low, high=self.high, rest=np.clip(0.0, self.low, self.high))
+            fill(record, rest_code=share_below * record["max_code"])
 
 
 @kernel
 def _code_of(inputs: Record, j: int, value: float) -> int:
     """Return the code of the level of entry j whose s is nearest to that of `value`."""
+    if inputs.is_asymmetric:
+        rest, rest_code = inputs.rest[j], inputs.rest_code[j]
+        value = max(inputs.low[j], min(inputs.high[j], value))
+        if value > rest:
+            return int(
+                rest_code + (inputs.max_code - rest_code) * math.sqrt((value - rest) / (inputs.high[j] - rest)) + 0.5
+            )
+        if value < rest:
+            return int(rest_code - rest_code * math.sqrt((value - rest) / (inputs.low[j] - rest)) + 0.5)
+        return int(rest_code + 0.5)
     s = math.copysign(math.sqrt(min(abs(value) / inputs.range[j], 1.0)), value)
     return int(max(0.0, (s + 1.0) * 0.5 * inputs.max_code + 0.5))
 
 
 @kernel
 def _level_of(inputs: Record, j: int, code: int) -> float:
+    if inputs.is_asymmetric:
+        rest, rest_code = inputs.rest[j], inputs.rest_code[j]
+        if code == rest_code:
+            return float(rest)
+        end, end_code = (inputs.high[j], inputs.max_code) if code > rest_code else (inputs.low[j], 0)
+        share = (code - rest_code) / (end_code - rest_code)
+        return float(rest + (end - rest) * share * share)
     s = (2.0 * code - inputs.max_code) / inputs.max_code
     return float(inputs.range[j] * s * abs(s))
 

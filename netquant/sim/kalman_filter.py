@@ -3,6 +3,8 @@
     predict:  x ← Φ x + (the response to the inputs),   P ← Φ P Φᵀ + Q
     update:   ν = y − H x,   S = H P Hᵀ + R,   K = P Hᵀ / S,   x ← x + K ν,   P ← P − K S Kᵀ
 
+Any feedthrough D u is known, so it is subtracted from the reading to give y.
+
 The filter steps from sample to sample. It differs from the textbook's in four ways:
 
 - A quantizer turns an index into scalar measurements with independent errors. They are applied one at a time, so
@@ -10,7 +12,7 @@ The filter steps from sample to sample. It differs from the textbook's in four w
 - An innovation ν that is too large for S inflates the covariance before the update.
 - The prior and the measurements of the last few samples are stored. When a measurement comes late, the caller
   rewinds to its sample, and repeats the updates and predictions from there.
-- The input may change between samples, so x is propagated through a history of the inputs.
+- The input may change between samples, so x is propagated through a history of the inputs; see input_history.py.
 
 The vector `x` is [state, u, d, d'], because the propagator needs the held input u in that place. The input is known,
 so P, Φ and Q cover only [state, d, d'], and H only the state.
@@ -31,8 +33,8 @@ from netquant.jit.sizes import SIZE
 from netquant.numerics.vectors import multiply
 from netquant.parts.plants.linear import LinearPlantSpec
 from netquant.parts.plants.propagator import JOINT, PROPAGATOR
-from netquant.parts.plants.propagator import propagate as propagate_held
 from netquant.parts.quantizers.measurement_model import ABOUT
+from netquant.sim.input_history import INPUT_HISTORY, InputPathSpec, configure_history, propagate
 
 # An innovation of more standard deviations than this is rare, so it shows that P is too small.
 _INFLATION_GATE = 3.0
@@ -49,25 +51,25 @@ KALMAN = layout(
     slots=ADDRESS,  # a ring of _SLOT, indexed by the sample
     slot_count="i8",
     slot_bytes="i8",
-    input_count="i8",  # the inputs issued so far, of which the two rings below hold the last `memory`
-    memory="i8",
-    input_times=ADDRESS,  # when each starts to act, in nanoseconds
-    input_values=ADDRESS,
+    has_D=SIZE,
     model_variance="f8",
     timing_variance="f8",
     propagator=PROPAGATOR,
+    history=INPUT_HISTORY,
     x=JOINT,
     rates=VECTOR,  # a bound on the size of each state's derivative
     PHt=VECTOR,
     K=VECTOR,
     P0=VECTOR,
     sensor_variances=VECTOR,
+    Du=VECTOR,  # the feedthrough at the sample whose output was last predicted
     coupling=("f8", (MAX_STATES, 2 * MAX_STATES)),
     Phi=MATRIX,
     Q=MATRIX,
     P=MATRIX,
     PhiP=MATRIX,
     C=MATRIX,
+    D=MATRIX,
 )
 
 # A slot stores one sample. This head is followed by the prior x, the prior P and the rows, with no gaps.
@@ -92,31 +94,36 @@ class KalmanSpec(Spec):
     timing_variance: float  # the variance of a sample's time in s², if its age is only estimated
     late_samples: int  # how many samples back a late measurement can be applied
     memory: int  # how many past inputs are kept
+    path: InputPathSpec | None = None  # with None, an input acts as it arrives, and is zero before the first
+    D: Matrix | None = None  # the reading also holds D times the input that acted just before the sample
 
     def configure(self, arena: Arena, record: Record) -> None:
         """Fill a KALMAN record, which must be `reset` before its first use."""
         n, m, size = self.model.states, self.model.inputs, len(self.Phi)
         words = _SLOT_HEAD_WORDS + size + m + size**2 + len(self.noise) * (_ROW_HEAD_WORDS + n)
         slots = np.zeros((self.late_samples + 1, words))
-        times, values = np.zeros(self.memory, np.int64), np.zeros((self.memory, m))
         fill(record, n=n, m=m, size=size, period_ns=self.model.period_ns)
         fill(record, slots=arena.keep(slots), slot_count=len(slots), slot_bytes=8 * words)
-        fill(record, memory=self.memory, input_times=arena.keep(times), input_values=arena.keep(values))
+        configure_history(arena, record["history"], self.model, self.memory, self.path)
         fill(record, Phi=self.Phi, Q=self.Q, P0=self.start, sensor_variances=self.noise, coupling=self.coupling)
         fill(record, model_variance=self.model_variance, timing_variance=self.timing_variance)
         if self.C is not None:
             fill(record, outputs=len(self.C), C=self.C)
+        if self.D is not None:
+            fill(record, has_D=True, D=self.D)
         self.model.configure_propagator(arena, record["propagator"])
 
 
 @kernel
 def reset(kalman: Record, step: int) -> None:
     """Start afresh at this sample with x = 0 and P = diag(P0), and discard all stored samples and inputs."""
-    kalman.step, kalman.input_count = step, 0
+    kalman.step, kalman.history.count = step, 0
     for i in range(kalman.slot_count):
         _slot(kalman, i).step = -1
     for i in range(kalman.size + kalman.m):
         kalman.x[i] = 0.0
+    for j in range(kalman.m):
+        kalman.x[kalman.n + j] = kalman.history.rest[j]
     for i in range(kalman.size):
         for j in range(kalman.size):
             kalman.P[i, j] = kalman.P0[i] if i == j else 0.0
@@ -130,7 +137,7 @@ def predict(kalman: Record) -> None:
     The last term allows for errors in A and B, whose effect grows with how fast the state moves.
     """
     size, P, Phi, now_ns = kalman.size, kalman.P, kalman.Phi, kalman.step * kalman.period_ns
-    propagate(kalman, kalman.x, now_ns, now_ns + kalman.period_ns)
+    propagate(kalman.history, kalman.propagator, kalman.x, now_ns, now_ns + kalman.period_ns)
     for i in range(size):
         for j in range(size):
             total = 0.0
@@ -218,34 +225,6 @@ def _inflate_covariance(kalman: Record, H: Array, HPHt: float, target: float) ->
 
 
 @kernel
-def record_input(kalman: Record, time_ns: int, u: Array) -> None:
-    """Add an input to the history. It acts from `time_ns` until the next one does."""
-    newest = kalman.input_count % kalman.memory
-    pointer(kalman.input_times, np.int64)[newest] = time_ns
-    copy(u, kalman.m, pointer(kalman.input_values + 8 * newest * kalman.m, np.float64))
-    kalman.input_count += 1
-
-
-@kernel
-def propagate(kalman: Record, x: Array, now_ns: int, until_ns: int) -> None:
-    """Solve the model for x = [state, u, d, d'] from `now_ns` to `until_ns`, in place, under the recorded inputs."""
-    times, values = pointer(kalman.input_times, np.int64), pointer(kalman.input_values, np.float64)
-    m, memory, propagator = kalman.m, kalman.memory, kalman.propagator
-    upcoming, oldest = kalman.input_count, max(kalman.input_count - memory + 1, 0)
-    while upcoming > oldest and times[(upcoming - 1) % memory] > now_ns:
-        upcoming -= 1
-    while now_ns < until_ns:
-        for j in range(m):
-            x[kalman.n + j] = values[(upcoming - 1) % memory * m + j] if upcoming else 0.0
-        stop_ns = min(until_ns, now_ns + kalman.period_ns)  # The propagator's tables reach one period.
-        if upcoming < kalman.input_count and times[upcoming % memory] <= stop_ns:
-            stop_ns = times[upcoming % memory]
-            upcoming += 1
-        propagate_held(propagator, x, stop_ns - now_ns, propagator.rows, propagator.columns)
-        now_ns = stop_ns
-
-
-@kernel
 def _bound_rates(kalman: Record) -> None:
     """Set rates = |A| |state| + |B| |u|."""
     for i in range(kalman.n):
@@ -257,11 +236,17 @@ def _bound_rates(kalman: Record) -> None:
 
 @kernel
 def predict_output(kalman: Record, output: Array) -> None:
-    """Write C x, the expected reading of the sensor, to `output`."""
+    """Write C x + D u, the expected reading of the sensor, to `output`."""
     if kalman.outputs:
         multiply(kalman.C, kalman.x, kalman.outputs, kalman.n, output)
     else:
         copy(kalman.x, kalman.n, output)
+    if kalman.has_D:
+        for i in range(kalman.outputs):
+            kalman.Du[i] = 0.0
+            for j in range(kalman.m):
+                kalman.Du[i] += kalman.D[i, j] * kalman.x[kalman.n + j]
+            output[i] += kalman.Du[i]
 
 
 @kernel
@@ -280,8 +265,9 @@ def output_deviation(kalman: Record, i: int) -> float:
 def store_measurement(kalman: Record, measurement: Record, offset: Array) -> None:
     """Turn a quantizer's measurement model into rows (y, H, R), and store them for the present sample.
 
-    Each row of the model has weights w on the sensor's reading less `offset`. So H = w C, and y gains w · offset.
-    R is the sum of the quantizer's error, the sensor's noise, and the effect of not knowing the sample's exact time.
+    Each row of the model has weights w on the sensor's reading less `offset`. So H = w C, and y gains
+    w · (offset − D u). R is the sum of the quantizer's error, the sensor's noise, and the effect of not knowing the
+    sample's exact time.
     """
     slot, n, C = _slot(kalman, kalman.step), kalman.n, kalman.C
     slot.row_count = measurement.count
@@ -298,7 +284,7 @@ def store_measurement(kalman: Record, measurement: Record, offset: Array) -> Non
                     rate += abs(C[j, k]) * kalman.rates[k]
             else:
                 rate = kalman.rates[j]
-            y += weight * offset[j]
+            y += weight * (offset[j] - kalman.Du[j])
             R += weight**2 * (kalman.sensor_variances[j] + kalman.timing_variance * rate**2)
         row.y, row.R, row.side = y, R, measurement.side[i]
 

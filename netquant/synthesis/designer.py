@@ -61,7 +61,8 @@ def _solution(request: Request[Any], gains: Gains | None) -> Solution:
     assessed = _METHODS[request.law.method].assess(request, gains or gains_for(request))
     objection = assessed.objection
     if objection is None and request.saturation is not None and np.any(assessed.input_peaks > request.saturation):
-        objection = f"their peak input {assessed.peak_input:.4g} is above actuator.limit"
+        limit = "above actuator.limit" if request.limits.is_symmetric else "beyond actuator.min or actuator.max"
+        objection = f"their peak input {assessed.peak_input:.4g} is {limit}"
     if objection is None and not request.model_is_right:
         objection = "they are checked for controller.model, which is not the plant"
     provable = request.quantizer.provable and request.runs_that_law and request.is_provable

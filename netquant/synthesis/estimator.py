@@ -14,6 +14,7 @@ from netquant.core.errors import InputError
 from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import NS, Array, length, nanoseconds
 from netquant.numerics.rounding import round_significant
+from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.linear import discretize
 from netquant.parts.plants.state_space import LinearModel, gramian
@@ -21,6 +22,7 @@ from netquant.scenario.scenario import Scenario
 from netquant.sim.controller import Estimation
 from netquant.sim.estimator import EstimatorSpec
 from netquant.sim.innovation import InnovationSpec
+from netquant.sim.input_history import InputPathSpec
 from netquant.sim.kalman_filter import KalmanSpec
 from netquant.synthesis.controller_rule import rule_of
 from netquant.synthesis.solution import Solution
@@ -28,6 +30,7 @@ from netquant.synthesis.timestamping import uplink_timestamping
 
 _MODEL_ERROR = 0.02  # By default the model's entries may be wrong by this share.
 _BANDWIDTH = 4.0  # By default the disturbance is tracked so many times faster than the loop converges.
+_DEAD_TIME_BANDWIDTH = 0.5  # It is tracked at most at this over the dead time, across which its rate is extrapolated.
 _DAMPING = 0.2  # The disturbance's rate of change fades at this share of the bandwidth.
 _FAST_DISTURBANCE = 1e-3  # Its part that is too quick to track lasts at most this share of 1 / bandwidth.
 _LEAST_NOISE = 1e-9  # Each state gains this share of the size of x0 at each sample, so the filter is never certain.
@@ -66,6 +69,8 @@ def estimator_settings(scenario: Scenario, solution: Solution) -> EstimatorSetti
     units = 1.0 if scenario.units is None else scenario.units
     size = max(length(scenario.design_state / units), length(scenario.design_start / units)) or 1.0
     bandwidth = min(_BANDWIDTH * solution.convergence_rate, 1 / scenario.run.period)
+    if scenario.model.dead_time:
+        bandwidth = min(bandwidth, _DEAD_TIME_BANDWIDTH / scenario.model.dead_time)
     return EstimatorSettings(
         size=given.size or round_significant(size),
         disturbance=round_significant(np.abs(matched).sum(axis=1)) if given.disturbance is None else given.disturbance,
@@ -120,12 +125,43 @@ def _kalman_filter(
     )
 
 
+def _input_path(scenario: Scenario) -> InputPathSpec | None:
+    """Return the way from the actuator to the plant, or None if the filter needs to know nothing of it."""
+    model, limits, m = scenario.model, scenario.input_limits, scenario.model.B.shape[1]
+    if not (model.dead_times_ns or limits.slews or limits.rest.any() or scenario.D is not None):
+        return None
+    ramps = Forcing(np.hstack([model.B, np.zeros_like(model.B)]), np.eye(2 * m, k=m))
+    return InputPathSpec(
+        dead_times_ns=list(model.dead_times_ns or (0,) * m),
+        rest=limits.rest,
+        slew=limits.slew,
+        ramp_model=discretize(model, ramps, nanoseconds(scenario.run.period)) if limits.slews else None,
+    )
+
+
+def _leads_ns(dead_times_ns: list[int], law: Law) -> list[int]:
+    """Return how far beyond its arrival each input looks ahead.
+
+    To look beyond the shortest dead time, the law must be run for steps to come. One that may have a memory cannot be.
+    """
+    if isinstance(law, DesignedLaw) and not law.has_memory:
+        return dead_times_ns
+    return [min(dead_times_ns)] * len(dead_times_ns)
+
+
 def _estimator(
-    scenario: Scenario, solution: Solution, up_ns: int = 0, down_ns: int = 0, late_samples: int = 0, jitter: float = 0.0
+    scenario: Scenario,
+    solution: Solution,
+    law: Law,
+    up_ns: int = 0,
+    down_ns: int = 0,
+    late_samples: int = 0,
+    jitter: float = 0.0,
 ) -> EstimatorSpec:
     """Return the estimator for these mean delays. `jitter` is the variance, in s^2, of the time of a sample."""
-    period_ns, (n, m) = nanoseconds(scenario.run.period), scenario.model.B.shape
-    C, noise = scenario.measurement, scenario.sensor.noise
+    period_ns, n = nanoseconds(scenario.run.period), len(scenario.model.A)
+    # Rounding adds an error that is uniform over one step of the resolution.
+    C, noise = scenario.measurement, np.hypot(scenario.sensor.noise, scenario.sensor.resolution / math.sqrt(12))
     if solution.view is not None:
         C, noise = solution.view, np.linalg.norm(solution.view * noise, axis=1)
     settings, (_, unmatched) = estimator_settings(scenario, solution), _split_disturbance(scenario)
@@ -138,18 +174,27 @@ def _estimator(
             "shorten run.period, or rescale the states"
         )
     # The filter must remember every input since the oldest sample that may still arrive. It keeps over twice as many.
-    span_ns = (late_samples + 3) * period_ns + up_ns + down_ns
-    memory = min(2 * span_ns // nanoseconds(scenario.control_period) + 16, _MOST_MEMORY)
+    span_ns = (late_samples + 3) * period_ns + up_ns + down_ns + nanoseconds(scenario.model.dead_time)
+    path, control_period_ns = _input_path(scenario), nanoseconds(scenario.control_period)
+    if path is not None:  # A whole plan then passes through the history.
+        span_ns += scenario.actuator.buffer * control_period_ns
+    memory = min(2 * span_ns // control_period_ns + 16, _MOST_MEMORY)
     timing = {"late_samples": late_samples, "memory": memory, "timing_variance": jitter}
-    limit = np.full(m, np.inf) if scenario.actuator.limit is None else scenario.actuator.limit
+    limits = scenario.input_limits
+    low, high = limits.low, limits.high
     if solution.feedback.relay_levels is not None:
-        limit = np.minimum(limit, solution.feedback.relay_levels)
+        levels = solution.feedback.relay_levels
+        low, high = np.clip(-levels, low, high), np.clip(levels, low, high)
     return EstimatorSpec(
-        kalman=kalman.model_copy(update=timing | {"C": C}),
+        kalman=kalman.model_copy(update=timing | {"C": C, "D": scenario.feedthrough, "path": path}),
         uplink_delay_ns=up_ns,
         downlink_delay_ns=down_ns,
-        limit=limit,
+        limit=high,
         largest=scenario.designed_law.max_input or math.inf,
+        low=None if limits.is_symmetric else low,
+        law_sees_input=law.acts_on_outputs and scenario.D is not None,
+        leads_ns=None if path is None else _leads_ns(path.dead_times_ns, law),
+        control_period_ns=control_period_ns,
     )
 
 
@@ -162,11 +207,11 @@ def estimation(scenario: Scenario, solution: Solution) -> Estimation | None:
     down = scenario.downlink.declared_delay(scenario.input_bits)
     late_samples = min(2**timestamping.sequence_bits // 2, _MOST_LATE_SAMPLES) + 2
     jitter = 0.0 if timestamping.sequence_bits else up.variance  # A sequence number tells the sample's time exactly.
-    estimator = _estimator(scenario, solution, up.mean_ns, down.mean_ns, late_samples, jitter)
+    estimator = _estimator(scenario, solution, scenario.law, up.mean_ns, down.mean_ns, late_samples, jitter)
     innovation = None
     if scenario.encoder.innovation:
         innovation = InnovationSpec(
-            estimator=_estimator(scenario, solution),
+            estimator=_estimator(scenario, solution, scenario.designed_law),
             law=rule_of(scenario, solution, scenario.designed_law),
             tick_ns=nanoseconds(scenario.law.period or 0.0),
             restart_steps=max(round(restart_interval(scenario, solution) / scenario.run.period), 1),

@@ -9,6 +9,7 @@ import numpy as np
 from netquant.core.errors import DesignError
 from netquant.core.size_limits import MAX_DESIGNED_STATES
 from netquant.core.types import NS, length
+from netquant.core.wording import time_text
 from netquant.parts.laws.homogeneous import Homogeneous
 from netquant.parts.plants.state_space import LinearModel
 from netquant.synthesis.certified_region import Verdict, certify
@@ -102,6 +103,21 @@ def _warnings(written_model: LinearModel, gains: Gains, sets: LevelSets) -> Iter
         yield f"The modes at {modes} are stable and are left alone, so they converge only exponentially."
 
 
+def _dead_time_warnings(
+    request: Request[Homogeneous], sets: LevelSets, verdict: Verdict, layer: float
+) -> Iterator[str]:
+    """Yield a warning if the law, with no layer and no estimator, can move V past the tolerance in a dead time."""
+    dead_time = request.model.dead_time
+    if not dead_time or layer or request.estimating:
+        return
+    if (dead_time * verdict.inequality.gain) ** (-1 / request.law.mu) > sets.radius_within(request.tolerance):
+        yield (
+            f"The homogeneous law has an unbounded gain at the origin, so a dead time of {time_text(dead_time)} makes "
+            "it oscillate, perhaps beyond the tolerance. It allows for dead time only with controller.estimator or a "
+            "boundary layer."
+        )
+
+
 def assess(written: Request[Homogeneous], gains: Gains) -> Solution:
     """Fit the quantizer to these gains, and find where the pair is certified."""
     request = _in_continuous_time(written)
@@ -125,6 +141,8 @@ def assess(written: Request[Homogeneous], gains: Gains) -> Solution:
     if horizon is not None and 0 < part.slowest_decay < math.inf:
         tolerances = length(stable_extent / sets.units) / (request.tolerance or 1.0)
         horizon += math.log(max(tolerances, math.e)) / part.slowest_decay
+    if horizon is not None:
+        horizon += request.model.dead_time
     typical_radius = min(sets.largest_norm(length(request.x0 / sets.units)), 1.0)
     K = part.lift(quantized.feedback.K) if request.quantizer.sends_signs else gains.K
     return Solution(
@@ -140,6 +158,9 @@ def assess(written: Request[Homogeneous], gains: Gains) -> Solution:
             part, chains, sets.sphere, sets.norm, verdict.inequality, D, quantized.delta, quantized.layer
         ),
         certificate=verdict.certificate,
-        warnings=tuple(_warnings(written.model, gains, sets)),
+        warnings=(
+            *_warnings(written.model, gains, sets),
+            *_dead_time_warnings(request, sets, verdict, quantized.layer),
+        ),
         view=None if request.quantizer.sends_state else part.modes,
     )

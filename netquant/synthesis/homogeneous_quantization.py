@@ -134,7 +134,7 @@ def _with_state(request: Request[Homogeneous], sets: LevelSets, K: Array) -> Qua
     farthest = max(length(extent(None, min(sets.largest_norm(distance), 1.0)) / sets.units), 2 * distance)
     rate = sets.inequality(K).gain * start_radius**mu
     peak += request.feedforward
-    code = fit_code(request, extent, finest, farthest, slow_rate=rate / chains.depth, fast_rate=rate)
+    code = fit_code(request, extent, finest, farthest, slow_rate=rate / chains.depth, fast_rate=rate, peak_input=peak)
     return QuantizedLaw(Feedback(sets.P, K, K0, sets.norm, unit_gain), code, peak, peak)
 
 

@@ -22,7 +22,7 @@ class Response(NamedTuple):
     decay_rate: float  # This is the slowest mode's, in 1/s. It is not above 0 if the loop is unstable.
     fastest_rate: float
     times: Array
-    states: Array  # There is a row for each of those times.
+    states: Array  # There is a row for each of those times, unless lqr.py has added more.
     peak_input: float
     overshoot: float  # No initial state grows in length by more than this factor.
 

@@ -14,24 +14,25 @@ from netquant.synthesis.solution import Solution
 def input_format(scenario: Scenario, solution: Solution) -> InputFormat:
     """Return how inputs are coded on the downlink."""
     actuator = scenario.actuator
-    return InputFormat(
-        count=actuator.buffer,
-        spacing_ns=nanoseconds(scenario.control_period),
-        bits=actuator.bits,
-        range=None if actuator.bits == DOUBLE else _input_range(scenario, solution),
+    unquantized = InputFormat(
+        count=actuator.buffer, spacing_ns=nanoseconds(scenario.control_period), bits=actuator.bits
     )
+    if actuator.bits == DOUBLE:
+        return unquantized
+    ranges, limits = _input_range(scenario, solution), scenario.input_limits
+    levels = {"range": ranges}
+    if not limits.is_symmetric:
+        levels |= {"low": np.maximum(limits.low, -ranges), "high": np.minimum(limits.high, ranges)}
+    return unquantized.model_copy(update=levels)
 
 
 def _input_range(scenario: Scenario, solution: Solution) -> Array:
-    """Return the range of each quantized input: the actuator's if it has one, or else what the design may ask for."""
+    """Return the largest size of each quantized input: the actuator's if it has one, or else what the design asks."""
     if scenario.actuator.range is not None:
         return scenario.actuator.range
-    if scenario.actuator.limit is not None:
-        return scenario.actuator.limit
-    max_input = scenario.designed_law.max_input
-    ranges = np.full(scenario.B.shape[1], min(solution.peak_input, max_input or math.inf) or 1.0)
-    if (
-        scenario.estimator is not None and max_input is None
-    ):  # The estimator adds an input that cancels the disturbance.
-        ranges += estimator_settings(scenario, solution).disturbance
-    return ranges
+    limits, max_input = scenario.input_limits, scenario.designed_law.max_input
+    wanted = np.abs(limits.rest) + (min(solution.peak_input, max_input or math.inf) or 1.0)
+    if scenario.estimator is not None and max_input is None:  # It adds an input that cancels the disturbance.
+        wanted += estimator_settings(scenario, solution).disturbance
+    ends = np.abs([limits.low, limits.high])
+    return np.asarray(np.where(np.isfinite(ends), ends, wanted).max(axis=0))

@@ -1,6 +1,8 @@
 """The linear law's design, which finds the LQR gain and fits the quantizer to its response.
 
 The law is u = Kx, so K has the opposite sign to MATLAB's. The weights are chosen in lqr_weights.py.
+
+An estimator takes the dead time out of the loop. Without one, the default R is raised until the loop bears it.
 """
 
 import math
@@ -17,16 +19,21 @@ from netquant.parts.laws.linear import Linear
 from netquant.parts.plants.base import Forcing
 from netquant.parts.plants.state_space import LinearModel
 from netquant.synthesis.controllability import require_stabilizable
-from netquant.synthesis.ideal_response import closed_loop_response
+from netquant.synthesis.ideal_response import Response, closed_loop_response
 from netquant.synthesis.linear_input_bound import input_bound
 from netquant.synthesis.lqr_weights import COARSE_SCALES, default_weights, least_scale_within
 from netquant.synthesis.quantizer_ranges import FINEST_SHARE, fit_code
 from netquant.synthesis.request import InputLimit, Request
 from netquant.synthesis.sampled_lqr import sampled_lqr
+from netquant.synthesis.sampled_plant import decay_rate, sampled_plant, without_dead_time
 from netquant.synthesis.solution import Gains, Solution
+from netquant.synthesis.timed_responses import drift, response, superposed, timed_responses
 
 _NEGLIGIBLE_PERIOD = 1e-6  # A period below this share of the fastest mode's time constant is lost in rounding.
 _SPARE_TIME_CONSTANTS = 2  # The horizon allows so many more than the slowest mode needs to reach the tolerance.
+_DETUNING_SCALES = np.arange(0.0, 12.1, 0.25)  # For a dead time, R is tried at these further powers of ten.
+_GAIN_MARGIN = 2.0  # The detuned loop should stay stable with so many times its gain.
+_LIFETIMES, _POINTS = 6.0, 100  # A sampled response is followed for so many time constants, at so many steps.
 
 
 class InputConstraint(NamedTuple):
@@ -45,6 +52,7 @@ class LqrProblem(NamedTuple):
     R: Array
     period_ns: int
     constraint: InputConstraint | None = None  # R is scaled so that the input just meets this.
+    detune: bool = False  # R is then raised further, until the loop bears the model's dead time.
 
 
 def pose(request: Request[Linear]) -> Gains | LqrProblem:
@@ -61,8 +69,16 @@ def pose(request: Request[Linear]) -> Gains | LqrProblem:
         Q=Q if law.Q is None else law.Q,
         R=R if law.R is None else law.R,
         period_ns=nanoseconds(max(request.period, law.period or 0.0)),
-        constraint=None if limit is None else InputConstraint(limit, request.x0, request.forcing),
+        constraint=None if limit is None else InputConstraint(limit, _first_state(request), request.forcing),
+        detune=bool(request.model.dead_times_ns) and not request.estimating and law.R is None,
     )
+
+
+def _first_state(request: Request[Linear]) -> Array:
+    """Return the state at which feedback begins, which with a predictor is where x0 drifts in the dead time."""
+    if not request.predicted_ns:
+        return request.x0
+    return np.asarray(drift(request.model, request.x0, 0 * request.x0, request.predicted_ns)[-1])
 
 
 def lqr(problem: LqrProblem, log_scale: float) -> Array:
@@ -98,10 +114,38 @@ def _peak_input(model: LinearModel, K: Array, x0: Array, forcing: Forcing | None
 
 
 def solve(problem: LqrProblem) -> Gains:
-    """Return the LQR gain, with R scaled to meet the constraint if there is one."""
-    if problem.constraint is None:
-        return Gains(None, lqr(problem, 0.0))
-    limit, x0, forcing = problem.constraint
+    """Return the LQR gain, with R scaled to meet the constraint and to bear the dead time, where those are asked."""
+    scale = 0.0 if problem.constraint is None else _scale_for_input(problem, problem.constraint)
+    return Gains(None, _detuned(problem, scale) if problem.detune else lqr(problem, scale))
+
+
+def _detuned(problem: LqrProblem, least_scale: float) -> Array:
+    """Return the stiffest gain that keeps its gain margin with the dead time, or else the one that decays fastest."""
+    plant = sampled_plant(problem.model, problem.period_ns)
+    rated: list[tuple[float, Array]] = []
+    for scale in least_scale + _DETUNING_SCALES:
+        try:
+            K = lqr(problem, scale)
+        except DesignError:
+            if not rated:
+                raise
+            break
+        rate = decay_rate(plant.closed_with(K), problem.period_ns)
+        if rate > 0 and decay_rate(plant.closed_with(_GAIN_MARGIN * K), problem.period_ns) > 0:
+            return K
+        rated.append((rate, K))
+    rate, K = max(rated, key=lambda pair: pair[0])
+    if rate <= 0:
+        raise DesignError(
+            "plant.delay: no LQR gain on the present state stabilizes the plant with this dead time; "
+            "set controller.estimator = true, which predicts across it"
+        )
+    return K
+
+
+def _scale_for_input(problem: LqrProblem, constraint: InputConstraint) -> float:
+    """Return the least scale of R that meets the constraint."""
+    limit, x0, forcing = constraint
 
     def peak_input(forcing: Forcing | None, log_scale: float) -> float:
         return _peak_input(problem.model, lqr(problem, log_scale), x0, forcing, problem.period_ns)
@@ -115,13 +159,35 @@ def solve(problem: LqrProblem) -> Gains:
         raise DesignError(
             f"{limit.key}: no LQR gain stays within {limit.value_for(limit.size):g}; raise it to {least:g}"
         )
-    return Gains(None, lqr(problem, scale))
+    return scale
+
+
+def _real_response(request: Request[Linear], K: Array) -> Response:
+    """Return the ideal loop's response, with the states that dead time and timed disturbances add, and its decay."""
+    model, x0, n = request.model, request.x0, len(request.x0)
+    ideal = closed_loop_response(model, K, _first_state(request), request.units)
+    if ideal.decay_rate <= 0 or not (model.dead_times_ns or request.timed_disturbances):
+        return ideal
+    period_ns = nanoseconds(max(request.period, request.law.period or 0.0))
+    transition = sampled_plant(without_dead_time(model) if request.estimating else model, period_ns).closed_with(K)
+    rate = min(decay_rate(transition, period_ns), ideal.decay_rate)
+    if rate <= 0:  # The stability test says so, and the ideal loop gives the scale.
+        return ideal
+    last_step = (_LIFETIMES / rate + model.dead_time) * NS / period_ns + n
+    steps = np.unique(np.geomspace(1, last_step, _POINTS).astype(int))
+    timed = superposed(list(timed_responses(request, transition, period_ns, steps)), len(transition))
+    from_start = response(transition, _first_state(request) @ np.eye(n, len(transition)), steps)
+    fed_back = np.vstack([ideal.states, from_start[:, :n], timed[:, :n]])
+    states = np.vstack([drift(model, x0, 0 * x0, request.predicted_ns), fed_back])
+    return ideal._replace(
+        decay_rate=rate, states=states, peak_input=float(np.linalg.norm(fed_back @ K.T, axis=1).max())
+    )
 
 
 def assess(request: Request[Linear], gains: Gains) -> Solution:
     """Follow the ideal loop's response with this gain, and fit the quantizer to it."""
     model, K, x0, units = request.model, gains.K, request.x0, request.state_units
-    ideal = closed_loop_response(model, K, x0, request.units)
+    ideal = _real_response(request, K)
     horizon, objection = None, request.why_a_disturbance_is_not_covered(law_cancels_it=False)
     if ideal.decay_rate <= 0:
         objection = "A + BK is not stable" if model.step_ns else "A + BK is not stable in continuous time"
@@ -129,12 +195,16 @@ def assess(request: Request[Linear], gains: Gains) -> Solution:
             objection += "; A - BK is, and the law is u = Kx, so MATLAB's gains need a minus sign"
     else:
         tolerances = length(ideal.extent() / units) / request.tolerance if request.tolerance else 1.0
-        horizon = (_SPARE_TIME_CONSTANTS + math.log(max(tolerances, 1.0))) / ideal.decay_rate
+        horizon = (_SPARE_TIME_CONSTANTS + math.log(max(tolerances, 1.0))) / ideal.decay_rate + model.dead_time
         if request.saturation is not None:
             objection = "a linear law saturates far enough from the origin"
     finest = units * request.tolerance * FINEST_SHARE / math.sqrt(len(x0))
     farthest = ideal.overshoot * length(x0 / units)
-    code = fit_code(request, ideal.extent, finest, farthest, ideal.decay_rate, ideal.fastest_rate)
-    peak = _peak_input(model, K, x0, request.forcing, nanoseconds(request.period)) + request.feedforward
+    peak = _peak_input(model, K, _first_state(request), request.forcing, nanoseconds(request.period))
+    if model.dead_times_ns or request.timed_disturbances:
+        farthest = max(farthest, float(np.linalg.norm(ideal.states / units, axis=1).max()))
+        peak = max(peak, ideal.peak_input)
+    peak += request.feedforward
+    code = fit_code(request, ideal.extent, finest, farthest, ideal.decay_rate, ideal.fastest_rate, peak)
     rate = abs(ideal.decay_rate) or 1.0
     return Solution(Feedback(None, K, K), code, peak, peak, ideal.extent(), horizon, rate, objection)

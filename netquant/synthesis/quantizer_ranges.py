@@ -22,11 +22,13 @@ def fit_code(
     farthest: float,
     slow_rate: float,
     fast_rate: float,
+    peak_input: float,
 ) -> Code:
     """Return the code for a loop that moves as described.
 
     The arguments are those of `SignalRange`, for the state's distance x from its steady motion. `extent_of(C)` gives
-    how far each entry of C @ x goes, or of x if C is None.
+    how far each entry of C @ x goes, or of x if C is None. With feedthrough, a measured output also moves with the
+    input, whose size is at most `peak_input`.
     """
     C, units, tolerance = request.measurement, request.state_units, request.tolerance
     extent = extent_of(C)
@@ -40,6 +42,9 @@ def fit_code(
         offset = np.linalg.norm(states if C is None else C @ states, axis=1)
         extent = _HEADROOM * (extent + offset)
         farthest += length(offset / units)
+    if C is not None and request.D is not None:
+        fed_through = np.linalg.norm(request.D, axis=1) * peak_input
+        extent, farthest = extent + fed_through, farthest + length(fed_through / units)
     signal = SignalRange(extent, finest, units, farthest, tolerance, slow_rate, fast_rate, request.period)
     if request.schedule == "all":
         return request.quantizer.code(signal)

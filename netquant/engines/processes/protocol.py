@@ -23,6 +23,8 @@ ABILITIES = (
     "ahead",
     "dating",
     "piecewise",
+    "limits",
+    "predictor",
 )
 CURVE_BYTES = 33  # Encryption adds this to each frame.
 

@@ -17,6 +17,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.records import VECTOR, Handler, layout
 from netquant.jit.sizes import SIZE
 from netquant.numerics.homogeneity import Norm
+from netquant.parts.input_limits import InputLimits
 from netquant.parts.kinds import Kind, Site
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.reference import Reference
@@ -71,7 +72,7 @@ class LawSite(Site):
     """What a law is told about the run in which it is built."""
 
     bits: int  # The uplink's payload has so many.
-    limit: Array | None = None  # The actuator saturates here.
+    limits: InputLimits | None = None  # These are the actuator's.
     reference: Reference | None = None
 
 

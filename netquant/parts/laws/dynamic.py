@@ -1,6 +1,6 @@
 """A linear controller with a state of its own, on the outputs: z' = Az + Be and u = Cz + De, with e = y - r."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -11,6 +11,7 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
 from netquant.jit.records import MATRIX, VECTOR, Handler, copy, fill, layout
 from netquant.jit.sizes import SIZE
+from netquant.parts.input_limits import InputLimits
 from netquant.parts.laws.anti_windup import ANTI_WINDUP, prevent_windup
 from netquant.parts.laws.base import LAW, DesignedLaw, Feedback, LawSite, LinearForm, Rule
 from netquant.parts.plants.state_space import LinearModel
@@ -38,11 +39,20 @@ class DynamicRule(Rule):
     B_r: Matrix = Field(serialization_alias="B_aim")
     D_r: Matrix = Field(serialization_alias="D_aim")
     start: Matrix
-    limit: Matrix | None = None  # Anti-windup acts on the inputs that are beyond this.
+    limit: Matrix | None = None  # Anti-windup acts on the inputs that are above this,
+    low: Matrix | None = None  # or below this, which is -limit if it is None,
+    reach: Matrix | None = None  # or further from the actuator's output than this, which it can move in one step.
 
     @property
     def abilities(self) -> list[str]:
-        return ["dynamic"]
+        return ["dynamic"] if self.low is None and self.reach is None else ["dynamic", "limits"]
+
+    def with_anti_windup(self, limits: InputLimits | None, period: float) -> Self:
+        """Return the rule with anti-windup for these limits, if there are any. It steps once a period."""
+        if limits is None or not (limits.saturates or limits.slews):
+            return self
+        low, reach = None if limits.is_symmetric else limits.low, limits.slew * period if limits.slews else None
+        return self.model_copy(update={"limit": limits.high, "low": low, "reach": reach})
 
     def linear_form(self) -> LinearForm:
         return LinearForm(self.A, self.B, self.C, self.D)
@@ -50,7 +60,10 @@ class DynamicRule(Rule):
     def build(self, arena: Arena, port: Record) -> Handler:
         controller = arena.record(_CONTROLLER, order=len(self.A), **{name: getattr(self, name) for name in _MATRICES})
         if self.limit is not None:
-            fill(controller["anti_windup"], integrators=len(self.limit), limit=self.limit)
+            low = -self.limit if self.low is None else self.low
+            reach = np.full(len(low), np.inf) if self.reach is None else self.reach
+            fill(controller["anti_windup"], integrators=len(low), low=low, high=self.limit, reach=reach)
+            fill(controller["anti_windup"], output=np.clip(0.0, low, self.limit))
         return arena.handler(_control, controller)
 
 

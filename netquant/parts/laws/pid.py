@@ -63,5 +63,4 @@ class Pid(OutputLaw):
             B_r=np.vstack([zeros, filter_input]),
             D_r=np.diag(-slope),
             start=np.vstack([zeros, np.diag(slope)]),  # The derivative term starts at zero.
-            limit=site.limit,  # This turns on anti_windup.py.
-        )
+        ).with_anti_windup(site.limits, h)
