@@ -145,6 +145,8 @@ def test_the_guarantee_is_kept_with_dead_time_and_loads(seed):
 LEFT_OUT = [
     ({"actuator.slew": 1e6}, "actuator.slew"),
     ({"actuator.min": 0}, "both directions"),
+    ({"actuator.min": -0.5}, "actuator.min"),
+    ({"actuator.max": 0.5}, "actuator.max"),
     ({"sensor.bias": 1e-3}, "sensor.bias"),
     ({"sensor.resolution": 1e-3}, "sensor.resolution"),
     ({"plant.disturbance": {"kind": "kick", "start": 5, "amplitude": 0.1}}, "a kick"),
