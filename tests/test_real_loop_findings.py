@@ -24,14 +24,23 @@ def _faults_in_advice_are_raised(monkeypatch):
 
 
 CASES = {
-    "dead time": ("oven", {"plant.delay": 250}, ["dead_time"], "dead time of 250 s", "controller."),
+    "dead time": ("oven", {"plant.delay": 250}, ["dead_time"], "dead time of 250 s", "controller.estimator"),
+    "dead time, exactly": ("oven", IDEAL | {"plant.delay": 300}, ["dead_time"], "spectral radius", "controller."),
+    "both": ("oven", IDEAL | {"plant.delay": 300, "uplink.delay.delay": 280}, ["dead_time", "delay"], "both", None),
+    "load under LQR": (
+        "oven",
+        {"controller": {"kind": "linear", "estimator": False}, "sensor.measures": "state"},
+        ["disturbance"],
+        "does not recover from the step",
+        "controller.estimator",
+    ),
     "link, not dead time": ("oven", IDEAL | {"uplink.delay.delay": 300}, ["delay"], "300 s of delay", None),
     "wrong dead time": (
         "oven",
         {"plant.delay": 250, "controller.model.delay": 10, "controller.estimator": True},
         ["model", "dead_time"],
         "controller.model.delay",
-        None,
+        "controller.model.delay",
     ),
     "max": (
         "oven",
@@ -45,12 +54,13 @@ CASES = {
     "bias": ("oven", {"sensor.bias": 1, "sensor.resolution": 0.01}, ["bias"], "bias of 1", None),
     "resolution": ("oven", {"sensor.bias": 0.01, "sensor.resolution": 5}, ["resolution"], "resolution of 5", None),
     "offset": ("oven", P_ONLY, ["disturbance"], "The cause is the step at 1,500 s.", "controller.Ki"),
+    "no integral action": ("oven", {"controller.Ki": 0}, ["gains"], "These gains", "controller.Ki"),
     "one of two": (
         "oven",
         P_ONLY | {"plant.disturbance": [KICK, LOAD, {"kind": "noise", "amplitude": 0.1}]},
         ["disturbance"],
         "settle without the step at 1,500 s.",
-        "controller.Ki",
+        "controller.",
     ),
     "kick beyond the range": (
         PENDULUM,
@@ -75,6 +85,14 @@ CASES = {
         "does not settle before the kick at 100 s",
         "plant.disturbance.1.start",
     ),
+    "early and late": (
+        "oven",
+        {"plant.disturbance.start": 100, "run.duration": 200},
+        ["duration", "early_disturbance"],
+        "before the step at 100 s",
+        ".start",
+    ),
+    "ringing": ("oven", {"plant.delay": 150}, ["dead_time"], "dead time of 150 s", "controller.estimator"),
     "late": ("oven", {"plant.disturbance.start": 2800}, ["duration"], "only 200 s after the step", "run.duration"),
 }
 

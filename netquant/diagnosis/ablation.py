@@ -82,9 +82,9 @@ class _Ablation:
         residual = run.residual if run.residual < math.inf else run.metrics.peak_state
         return max(residual / self._scenario.tolerance, 1.0)
 
-    def stays_settled_without(self, causes: list[PossibleCause]) -> bool:
+    def stays_settled_without(self, cause: PossibleCause) -> bool:
         """Return whether the loop then settles, and is within the tolerance for all of its last quarter."""
-        trial = self.without(causes)
+        trial = self.without([cause])
         return trial is not None and Criterion(lasting=True).is_met(trial)
 
     def each_alone(self, causes: list[PossibleCause]) -> list[_Harm]:
@@ -192,14 +192,12 @@ def _sentences(run: LoopRun, harms: list[_Harm], cure: list[PossibleCause]) -> l
 def find_causes(scenario: Scenario, run: LoopRun, budget: Budget) -> list[Finding]:
     """Return why the run failed, the chief cause first. `scenario` has its duration filled in."""
     ablation, solution = _Ablation(scenario, run, budget), run.solution
-    more_time = [short_run(scenario, solution, run)]  # each way to give it more time, and then both together
-    cures = [more_time]
+    more_time = [short_run(scenario, solution, run)]
     if early := early_disturbance(scenario, solution, run):
-        more_time = [*more_time, early]
-        cures += [[early], more_time]
-    for causes in cures if run.metrics.outcome == "unsettled" else ():
-        if ablation.stays_settled_without(causes):
-            return _sentences(run, [_Harm(cause, math.inf) for cause in reversed(causes)], causes)
+        more_time.append(early)
+    for cause in more_time:
+        if run.metrics.outcome == "unsettled" and ablation.stays_settled_without(cause):
+            return _sentences(run, [_Harm(cause, math.inf)], [cause])
 
     happened = _by_lateness(list(faults(scenario, solution, run)))
     overloaded = any(cause.code == "overload" for cause in happened)  # its queue is then part of the delay

@@ -4,6 +4,7 @@ None touches the plant, the sensor, the links' stages, the actuator's limits or 
 made to come later, but keeps its size.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -128,7 +129,7 @@ def _more_time(scenario: Scenario, solution: Solution, duration: float, longer: 
     return changes
 
 
-def _against_a_load(scenario: Scenario, duration: float) -> Iterator[Json]:
+def _against_an_offset(scenario: Scenario, duration: float) -> Iterator[Json]:
     """Yield integral action for a PID that has too little, and an estimate of the load if that was turned off."""
     law = scenario.law
     if isinstance(law, Pid) and law.Kp is not None:
@@ -151,8 +152,10 @@ def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str], dura
     settings, layers = solution.code.settings(), list(_boundary_layers(scenario, solution))
     with_layer = layers[0] if layers else {}
     shorter = [{"run.period": round_significant(period / divisor)} for divisor in _PERIOD_DIVISORS]
+    slower: list[Json] = []  # changes that may cure the loop, but only after more time than the run leaves
     if "model" in codes and scenario.model.dead_times_ns != scenario.plant.dead_times_ns:
-        yield _removing(scenario, "controller.model.delay")
+        slower.append(_removing(scenario, "controller.model.delay"))
+        yield slower[-1]
     if "silence" in codes:
         yield from ({"encoder.refresh": round_up(samples * period)} for samples in _REFRESH_SAMPLES)
         yield {"encoder.send": "periodic"} | _removing(scenario, "encoder.refresh")
@@ -170,17 +173,18 @@ def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str], dura
         yield {"controller.max_input": round_up(_GENTLER * solution.peak_input)} | with_layer
     if codes & {"period", "loss"}:
         yield from (change | with_layer for change in shorter)
-    slower: list[Json] = []  # changes that may cure the loop, but only after more time than the run leaves
-    if "disturbance" in codes:
-        slower += _against_a_load(scenario, duration)
-        yield from slower
+    if codes & {"disturbance", "gains"}:  # without integral action, a reference leaves an offset too
+        slower += _against_an_offset(scenario, duration)
+        yield from _against_an_offset(scenario, duration)
     if codes & _ESTIMATOR_HELPS and scenario.estimator is None:
         yield from _estimators(scenario)
+        if "dead_time" in codes:
+            slower.append(next(_estimators(scenario)))
     if codes & {"dead_time", "slew"} and isinstance(scenario.law, Pid):
         yield from _lower_gains(scenario.law)
         slower += _lower_gains(scenario.law)
-    for change in filter(None, slower):
-        yield change | _more_time(scenario, solution, duration, longer=True, later=True)
+    for change, later in itertools.product(filter(None, slower), (False, True)):
+        yield change | _more_time(scenario, solution, duration, longer=True, later=later)
     if dilation is not None and scenario.designed_law.K is not None:
         yield _removing(scenario, *(f"controller.{key}" for key in Gains._fields)) | with_layer
     yield from _regulators(scenario)
