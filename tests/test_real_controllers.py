@@ -105,6 +105,27 @@ def test_the_default_design_recovers_within_its_default_duration(timed, quantize
     assert summary["outcome"] == "settled" and 0 < summary["recoveries"][0]["time"] < 2000
 
 
+@pytest.mark.parametrize("believed", [30, 55])
+def test_the_default_predictor_bears_a_wrong_dead_time(believed):
+    load = {"kind": "step", "amplitude": -30, "start": 1500}
+    assert (
+        simulate({"plant.disturbance": load, "controller.model.delay": believed}, OVEN).summary["outcome"] == "settled"
+    )
+
+
+@pytest.mark.parametrize("dead_time", [0, 0.2])
+def test_the_filter_and_the_range_bear_a_kick_to_a_state_that_is_not_measured(dead_time):
+    plant = {
+        "A": [[0, 1, 0], [0, 0, 1], [0, 2, -1]],
+        "B": [0, 0, 1],
+        "C": [1, 0, 0],
+        "x0": [1, 0, 0],
+        "delay": dead_time,
+    }
+    keys = {"plant": plant | {"disturbance": {"kind": "kick", "amplitude": 3, "start": 30}}, "run": {"period": 0.01}}
+    assert simulate({"quantizer": {"kind": "uniform", "bits": 14}}, keys).summary["outcome"] == "settled"
+
+
 def test_dead_time_turns_the_estimator_on_only_for_gains_that_are_designed():
     keys = {"plant": {"A": 0.5, "B": 1, "x0": 1, "delay": 1.0}, "quantizer": {"kind": "none"}, "run": {"period": 0.02}}
     for kind in ("linear", "homogeneous"):

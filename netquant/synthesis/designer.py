@@ -13,6 +13,8 @@ from netquant.synthesis.controllability import require_detectable
 from netquant.synthesis.request import Request, labelled_design_errors, request_of
 from netquant.synthesis.solution import Gains, Solution, time_to_origin
 
+_DEAD_TIMES_FOR_A_LOAD = 20  # At its default bandwidth, the estimator takes about so many to cancel a load.
+
 
 class _DesignMethod(NamedTuple):
     """The three steps of one law's design.
@@ -69,6 +71,8 @@ def _solution(request: Request[Any], gains: Gains | None) -> Solution:
     certified = provable and objection is None
     # With a dead time the certificate does not cover the loop. It is kept, since the guarantee builds on it.
     solution = replace(assessed, objection=objection, certified=certified and not request.model.dead_times_ns)
+    if solution.horizon is not None and request.predicted_ns and request.disturbance is not None:
+        solution = replace(solution, horizon=max(solution.horizon, _DEAD_TIMES_FOR_A_LOAD * request.model.dead_time))
     if not certified:
         solution = replace(solution, certificate=None)
 

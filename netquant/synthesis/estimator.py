@@ -30,7 +30,8 @@ from netquant.synthesis.timestamping import uplink_timestamping
 
 _MODEL_ERROR = 0.02  # By default the model's entries may be wrong by this share.
 _BANDWIDTH = 4.0  # By default the disturbance is tracked so many times faster than the loop converges.
-_DEAD_TIME_BANDWIDTH = 0.5  # It is tracked at most at this over the dead time, across which its rate is extrapolated.
+# The default bandwidth is at most this over the dead time. At twice that, a dead time that is 25% off can be unstable.
+_DEAD_TIME_BANDWIDTH = 0.1
 _DAMPING = 0.2  # The disturbance's rate of change fades at this share of the bandwidth.
 _FAST_DISTURBANCE = 1e-3  # Its part that is too quick to track lasts at most this share of 1 / bandwidth.
 _LEAST_NOISE = 1e-9  # Each state gains this share of the size of x0 at each sample, so the filter is never certain.

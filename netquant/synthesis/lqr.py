@@ -14,6 +14,7 @@ from scipy.linalg import solve_continuous_are
 
 from netquant.core.errors import DesignError
 from netquant.core.types import NS, Array, length, nanoseconds, round_up
+from netquant.parts.disturbances.step import Step
 from netquant.parts.laws.base import Feedback
 from netquant.parts.laws.linear import Linear
 from netquant.parts.plants.base import Forcing
@@ -33,6 +34,8 @@ _NEGLIGIBLE_PERIOD = 1e-6  # A period below this share of the fastest mode's tim
 _SPARE_TIME_CONSTANTS = 2  # The horizon allows so many more than the slowest mode needs to reach the tolerance.
 _DETUNING_SCALES = np.arange(0.0, 12.1, 0.25)  # For a dead time, R is tried at these further powers of ten.
 _GAIN_MARGIN = 2.0  # The detuned loop should stay stable with so many times its gain.
+# A kick or a pulse may go so many times further if the states are inferred from fewer outputs.
+_UNSEEN_HEADROOM = 6.0
 _LIFETIMES, _POINTS = 6.0, 100  # A sampled response is followed for so many time constants, at so many steps.
 
 
@@ -175,7 +178,9 @@ def _real_response(request: Request[Linear], K: Array) -> Response:
         return ideal
     last_step = (_LIFETIMES / rate + model.dead_time) * NS / period_ns + n
     steps = np.unique(np.geomspace(1, last_step, _POINTS).astype(int))
-    timed = superposed(list(timed_responses(request, transition, period_ns, steps)), len(transition))
+    headroom = _UNSEEN_HEADROOM if request.measurement is not None and len(request.measurement) < n else 1.0
+    responses = zip(request.timed_disturbances, timed_responses(request, transition, period_ns, steps), strict=True)
+    timed = superposed([x if isinstance(each, Step) else headroom * x for each, x in responses], len(transition))
     from_start = response(transition, _first_state(request) @ np.eye(n, len(transition)), steps)
     fed_back = np.vstack([ideal.states, from_start[:, :n], timed[:, :n]])
     states = np.vstack([drift(model, x0, 0 * x0, request.predicted_ns), fed_back])
