@@ -6,6 +6,8 @@ from scipy.linalg import expm
 from support import design, simulate
 
 from netquant import DesignError, InputError
+from netquant.parts.plants.state_space import LinearModel
+from netquant.synthesis.sampled_plant import sampled_plant
 
 PERIOD = 0.05
 A = np.array([[0.2, 1.0], [-1.0, 0.1]])  # unstable
@@ -191,6 +193,30 @@ def test_quantized_inputs_span_the_actuators_limits(low, high, levels):
     actuator = {"min": low, "max": high, "bits": 3}
     run = simulate({"actuator": actuator, "run.period": 0.005, "run.duration": 7}, keys)
     np.testing.assert_allclose(np.unique(run.u), levels, atol=1e-12)
+
+
+@pytest.mark.parametrize(("dead_time", "accuracy"), [(0.137, 1e-12), (40.02, 2e-3)])
+def test_the_sampled_plant_has_the_dead_times_response(dead_time, accuracy):
+    model = LinearModel(np.zeros((1, 1)), np.ones((1, 1)), 0, (round(dead_time * 1e9),))
+    plant, z = sampled_plant(model, round(PERIOD * 1e9)), np.exp(1j * PERIOD * 2 / dead_time)
+    periods, fraction = divmod(dead_time, PERIOD)
+    expected = (PERIOD - fraction + fraction / z) / z**periods / (z - 1)
+    response = np.linalg.solve(z * np.eye(len(plant.Phi)) - plant.Phi, plant.Gamma)[0, 0]
+    assert response == pytest.approx(expected, rel=accuracy)
+
+
+def test_the_range_of_an_output_covers_its_feedthrough():
+    keys = {"plant": {"A": -1, "B": 1, "C": 1, "D": 5}, "reference": {"value": 6}, "controller": {"Ki": 0.2}}
+    run = simulate({"quantizer.bits": 10, "run.period": 0.05}, keys)
+    assert run.summary["outcome"] == "settled" and run.y[-1, 0] == pytest.approx(6, abs=0.02)
+
+
+def test_rounding_counts_as_noise_in_the_filter():
+    def inputs(sensor):  # The first reading is x0, whether or not it is rounded.
+        return simulate({"sensor": sensor}, loop()).u[0]
+
+    prior, rounding = X0 @ X0, 0.5**2 / 12
+    np.testing.assert_allclose(inputs({"resolution": 0.5}), inputs({}) * prior / (prior + rounding), rtol=1e-3)
 
 
 def test_the_process_engine_predicts_alike():
