@@ -154,6 +154,8 @@ def tune(
     settle_within: float | str | None = None,
     keep: str | Iterable[str] = (),
     model_error: float | str | None = None,
+    nominal: bool = False,
+    minimize: str = "bits",
     out: Folder | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -162,7 +164,8 @@ def tune(
 ) -> Tuning:
     """Find the quantizer, bits, periods and controller for a plant and its links.
 
-    The plant, sensor, links, reference, limits and tolerance stay as they are.
+    The plant, sensor, links, reference, limits and tolerance stay as they are. The answer must meet the scenario's
+    [conditions]: by default a wrong model, other frequencies, a worse link, other starts and a kick.
 
     Args:
         scenario: A TOML file, a shipped scenario's name, a mapping with the same keys, a `Tuning` or a `Run`.
@@ -170,7 +173,10 @@ def tune(
         settle_within: A time, in seconds or like "500 ms". The search is for the least uplink rate at which 95% of
             runs settle in that time. Without it, the search is for the soonest settling.
         keep: Dotted keys or whole tables that must stay too, such as "controller".
-        model_error: A share, like 0.1 or "10%". The answer must hold on plants whose A and B are that far off.
+        model_error: A share, like 0.1 or "10%". The answer must hold on plants whose A and B are that far off. It
+            replaces `conditions.model_error`, which is 10% by default.
+        nominal: Whether to drop every condition that neither the scenario nor `model_error` states.
+        minimize: "bits", "packets" or "airtime", each on the uplink.
         out: The folder in which to save the result. Without it, nothing is written.
         workers: The number of local processes, by default one for each core.
         scheduler: The address of a Dask scheduler, to run there in place of `workers`.
@@ -188,7 +194,8 @@ def tune(
     """
     kept = [keep] if isinstance(keep, str) else list(keep)
     with python_caller("rounds") as progress:
-        goal = goal_of(_open(scenario, overrides), kept, settle_within=settle_within, model_error=model_error)
+        options = {"model_error": model_error, "nominal": nominal, "minimize": minimize}
+        goal = goal_of(_open(scenario, overrides), kept, settle_within=settle_within, **options)
         result = workflows.make_tuning(goal, _destination(out, overwrite, plots), progress, workers, scheduler)
     if progress.stopping and (out is not None or result.scenario is None):
         raise KeyboardInterrupt

@@ -21,9 +21,14 @@ def _work_in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def a_short_search(monkeypatch):
-    from netquant.tuning import fitting, validation
+    from netquant.tuning import choosing, fitting, frontier, judging
 
-    monkeypatch.setattr(fitting, "_ROUNDS", ((99, 2, 3), (1, 2, 5)))
-    monkeypatch.setattr(validation, "_FRONTIER_POINTS", 1)
-    monkeypatch.setattr(validation, "_MODEL_ERRORS", (0.02, 0.5))
-    monkeypatch.setattr(validation, "_JUDGING_RUNS", 60)
+    monkeypatch.setattr(fitting, "NOMINAL_ROUNDS", (fitting.Round(99, 1, 2), fitting.Round(1, 2, 4)))
+    monkeypatch.setattr(fitting, "STURDY_ROUNDS", (fitting.Round(1, 3, 6),))
+    monkeypatch.setattr(choosing, "_RUNS", 30)
+    monkeypatch.setattr(choosing, "_FEWEST_RUNS", 10)
+    monkeypatch.setattr(choosing, "_LONG_RUNS", 2)
+    monkeypatch.setattr(frontier, "_POINTS", 1)
+    monkeypatch.setattr(judging, "RUNS_AS_STATED", 60)
+    monkeypatch.setattr(judging, "_RUNS_FOR_A_CONDITION", 20)
+    monkeypatch.setattr(judging, "_LONG_RUNS", 2)

@@ -65,8 +65,10 @@ def tune(
         list[str] | None, typer.Option(metavar="KEY", help="A key or a table that must stay, such as controller.")
     ] = None,
     model_error: Annotated[
-        str | None, typer.Option(metavar="SHARE", help="Hold on plants this far from the model, such as 10%.")
+        str | None, typer.Option(metavar="SHARE", help="Hold on plants this far from the model: 10%.")
     ] = None,
+    nominal: Annotated[bool, typer.Option("--nominal", help="Drop every condition that is not stated.")] = False,
+    minimize: Annotated[str, typer.Option(metavar="bits|packets|airtime", help="What the uplink is to save.")] = "bits",
     settings: options.Settings = None,
     out: options.Out = None,
     workers: options.Workers = None,
@@ -81,7 +83,8 @@ def tune(
     from netquant.tuning.saved import scenario_file
     from netquant.workflows import Destination, make_tuning
 
-    goal = goal_of(source, options.split_at_commas(keep), settle_within=settle_within, model_error=model_error)
+    asked = {"settle_within": settle_within, "model_error": model_error, "nominal": nominal, "minimize": minimize}
+    goal = goal_of(source, options.split_at_commas(keep), **asked)
     destination = Destination(out, overwrite, not no_plots)
     with progress_bar("rounds") as progress:
         result = make_tuning(goal, destination, progress, workers, scheduler)

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_MAX_ENTRIES = 128  # This bounds the memory of each cache in a long sweep.
+_MAX_ENTRIES = 512  # This bounds the memory of each cache in a long sweep.
 
 
 def content_key(*values: Any) -> Hashable:

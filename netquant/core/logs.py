@@ -67,6 +67,7 @@ class Drained(TypedDict, total=False):
     windows: Array  # This has a WINDOW_TALLY for each of its windows, if it has any.
     quantized: Array
     clipped: int
+    range_used: float
     ignored: int
     packets: Array
     tally: Array

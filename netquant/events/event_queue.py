@@ -57,6 +57,11 @@ def new_event_queue(arena: Arena, capacity: int, timers: Sequence[int], loops: i
     return event_queue
 
 
+def replace_first_timer(event_queue: Record, timer: int) -> None:
+    """Put the timer at this address in place of the first, in a queue that has not yet run. Both have one rank."""
+    ctypes.c_int64.from_address(int(event_queue["heap"])).value = timer
+
+
 @method(EVENT_QUEUE, EVENT_QUEUE)
 def run_until(event_queue: Record, _port: Record, end_ns: int) -> int:
     """Handle the events before `end_ns`, and those at it that come before `end_order`.

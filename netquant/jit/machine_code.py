@@ -99,8 +99,10 @@ def _load_numba_symbols() -> None:
 def load(codes: Sequence[ObjectCode]) -> list[int]:
     """Load object files, and return the addresses of their symbols, which last as long as the process."""
     with _llvm_lock:
-        loader = _loader()
         new = {code.symbol: code for code in codes if code.symbol not in _addresses}
+        if not new:
+            return [_addresses[code.symbol] for code in codes]
+        loader = _loader()
         # LLVM ends the process if a symbol is missing. On Linux the C library has all that optimised code needs.
         needs = _IMPLIED_SYMBOLS.union(*(code.needs for code in new.values()))
         if sys.platform != "linux" or not all(map(_llvm().address_of_symbol, needs)):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from netquant.core.types import length, nanoseconds
+from netquant.core.types import Json, length, nanoseconds
 from netquant.runs.execute import LoopRun
 from netquant.runs.prepare import PreparedLoop
 from netquant.sim.plant_node import PlantNodeSpec
@@ -27,6 +27,8 @@ class Criterion:
     smooth: bool = False  # its input must not chatter
     merely_bounded: bool = False  # it need not settle, but must not grow
     margin: float = 0.0  # its miss must be below minus this
+    whole_cycles: bool = True  # with a deadline, it must be seen within the tolerance for a span of all that repeats
+    coarse: bool = False  # with a deadline, x is checked only at the samples and at each change of input
 
     def in_time(self, settling_time: float | None) -> bool:
         """Return whether a loop that settled at this time, or never, has met the deadline."""
@@ -34,7 +36,7 @@ class Criterion:
 
     def is_met(self, loop: LoopRun) -> bool:
         """Return whether the loop has succeeded."""
-        return not _grows(loop) if self.merely_bounded else self.miss(loop) <= -self.margin
+        return not grows(loop) if self.merely_bounded else self.miss(loop) <= -self.margin
 
     def miss(self, loop: LoopRun) -> float:
         """Return ln(residual / tolerance), or more if the loop fails in another way. A success has 0 or less."""
@@ -61,12 +63,17 @@ class Criterion:
         scenario, plant = loop.scenario, loop.spec.plant
         step = nanoseconds(self.deadline) // plant.period_ns
         start_step = 0 if scenario.reference is None else scenario.reference.start_ns // plant.period_ns
-        reach = max(length(loop.solution.extent), length(scenario.x0), scenario.state_tolerance)
-        windows = {
+        sizes = loop.solution.extent, scenario.x0, *(kick.jump for kick in scenario.kicks)
+        reach = max(*map(length, sizes), scenario.state_tolerance)
+        windows: Json = {
             "quarter_step": min(start_step + step, plant.steps - 1),
             "residual_step": plant.steps,
             "divergence": min(_ESCAPE * reach, plant.metrics.divergence),
         }
+        if not self.whole_cycles:
+            windows["recurrences"] = []
+        if self.coarse:
+            windows["look_ns"] = 0
         plant = plant.model_copy(update={"metrics": plant.metrics.model_copy(update=windows)})
         if plant.tracking is not None:  # a square wave's window may end before the deadline
             from_ns = min(step * plant.period_ns, 9 * plant.tracking.window_ns // 10 - plant.period_ns)
@@ -84,7 +91,7 @@ class Criterion:
 SETTLES = Criterion()
 
 
-def _grows(loop: LoopRun) -> bool:
+def grows(loop: LoopRun) -> bool:
     """Return whether the loop diverged, or ends farther out than it began and about as far out as it ever was."""
     scenario = loop.scenario
     if scenario.reference is not None or scenario.tolerances is not None:

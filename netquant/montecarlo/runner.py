@@ -1,21 +1,21 @@
 """Makes the runs of an ensemble in this process, and judges each by a criterion."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from netquant.core.errors import RunError
 from netquant.core.progress import Progress
-from netquant.engines.inline import build_simulation
-from netquant.jit.snapshots import Snapshot
 from netquant.montecarlo.criterion import SETTLES, Criterion
 from netquant.montecarlo.ensemble import Ensemble
-from netquant.runs.build_specs import stream_seeds
+from netquant.montecarlo.rewinding import Rewinder, can_rewind
 from netquant.runs.execute import LoopRun, execute
 from netquant.runs.prepare import PreparedRun, prepare
 from netquant.scenario.network import Network
-from netquant.sim.simulation import Simulation
 from netquant.synthesis.solution import Solution
+
+_BUILT_LOOPS = 3  # are kept: one for the links as stated, one for worse links, and one for another reference
 
 
 class Trial(NamedTuple):
@@ -31,19 +31,21 @@ class Trial(NamedTuple):
         return None if None in times else max(time or 0.0 for time in times)
 
 
-class _Rewindable(NamedTuple):
-    """A simulation that can go back to its start with other seeds."""
+@dataclass
+class _Prepared:
+    """The run with this number. If it is rewound, it also serves the other seeds of its variant."""
 
-    simulation: Simulation
-    start: Snapshot
-    seeds: list[int]
+    number: int
+    run: PreparedRun
+    first_seed: int  # of its variant
+    is_rewound: bool
+    rewinder: Rewinder | None = None  # once one is built
 
 
 class MonteCarlo:
     """The runs of one scenario, with one design, over an ensemble.
 
-    Building a short run costs as much as making it. So runs that differ only in their seed are built once and
-    rewound, unless they have plug-ins or media, whose state a snapshot does not cover, or must keep their rows.
+    Unless they must keep their rows, the runs share one built loop as far as they can; see `rewinding.py`.
     """
 
     def __init__(
@@ -57,39 +59,53 @@ class MonteCarlo:
     ) -> None:
         self._network, self._solutions, self.ensemble = network, solutions, ensemble
         self._criterion, self._engine, self._keep_rows = criterion, engine, keep_rows
-        self._latest: tuple[int, PreparedRun] | None = None  # with its number
-        self._rewindable: _Rewindable | None = None
-        self._first_seed = network.seed  # of the latest variant
+        self._latest: _Prepared | None = None
+        self._rewinders: deque[Rewinder] = deque(maxlen=_BUILT_LOOPS)
+        self._is_shared = False
+
+    def over(self, ensemble: Ensemble, criterion: Criterion) -> "MonteCarlo":
+        """Return the runs of another ensemble, which share what is built with these."""
+        other = MonteCarlo(self._network, self._solutions, ensemble, criterion, self._engine, self._keep_rows)
+        other._rewinders, other._is_shared = self._rewinders, True
+        return other
+
+    def _instrumented(self, run: PreparedRun) -> PreparedRun:
+        return replace(run, loops={name: self._criterion.instrumented(loop) for name, loop in run.loops.items()})
+
+    def _prepare(self, number: int) -> _Prepared:
+        variant, offset = divmod(number, self.ensemble.seeds)
+        if (latest := self._latest) is not None:
+            is_same_variant = latest.number // self.ensemble.seeds == variant
+            if latest.number == number or (is_same_variant and latest.is_rewound):
+                return latest
+        network = self.ensemble.variant(self._network, variant)
+        first_seed = network.seed
+        if offset:
+            network = network.reseeded(first_seed + offset)
+        for rewinder in self._rewinders:
+            if (run := rewinder.prepare(network)) is not None:
+                self._latest = _Prepared(number, self._instrumented(run), first_seed, True, rewinder)
+                return self._latest
+        run = self._instrumented(prepare(network, self._solutions, self._engine, self._keep_rows))
+        has_more = self._is_shared or len(self.ensemble.numbers) > 1
+        self._latest = _Prepared(number, run, first_seed, has_more and can_rewind(run) and not self._keep_rows)
+        return self._latest
 
     def prepared(self, number: int) -> PreparedRun:
         """Return this run, ready to start. If it is rewound, it names the seed that it was built with."""
-        variant, offset = divmod(number, self.ensemble.seeds)
-        if self._latest is not None:
-            latest, run = self._latest
-            if latest == number or (self._rewindable and latest // self.ensemble.seeds == variant):
-                return run
-        network = self.ensemble.variant(self._network, variant)
-        self._first_seed = network.seed
-        if offset:
-            network = network.reseeded(network.seed + offset)
-        run = prepare(network, self._solutions, self._engine, self._keep_rows)
-        run = replace(run, loops={name: self._criterion.instrumented(loop) for name, loop in run.loops.items()})
-        self._latest, self._rewindable = (number, run), None
-        repeats = min(self.ensemble.seeds - offset, len(self.ensemble.numbers))
-        loop = run.loops.get("")
-        if repeats > 1 and loop and run.engine == "inline" and not (run.classes or loop.spec.media or self._keep_rows):
-            simulation = build_simulation([loop.spec], {}, repeats)
-            self._rewindable = _Rewindable(simulation, simulation.snapshot(), stream_seeds(loop.scenario))
-        return run
+        return self._prepare(number).run
 
     def trial(self, number: int, progress: Progress) -> Trial:
         """Make this run, and judge it."""
-        run, simulation = self.prepared(number), None
-        if self._rewindable is not None:
-            simulation, start, seeds = self._rewindable
-            reseeded = replace(run.loops[""].scenario, seed=self._first_seed + number % self.ensemble.seeds)
-            start.restore(dict(zip(seeds, stream_seeds(reseeded), strict=True)))
-        loops = execute(run, progress, simulation=simulation)
+        prepared, simulation = self._prepare(number), None
+        if prepared.is_rewound:
+            if prepared.rewinder is None:
+                prepared.rewinder = Rewinder(prepared.run, len(self.ensemble.numbers))
+                self._rewinders.appendleft(prepared.rewinder)
+            seed = prepared.first_seed + number % self.ensemble.seeds
+            repeats = min(self.ensemble.seeds, len(self.ensemble.numbers))
+            simulation = prepared.rewinder.start(prepared.run.loops[""], seed, repeats)
+        loops = execute(prepared.run, progress, simulation=simulation)
         return Trial(loops, all(map(self._criterion.is_met, loops.values())))
 
     def trials(self, progress: Progress) -> Iterator[Trial]:

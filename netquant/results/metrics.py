@@ -80,6 +80,7 @@ class RunMetrics:
     input_age: float | None
     timeouts: int
     clipped: int
+    range_used: float | None
     cost: float | None
     steps: int
     loop_seconds: float
@@ -179,6 +180,7 @@ def run_metrics(recorder: Recorder) -> RunMetrics:
         input_age=recorder.input_age_ns / NS if tally["inputs"] else None,
         timeouts=tally["timeouts"],
         clipped=recorder.clipped,
+        range_used=recorder.range_used or None,
         cost=tally["cost"] if complete else None,
         steps=tally["steps"],
         loop_seconds=recorder.loop_seconds,

@@ -77,6 +77,7 @@ class Recorder:
         self.links = {name: LinkLog(link.most_logged) for name, link in loop.links.items()}
         self.media: Mapping[str, Drained] = {}
         self.clipped = 0
+        self.range_used = 0.0
         self.ignored = 0
         self.loop_seconds = 0.0
         self.failure: str | None = None
@@ -92,6 +93,7 @@ class Recorder:
         for name, records in drained.items():
             self.tally, self.ignored = records.get("meter", self.tally), records.get("ignored", self.ignored)
             self.clipped, self.windows = records.get("clipped", self.clipped), records.get("windows", self.windows)
+            self.range_used = records.get("range_used", self.range_used)
             if len(records.get("trajectory", ())):
                 self._trajectory.append(records["trajectory"])
             if len(records.get("quantized", ())):

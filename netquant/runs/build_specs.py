@@ -74,9 +74,14 @@ class LoopPlace(NamedTuple):
         return limit // self.log_divisor if self.keep_rows else 0
 
 
-def loop_spec(scenario: Scenario, solution: Solution, place: LoopPlace, media: dict[str, MediumSpec]) -> LoopSpec:
-    """Return the specs of one loop's three nodes and two links."""
-    plant_node = _plant_node_spec(scenario, solution, place)
+def loop_spec(
+    actual: Scenario, scenario: Scenario, solution: Solution, place: LoopPlace, media: dict[str, MediumSpec]
+) -> LoopSpec:
+    """Return the specs of one loop's three nodes and two links.
+
+    The plant and the links are those of `actual`. All else is made for `scenario`, which differs if that is perturbed.
+    """
+    plant_node = plant_node_spec(actual, solution, _actuator_spec(scenario, solution), place)
     period_ns, steps = plant_node.period_ns, plant_node.steps
     quantizer = solution.code.at(Site(_seed(scenario, "quantizer"), period_ns))
 
@@ -104,9 +109,9 @@ def loop_spec(scenario: Scenario, solution: Solution, place: LoopPlace, media: d
         view=solution.view,
     )
 
-    uplink = _link_spec(scenario, place, "uplink", quantizer.bits, steps, controller.trailer_bytes)
+    uplink = _link_spec(actual, place, "uplink", quantizer.bits, steps, controller.trailer_bytes)
     most_inputs = -(-steps * period_ns // controller.period_ns) if controller.period_ns else uplink.most_packets
-    downlink = _link_spec(scenario, place, "downlink", controller.bits_out, most_inputs, plant_node.trailer_bytes)
+    downlink = _link_spec(actual, place, "downlink", controller.bits_out, most_inputs, plant_node.trailer_bytes)
     return LoopSpec(
         plant=plant_node, encoder=encoder, controller=controller, uplink=uplink, downlink=downlink, media=media
     )
@@ -177,7 +182,8 @@ def _link_spec(
     )
 
 
-def _plant_node_spec(scenario: Scenario, solution: Solution, place: LoopPlace) -> PlantNodeSpec:
+def plant_node_spec(scenario: Scenario, solution: Solution, actuator: ActuatorSpec, place: LoopPlace) -> PlantNodeSpec:
+    """Return the spec of the plant's node, which holds this actuator."""
     period_ns, steps = nanoseconds(scenario.run.period), run_steps(scenario, solution)
     norm = None if solution.dilation is None else solution.dilation.norm
     parts = scenario.disturbance.parts if scenario.disturbance else ()
@@ -197,7 +203,7 @@ def _plant_node_spec(scenario: Scenario, solution: Solution, place: LoopPlace) -
         more_disturbances=disturbances[1:],
         piecewise=piecewise,
         sensor=_sensor_spec(scenario),
-        actuator=_actuator_spec(scenario, solution),
+        actuator=actuator,
         metrics=metrics,
         tracking=tracking,
         period_ns=period_ns,

@@ -114,12 +114,15 @@ def prepare(
     if network.only is None:
         network = _with_common_duration(network, solutions)
     designs = {name: solutions[entry] for name, entry in network.entries.items()}
-    access = assign_stations(network.loops, {name: design.code.bits for name, design in designs.items()})
+    bits = {name: design.code.bits for name, design in designs.items()}
+    access = as_designed = assign_stations(network.loops, bits)
+    if any(loop.nominal for loop in network.loops.values()):
+        as_designed = assign_stations({name: loop.as_designed for name, loop in network.loops.items()}, bits)
     media = media_specs(access, network.seed, keep_rows)
     sharing = math.ceil(len(network.loops) / _LOOPS_WITH_FULL_LOGS)
     loops = {}
     for name, scenario in access.loops.items():
-        spec = loop_spec(scenario, designs[name], LoopPlace(name, sharing, keep_rows), media)
+        spec = loop_spec(scenario, as_designed.loops[name], designs[name], LoopPlace(name, sharing, keep_rows), media)
         loops[name] = PreparedLoop(scenario, designs[name], spec)
         if classes and engine == "processes":
             _require_sendable(loops[name])

@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
-from netquant.core.types import nanoseconds
+from netquant.core.types import NS, nanoseconds
 from netquant.parts.stages.base import Bottleneck, Impairment, Stage, find_bottleneck
 from netquant.parts.stages.delay import Delay
+from netquant.parts.stages.loss import Loss
 from netquant.parts.stages.shared_medium import MediumStage
 from netquant.scenario.schema import HeaderTable
+
+_ROUNDING = 1 + 1e-9  # shares that differ by less than this factor are the same
 
 
 class DeclaredDelay(NamedTuple):
@@ -63,6 +66,25 @@ class Channel:
         if not all(stage.is_steady and nanoseconds(stage.busy_time(size)) <= period_ns for stage in self.stages):
             return None
         return sum(nanoseconds(stage.usual_delay(size)) for stage in self.stages)
+
+    def then(self, stage: Stage) -> Self:
+        """Return the link with one more stage at its end."""
+        return replace(self, stages=(*self.stages, stage))
+
+    def losing(self, share: float) -> Self:
+        """Return the link with so much independent loss added that it loses this share in all."""
+        if share <= self.loss_share * _ROUNDING:
+            return self
+        added = 1 - (1 - min(share, 1.0)) / (1 - self.loss_share) if self.loss_share < 1 else 0.0
+        return self.then(Loss.model_construct(kind="loss", probability=added))
+
+    def worse(self, factor: float, bits: int) -> Self:
+        """Return the link with so many times its delay and loss. What its stages cannot give is added at its end."""
+        worse = replace(self, stages=tuple(stage.worse(factor) for stage in self.stages))
+        missing_ns = factor * self.declared_delay(bits).mean_ns - worse.declared_delay(bits).mean_ns
+        if missing_ns > len(self.stages) * factor:  # more than the rounding to nanoseconds
+            worse = worse.then(Delay.model_construct(kind="delay", delay=missing_ns / NS))
+        return worse.losing(factor * self.loss_share)
 
     def without_independent_loss(self) -> Self:
         """Return the link without the stages that only lose packets, each independently of the others."""

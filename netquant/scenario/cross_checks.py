@@ -85,6 +85,7 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
         media=tables.media,
         actuator=tables.actuator,
         run=tables.run,
+        conditions=tables.conditions,
         origin=origin,
         written=tables.as_table(),
     )

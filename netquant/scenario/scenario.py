@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,10 +27,12 @@ from netquant.parts.stages.base import Bottleneck, Stage
 from netquant.parts.stages.shared_medium import MediumStage
 from netquant.readers.files import Origin
 from netquant.scenario.channel import Channel
-from netquant.scenario.schema import ActuatorTable, EncoderTable, EstimatorTable, RunTable, SensorTable
+from netquant.scenario.schema import ActuatorTable, ConditionsTable, EncoderTable, EstimatorTable, RunTable, SensorTable
 from netquant.scenario.steady_state import SteadyState, solve_steady_state
 
 _DEFAULT_TOLERANCE = 0.02  # the usual 2% band of a settling time
+# These fields describe what surrounds the encoder, the controller and the actuator.
+_SURROUNDINGS = frozenset(("plant", "plant_kind", "x0", "disturbance", "kicks", "sensor", "uplink", "downlink"))
 
 
 def payload_bits(quantizer: Quantizer, encoder: EncoderTable, measured: int, m: int) -> int | None:
@@ -77,8 +79,22 @@ class Scenario:
     media: dict[str, Medium]
     actuator: ActuatorTable
     run: RunTable
+    conditions: ConditionsTable
     origin: Origin
     written: Json  # the keys that were set, as plain data that reads back the same
+    nominal: "Scenario | None" = None  # what the encoder, the controller and the actuator were made for, if not this
+
+    def perturbed(self, **changes: Any) -> Self:
+        """Return this scenario with another plant, start, disturbance, sensor or link, of which no part is told."""
+        assert changes.keys() <= _SURROUNDINGS
+        return replace(self, nominal=self.nominal or self, **changes)
+
+    @property
+    def as_designed(self) -> Self:
+        """This scenario without its perturbations."""
+        if self.nominal is None:
+            return self
+        return replace(self, nominal=None, **{name: getattr(self.nominal, name) for name in _SURROUNDINGS})
 
     def linearized(self) -> Self:
         """Return this scenario with its plant replaced by the plant's linear model."""

@@ -12,6 +12,7 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PlainValidator,
     TypeAdapter,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
@@ -43,6 +44,7 @@ from netquant.scenario.kind_tables import Chain, FamilyTable, Media, family_tabl
 
 NO_DISTURBANCE = "none"
 DOUBLE_BITS = 64  # an input of so many bits is sent as it is, without quantization
+_LARGEST_FACTOR = 1e6  # of a condition
 _REQUIRED = ...  # pydantic's mark for a key that has no default
 
 Text = Annotated[str, BeforeValidator(str)]  # a number or a path is taken as its text
@@ -231,6 +233,32 @@ class RunTable(Section):
     advice: bool = True
 
 
+def _switched_off(value: Any) -> Any:
+    """Accept false in place of 0."""
+    return 0 if value is False else value
+
+
+def _factors(value: Any) -> tuple[float, float]:
+    """Return the two ends of a range of factors. False stands for the factor 1 alone."""
+    ends = numeric_array([1, 1] if value is False else value).ravel()
+    if ends.size != 2 or not 0 <= ends[0] <= ends[1] <= _LARGEST_FACTOR:
+        raise ValueError(f"it must be two factors from 0 to {_LARGEST_FACTOR:g}, the lower first, like [0.5, 2]")
+    return float(ends[0]), float(ends[1])
+
+
+Factor = Annotated[Real, Field(ge=0, le=_LARGEST_FACTOR), BeforeValidator(_switched_off)]
+
+
+class ConditionsTable(Section):
+    """The table [conditions], which says what the answer of `tune` must bear."""
+
+    model_error: Annotated[Probability, BeforeValidator(_switched_off)] = 0.1
+    frequency: Annotated[tuple[float, float], PlainValidator(_factors)] = (0.0, 2.0)
+    link: Annotated[Factor, Field(ge=1), BeforeValidator(lambda value: 1 if value is False else value)] = 1.25
+    start: Factor = 1.5
+    kick: Factor = 1.0
+
+
 class _TopKeys(Section):
     """The keys outside any table."""
 
@@ -254,6 +282,7 @@ class Tables(_TopKeys):
     run: RunTable = Field(default_factory=RunTable)
     reference: ReferenceTable | None = None
     media: Media = Field(default_factory=dict)
+    conditions: ConditionsTable = Field(default_factory=ConditionsTable)
 
 
 class NetworkTable(_TopKeys):

@@ -28,6 +28,7 @@ _ENCODER = layout(
     refresh_steps="i8",
     last_sent_step="i8",
     clipped="i8",  # the samples so far at which the value lay beyond the quantizer's range
+    range_used="f8",  # the largest share of that range that a value has taken
     rows=ROWS,
     shared=SHARED_ESTIMATOR,
     last_index=PAYLOAD,
@@ -68,7 +69,8 @@ class EncoderSpec(NodeSpec):
         rows = self.recording.configure(arena, encoder["rows"], 1 + self.quantizer.width)
 
         def drain(_final: bool) -> Drained:
-            return {"quantized": take_rows(rows, encoder["rows"], len(rows)), "clipped": int(encoder["clipped"])}
+            drained: Drained = {"clipped": int(encoder["clipped"]), "range_used": float(encoder["range_used"])}
+            return drained | {"quantized": take_rows(rows, encoder["rows"], len(rows))}
 
         return Component(arena.handler(_encode, encoder), drain)
 
@@ -91,7 +93,8 @@ def _encode(encoder: Record, event_queue: Record, address: int) -> int:
     clear(coder.index, coder.size)
     if not call(coder.encode, coder, step):
         return 0
-    if coder.clipped:
+    encoder.range_used = max(encoder.range_used, coder.range_used)
+    if coder.range_used > 1.0:
         encoder.clipped += 1
     refresh_due = step - encoder.last_sent_step >= encoder.refresh_steps
     sending = refresh_due or compare(coder.index, coder.size, encoder.last_index) != 0

@@ -110,7 +110,7 @@ class LinkSpec(Spec):
                 rows = _append_in_flight(rows, outlet.in_flight())
             return {"packets": rows, "tally": np.array(link["tally"])}
 
-        return Component(arena.handler(_enter, link), drain)
+        return Component(arena.handler(_enter, link), drain, connect=lambda inlet: fill(link, target=inlet))
 
 
 def _append_in_flight(rows: Array, packets: Array) -> Array:

@@ -21,6 +21,7 @@ class Component(NamedTuple):
     drain: Callable[[bool], Drained]  # returns what was recorded since the last call; the argument marks the final call
     timers: Sequence[int] = ()  # the addresses of the events that start it
     counter: int = 0  # the address of its count of ignored packets, if it keeps one
+    connect: Callable[[Handler], None] | None = None  # a link's: it makes the link deliver to another inlet
 
 
 class NodeSpec(Spec):

@@ -8,7 +8,16 @@ from netquant.core.errors import RunError
 from netquant.core.logs import Drained
 from netquant.core.size_limits import MAX_IN_FLIGHT
 from netquant.events.edges import EDGES, ROLES, Edge
-from netquant.events.event_queue import FINISHED, OVERFLOWED, PAUSED, RANK, RUNNING, new_event_queue, run_until
+from netquant.events.event_queue import (
+    FINISHED,
+    OVERFLOWED,
+    PAUSED,
+    RANK,
+    RUNNING,
+    new_event_queue,
+    replace_first_timer,
+    run_until,
+)
 from netquant.events.packets import Outlet
 from netquant.jit.addresses import method_at
 from netquant.jit.arena import Arena
@@ -96,6 +105,7 @@ class Simulation:
         split: str | None = None,
     ) -> None:
         self._arena = arena = Arena(classes)
+        self._outlets: dict[tuple[int, str], Outlet] = {}  # by the loop's number and the sender's role
         self._components: list[dict[str, Component]] = [{} for _ in parts]
         self._media = {name: medium.build(arena) for name, medium in media.items()}
         self.inboxes: dict[tuple[int, str], Inbox] = {}
@@ -106,11 +116,13 @@ class Simulation:
             for edge in EDGES:
                 if outlet := _build_outlet(arena, part, edge, loop):
                     edges.append((part, edge, outlet))
+                    self._outlets[loop, edge.source] = outlet
                     capacity += outlet.max_events + _TIMERS_PER_NODE
                     if edge.source in part.nodes:
                         node = part.nodes[edge.source].build(arena, outlet, rank_of(edge.source))
                         self._components[loop][edge.source] = node
                         timers += node.timers
+        self._first_plant = [loop["plant"] for loop in self._components if "plant" in loop]
         stations: dict[str, Handler] = {}
         for medium in self._media.values():
             capacity += medium.max_events
@@ -151,6 +163,20 @@ class Simulation:
     def snapshot(self) -> Snapshot:
         """Return the present state, to be restored later. It leaves out plug-ins, which keep their state in Python."""
         return self._arena.snapshot()
+
+    def build_plant(self, spec: PlantNodeSpec, arena: Arena) -> Component:
+        """Build another plant's node for a whole single loop. It must have the same sizes and the same actuator."""
+        return spec.build(arena, self._outlets[0, "plant"], rank_of("plant"))
+
+    def use_plant(self, node: Component | None) -> None:
+        """Put that node in place of the first, in a simulation that has just been restored. None keeps the first."""
+        components = self._components[0]
+        components["plant"] = node or self._first_plant[0]
+        if node is not None:
+            connect = components["downlink"].connect
+            assert connect is not None
+            connect(node.inlet)
+            replace_first_timer(self._event_queue, node.timers[0])
 
     def advance(self, end_ns: int) -> bool:
         """Handle every event before `end_ns`, and the samples at it. Return False once the run is over."""

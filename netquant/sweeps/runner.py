@@ -12,8 +12,8 @@ from netquant.core.errors import DesignError, InputError, MissingPlugin
 from netquant.core.progress import Progress
 from netquant.core.types import Json
 from netquant.montecarlo.criterion import Criterion
-from netquant.montecarlo.ensemble import Starts
 from netquant.montecarlo.pools import BATCHES_FOR_EACH_WORKER, Pool
+from netquant.montecarlo.variations import Starts
 from netquant.readers.section import canonical_key, plain_data
 from netquant.results.storage import write_json
 from netquant.runs.prepare import plugin_classes

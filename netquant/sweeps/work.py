@@ -9,8 +9,9 @@ from netquant.analysis.data_rate_floor import data_rate_floor
 from netquant.core.errors import DesignError, InputError
 from netquant.core.progress import Progress
 from netquant.core.types import NS
-from netquant.montecarlo.ensemble import Ensemble, Starts, Variation
+from netquant.montecarlo.ensemble import Ensemble, Variation
 from netquant.montecarlo.runner import MonteCarlo, Trial
+from netquant.montecarlo.variations import Starts
 from netquant.results.media import media_loads
 from netquant.results.metrics import worst_outcome
 from netquant.results.settling import longest_recovery, settling_of

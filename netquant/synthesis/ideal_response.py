@@ -8,6 +8,7 @@ from netquant.core.types import NS, Array
 from netquant.parts.plants.state_space import LinearModel, exponential
 
 _FIRST_TIME = 0.02  # The first point comes after this share of the fastest mode's time constant.
+_MAX_CONDITION = 1e6  # Modes that are conditioned so well leave ten digits of a transition right.
 _POINTS = 150  # The times lie on a logarithmic scale, so that these few show both fast and slow modes.
 
 
@@ -31,6 +32,16 @@ class Response(NamedTuple):
         return largest_entries(self.states, rows)
 
 
+def _transitions(A: Array, times: Array, step_ns: int) -> Array:
+    """Return exp(At) for each time. Distinct modes give them all from one decomposition, which is far quicker."""
+    if step_ns:
+        return exponential(A, np.round(times * NS), step_ns)
+    poles, modes = np.linalg.eig(A)
+    if not np.linalg.cond(modes) < _MAX_CONDITION:
+        return exponential(A, times * NS)
+    return np.asarray((modes * np.exp(np.multiply.outer(times, poles))[:, None, :] @ np.linalg.inv(modes)).real)
+
+
 def closed_loop_response(
     model: LinearModel, K: Array, x0: Array, units: Array | None = None, lifetimes: float = 6.0
 ) -> Response:
@@ -43,7 +54,7 @@ def closed_loop_response(
         times = np.geomspace(_FIRST_TIME / fastest_rate, lifetimes / decay_rate, _POINTS)
         if model.step_ns:  # A deadbeat loop takes n steps, whatever its poles say.
             times = np.union1d(times, np.arange(len(x0) + 1) * model.step_ns / NS)
-    transitions = exponential(closed_loop, np.round(times * NS) if model.step_ns else times * NS, model.step_ns)
+    transitions = _transitions(closed_loop, times, model.step_ns)
     states = np.vstack([x0, transitions @ x0])
     peak_input = float(np.hypot.reduce(states @ K.T, axis=1, initial=0).max())
     if units is not None:

@@ -1,7 +1,8 @@
-"""One candidate's settings, tried on an ensemble of runs that differ in their seed, start, disturbance and plant."""
+"""One candidate's settings, tried on runs that differ in their seed, start, disturbance, plant and links."""
 
-import itertools
 import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,15 +10,14 @@ import numpy as np
 
 from netquant.analysis.data_rate_floor import data_rate_floor
 from netquant.analysis.linear_loop import linear_loop
-from netquant.analysis.periodic_motion import driving_recurrences
 from netquant.analysis.spectral_radius import spectral_radius
 from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress
-from netquant.core.size_limits import MAX_SECONDS
-from netquant.core.types import NS, Array, Json, nanoseconds
+from netquant.core.types import Array, Json
 from netquant.diagnosis.static_checks import overloads
 from netquant.montecarlo.budget import work_of
-from netquant.montecarlo.criterion import Criterion
+from netquant.montecarlo.criterion import Criterion, grows
+from netquant.montecarlo.durations import Lasting
 from netquant.montecarlo.ensemble import Ensemble
 from netquant.montecarlo.pools import BATCHES_FOR_EACH_WORKER, Pool
 from netquant.montecarlo.runner import MonteCarlo
@@ -26,6 +26,7 @@ from netquant.runs.prepare import PreparedRun
 from netquant.scenario.network import Network
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
+from netquant.tuning.conditions import AS_STATED, RunSet
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import InitialGuess
 from netquant.tuning.scenario_keys import settings_at
@@ -34,89 +35,114 @@ from netquant.tuning.schemes import Scheme
 RULED_OUT = 40.0  # the miss of settings that need no run to fail; it is beyond that of any run
 INVALID = 2 * RULED_OUT  # the miss of settings that are no scenario at all
 _HOPELESS = 1.2  # after such a miss, which is 3.3 tolerances, the fitting spends no more runs on a candidate
-_FEWEST_SAMPLES = 20  # after the deadline, so that staying settled is seen
-_MOST_DEADLINES = 10  # a run is lengthened by at most so many deadlines to see a cycle of the disturbance
-_REFERENCE_CYCLES = 1.5  # after the deadline, so that a whole one is seen
-_LONGEST_SPAN = 20_000  # samples of what repeats that a run is lengthened by; a search makes thousands of runs
-_MOST_STATED = 5000  # samples of the scenario's own duration that every run outside the fitting lasts
+_MOST_STATED = 5000  # samples of the scenario's own duration that its runs as stated last, outside the fitting
+_MOST_WATCHED = 10_000  # samples that a run goes on for after its deadline, unless one deadline has more
 _MOST_WORK = 6e4  # in a fitting run, unless the plant needs so short a period
 _MOST_CHECKED_DELAY = 40  # periods; beyond that a run is quicker than the eigenvalues
 _LEAST_RATE = 1e-9  # keeps a ratio of rates finite
 
 
+class Point(NamedTuple):
+    """A scheme at one position of its parameters, in steps from their centres, with any further keys."""
+
+    scheme: Scheme
+    position: Array
+    more_keys: Json | None = None
+
+
 class RunPlan(NamedTuple):
     """The runs on which a candidate is tried. They are the same for every candidate."""
 
-    ensemble: Ensemble
-    criterion: Criterion  # it has a deadline
-    deadlines: float  # a run lasts so many of them
-    most_failures: float = math.inf  # after more, the candidate is given up
-    with_nominal: bool = False  # the scenario itself runs first, for at least its own duration
-    fitting: bool = False  # it stops at a hopeless run, and runs a nonlinear plant's linear model
+    sets: Sequence[RunSet]
+    deadline: float
+    watched: float  # a run goes on for so many deadlines after its own
+    margin: float = 0.0  # see `Criterion.margin`
+    most_failures: float = math.inf  # after more in one set, the candidate is given up
+    with_scenario: bool = False  # the scenario itself runs first, for at least its own duration
+    on_model: bool = False  # a nonlinear plant's linear model runs in its place
+    fitting: bool = False  # it is judged coarsely, and stops at a hopeless run
+
+
+class RunFigures(NamedTuple):
+    """What one run showed. See `Criterion.miss` for a miss. Rates are in bit/s, with headers."""
+
+    condition: str
+    miss: float
+    time: float = math.inf  # to settle or recover, divided by the deadlines that it may take; infinite if it did not
+    duration: float = 0.0
+    fell: bool = False  # it diverged, or ended far out
+    uplink_rate: float = math.inf
+    downlink_rate: float = math.inf
+    packet_rate: float = math.inf  # on the uplink
+    load: float = math.inf  # of the uplink, with the downlink's if they share a medium
+    peak_input: float = 0.0
+    roughness: float = 0.0  # the input's mean step at a sample, against its peak
+    range_used: float = 0.0
+
+
+def _figures(runs: RunSet, run: LoopRun, miss: float) -> RunFigures:
+    metrics, period = run.metrics, run.scenario.run.period
+    seconds, transient = max(metrics.steps, 1) * period, metrics.longest_transient
+    uplink, downlink = ((link.payload_bits + link.header_bits) / seconds for link in metrics.links.values())
+    downlink_load = (metrics.downlink.load or 0.0) if run.scenario.links_share_a_medium else 0.0
+    return RunFigures(
+        condition=runs.condition,
+        miss=min(miss, RULED_OUT),
+        time=math.inf if transient is None else transient / runs.deadlines,
+        duration=run.scenario.run.duration or 0.0,
+        fell=transient is None and grows(run),
+        uplink_rate=uplink,
+        downlink_rate=downlink,
+        packet_rate=metrics.uplink.sent / seconds,
+        load=(metrics.uplink.load or 0.0) + downlink_load,
+        peak_input=metrics.peak_input,
+        roughness=(metrics.input_variation or 0.0) * period / (metrics.peak_input or 1.0),
+        range_used=metrics.range_used or 0.0,
+    )
 
 
 @dataclass
 class Evaluation:
-    """What the runs showed, with one entry in each list for each run. See `Criterion.miss` for a miss."""
+    """What a candidate's runs showed."""
 
     settings: Json = field(default_factory=dict)
-    misses: list[float] = field(default_factory=list)
-    times: list[float] = field(default_factory=list)  # to settle or recover, which is infinite if it did not
-    rates: list[tuple[float, float]] = field(default_factory=list)  # of the uplink and the downlink, with headers
-    peaks: list[float] = field(default_factory=list)  # of the input
-    roughness: list[float] = field(default_factory=list)  # the input's mean step at a sample, against its peak
-    duration: float = 0.0
+    runs: list[RunFigures] = field(default_factory=list)
     lacks_a_certificate: bool = False  # that its scheme could have
     reason: str | None = None  # why it was ruled out, or cut short
 
-    @property
-    def failures(self) -> int:
-        return sum(miss > 0 for miss in self.misses)
-
-    @property
-    def share_in_time(self) -> float:
-        return 1 - self.failures / len(self.misses)
-
-    @property
-    def uplink_rate(self) -> float:
-        return float(np.mean([uplink for uplink, _ in self.rates]))
-
-    def time_within(self, share: float) -> float:
-        """Return the time within which this share of the runs settled."""
-        return float(np.quantile(self.times, share, method="inverted_cdf"))
-
-    def add(self, run: LoopRun, miss: float) -> None:
-        """Take in one run."""
-        metrics, period = run.metrics, run.scenario.run.period
-        seconds = max(metrics.steps, 1) * period
-        uplink, downlink = ((link.payload_bits + link.header_bits) / seconds for link in metrics.links.values())
-        self.misses.append(min(miss, RULED_OUT))
-        self.times.append(math.inf if metrics.longest_transient is None else metrics.longest_transient)
-        self.rates.append((uplink, downlink))
-        self.peaks.append(metrics.peak_input)
-        self.roughness.append((metrics.input_variation or 0.0) * period / (metrics.peak_input or 1.0))
+    def under(self, *conditions: str) -> "Evaluation":
+        """Return the evaluation of only the runs under these conditions."""
+        return replace(self, runs=[run for run in self.runs if run.condition in conditions])
 
     def join(self, other: "Evaluation") -> "Evaluation":
         """Return the evaluation of both sets of runs."""
-        lists = {name: runs + getattr(other, name) for name, runs in vars(self).items() if isinstance(runs, list)}
-        return replace(self, **lists)
+        return replace(self, runs=self.runs + other.runs, reason=self.reason or other.reason)
 
+    def column(self, figure: str) -> Array:
+        """Return one of the `RunFigures` of every run."""
+        return np.array([getattr(run, figure) for run in self.runs])
 
-def duration_for(scenario: Scenario, deadline: float, deadlines: float) -> float:
-    """Return a duration of at least so many deadlines, in which it is seen whether the loop stays settled."""
-    period, reference = scenario.run.period, scenario.reference
-    after = max((deadlines - 1) * deadline, _FEWEST_SAMPLES * period)
-    for frequency in scenario.disturbance.frequencies if scenario.disturbance else ():
-        after = max(after, min(2 * math.pi / frequency, _MOST_DEADLINES * deadline))
-    for recurrence in driving_recurrences(scenario, deadline + after):
-        if recurrence.span_ns / NS <= _LONGEST_SPAN * period:
-            after = max(after, recurrence.span_ns / NS)
-    starts = [each.start for each in scenario.timed_disturbances]
-    if reference is not None:
-        cycle = 0.0 if reference.waveform == "step" else 2 * reference.half_ns / NS
-        after, starts = max(after, _REFERENCE_CYCLES * cycle), [*starts, reference.start_ns / NS]
-    after += max(starts, default=0.0)
-    return min(math.ceil((deadline + after) / period) * nanoseconds(period) / NS, MAX_SECONDS)
+    def mean(self, figure: str) -> float:
+        """Return the mean of a figure over the runs as stated, or over all runs if there are none of those."""
+        runs = [run for run in self.runs if run.condition == AS_STATED] or self.runs
+        return float(sum(getattr(run, figure) for run in runs) / len(runs))
+
+    @property
+    def worst(self) -> RunFigures:
+        """The run with the largest miss."""
+        return max(self.runs, key=lambda run: run.miss)
+
+    @property
+    def failures(self) -> int:
+        return sum(run.miss > 0 for run in self.runs)
+
+    @property
+    def share_in_time(self) -> float:
+        return 1 - self.failures / len(self.runs)
+
+    def time_within(self, share: float) -> float:
+        """Return the time within which this share of the runs settled."""
+        return float(np.quantile(self.column("time"), share, method="inverted_cdf"))
 
 
 class _Job(NamedTuple):
@@ -125,14 +151,13 @@ class _Job(NamedTuple):
     number: int
     goal: Goal
     guess: InitialGuess
-    scheme: Scheme
-    position: Array
+    point: Point
     plan: RunPlan
 
 
 def _objection(run: PreparedRun, job: _Job) -> tuple[str, float] | None:
     """Return what rules the settings out without a run, and a factor above 1 that says by how much."""
-    scenario, solution, _ = run.loops[""]
+    scenario, solution = run.loops[""].scenario.as_designed, run.loops[""].solution
     bits = solution.code.bits
     traffic, floor = scenario.traffic(bits), data_rate_floor(scenario.plant)
     if findings := overloads(scenario, solution):
@@ -152,48 +177,63 @@ def _objection(run: PreparedRun, job: _Job) -> tuple[str, float] | None:
     return None
 
 
+def _ensembles(scenario: Scenario, job: _Job) -> Iterator[tuple[RunSet, Ensemble, Criterion]]:
+    """Yield each set of the plan with its runs, and with the criterion for them."""
+    plan, period, stated = job.plan, scenario.run.period, job.goal.scenario.run.duration or 0.0
+    watched = min(plan.watched * plan.deadline, max(_MOST_WATCHED * period, plan.deadline))
+    criterion = Criterion(plan.deadline, margin=plan.margin, whole_cycles=not plan.fitting, coarse=plan.fitting)
+    if plan.with_scenario:
+        yield RunSet(AS_STATED, range(1), ()), Ensemble(variations=[Lasting(plan.deadline, watched, stated)]), criterion
+    for runs in plan.sets:
+        least = min(stated, _MOST_STATED * period) if runs.condition == AS_STATED and not plan.fitting else 0.0
+        whole_cycles = criterion.whole_cycles and runs.condition != "frequency"
+        for_these = replace(criterion, deadline=runs.deadlines * plan.deadline, whole_cycles=whole_cycles)
+        yield runs, runs.ensemble(plan.deadline, watched, least), for_these
+
+
 def _try_settings(evaluation: Evaluation, job: _Job, progress: Progress) -> None:
     """Fill in the evaluation of its settings."""
-    plan, stated = job.plan, job.goal.scenario.run.duration or 0.0
-    scenario = job.goal.source.changed(evaluation.settings).check()
-    evaluation.duration = duration_for(scenario, plan.criterion.deadline or 0.0, plan.deadlines)
-    if plan.fitting:
+    plan, scenario = job.plan, job.goal.source.changed(evaluation.settings).check()
+    if plan.on_model and not scenario.is_linear:
         scenario = scenario.linearized()
-    else:
-        evaluation.duration = max(evaluation.duration, min(stated, _MOST_STATED * scenario.run.period))
-    network, solution = Network.of(scenario).with_duration(evaluation.duration), solution_for(scenario)
+    solution = solution_for(scenario)
     is_provable = scenario.runs_the_designed_law and scenario.quantizer.provable
-    evaluation.lacks_a_certificate = is_provable and not solution.certified
-    stages = [MonteCarlo(network, [solution], plan.ensemble, plan.criterion)]
-    if plan.with_nominal:
-        nominal = network.with_duration(max(evaluation.duration, stated))
-        stages.insert(0, MonteCarlo(nominal, [solution], Ensemble(), plan.criterion))
-    if objection := _objection(stages[0].prepared(stages[0].ensemble.numbers[0]), job):
-        evaluation.reason, factor = objection
-        evaluation.misses, evaluation.times = [RULED_OUT + math.log(factor)], [math.inf]
-        return
-    failures = 0
-    for trial in itertools.chain.from_iterable(stage.trials(progress) for stage in stages):
-        evaluation.add(trial.loops[""], plan.criterion.miss(trial.loops[""]))
-        failures += not trial.succeeded
-        if failures > plan.most_failures or (plan.fitting and evaluation.misses[-1] > _HOPELESS) or progress.stopping:
-            evaluation.reason = "It misses the tolerance."
+    evaluation.lacks_a_certificate = is_provable and solution.objection is not None
+    all_runs = MonteCarlo(Network.of(scenario), [solution], Ensemble())
+    for runs, ensemble, criterion in _ensembles(scenario, job):
+        monte_carlo, failures = all_runs.over(ensemble, criterion), 0
+        if not evaluation.runs and (objection := _objection(monte_carlo.prepared(ensemble.numbers[0]), job)):
+            evaluation.reason, factor = objection
+            evaluation.runs = [RunFigures(AS_STATED, RULED_OUT + math.log(factor))]
             return
+        for trial in monte_carlo.trials(progress):
+            miss = criterion.miss(trial.loops[""])
+            evaluation.runs.append(_figures(runs, trial.loops[""], miss))
+            failures += not trial.succeeded
+            most_failures = plan.most_failures if runs.stream else 0  # the scenario itself must not fail
+            if failures > most_failures or (plan.fitting and miss > _HOPELESS) or progress.stopping:
+                evaluation.reason = "It misses the tolerance."
+                return
 
 
 @np.errstate(all="ignore")
 def _evaluate(job: _Job, progress: Progress) -> Evaluation | RunError:
     """Try one candidate, in a worker. A plug-in's failure is returned, so that it reaches the user as it is."""
-    evaluation = Evaluation()
+    evaluation, (scheme, position, more_keys) = Evaluation(), job.point
     try:
-        evaluation.settings = settings_at(job.goal, job.guess, job.scheme, job.position)
+        evaluation.settings = settings_at(job.goal, job.guess, scheme, position) | (more_keys or {})
         _try_settings(evaluation, job, progress)
     except InputError as error:
         reason = str(error).removeprefix(f"{job.goal.source.label}: ")
-        return Evaluation(evaluation.settings, [INVALID], [math.inf], reason=reason)
+        return Evaluation(evaluation.settings, [RunFigures(AS_STATED, INVALID)], reason=reason)
     except RunError as error:
         return error
     return evaluation
+
+
+def blamed_conditions(evaluations: Sequence[Evaluation]) -> Counter[str]:
+    """Count, for each condition, the evaluations whose worst run was under it. Those without a run do not count."""
+    return Counter(each.worst.condition for each in evaluations if each.worst.miss < RULED_OUT)
 
 
 @dataclass(frozen=True)
@@ -205,7 +245,7 @@ class Evaluator:
     pool: Pool
     progress: Progress
 
-    def evaluate(self, candidates: list[tuple[Scheme, Array, RunPlan]]) -> list[Evaluation | None]:
+    def evaluate(self, candidates: Sequence[tuple[Point, RunPlan]]) -> list[Evaluation | None]:
         """Return the evaluations in the candidates' order, with None for one that an interruption left undone."""
         evaluations: list[Evaluation | None] = [None] * len(candidates)
         jobs = [_Job(number, self.goal, self.guess, *candidate) for number, candidate in enumerate(candidates)]
@@ -215,6 +255,6 @@ class Evaluator:
             if isinstance(answer, RunError):
                 raise answer
             if not isinstance(answer, Evaluation):  # its worker died
-                answer = Evaluation({}, [INVALID], [math.inf], reason=answer["reason"])
+                answer = Evaluation({}, [RunFigures(AS_STATED, INVALID)], reason=answer["reason"])
             evaluations[job.number] = answer
         return evaluations

@@ -1,51 +1,46 @@
-"""The fitting: CMA-ES on each scheme's parameters, in rounds after which only the best schemes go on."""
+"""The fitting: CMA-ES on each scheme's parameters, in rounds after which only the best schemes go on.
+
+Whatever works costs less than whatever fails. So the search first finds something that works, and then lowers its
+rate. If a round ends and nothing works, the conditions that fail most are eased, and the round is repeated.
+"""
 
 import math
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netquant.core.types import Array
-from netquant.montecarlo.criterion import Criterion
-from netquant.montecarlo.ensemble import Ensemble
-from netquant.parts.quantizers import QUANTIZERS
-from netquant.results.metrics import CHATTER
-from netquant.tuning.evaluation import INVALID, Evaluation, Evaluator, RunPlan
-from netquant.tuning.goal import Goal
-from netquant.tuning.initial_guess import EXCESS_WEIGHT, InitialGuess
+from netquant.montecarlo.criterion import DIVERGED
+from netquant.tuning.conditions import AS_STATED, Conditions, RunSet
+from netquant.tuning.cost import FAILED, Candidate, candidate_at
+from netquant.tuning.evaluation import INVALID, Evaluator, Point, RunPlan, blamed_conditions
 from netquant.tuning.schemes import Scheme
 
+
+class Round(NamedTuple):
+    """So many of the best schemes get so many generations, in which each candidate has so many runs."""
+
+    schemes: int
+    generations: int
+    runs: int
+
+
+NOMINAL_ROUNDS = (Round(99, 3, 2), Round(3, 6, 3), Round(2, 7, 5), Round(1, 12, 8))
+STURDY_ROUNDS = (Round(99, 4, 6), Round(3, 8, 10), Round(2, 10, 16), Round(1, 18, 24))
 _STREAM = 0  # of the fitting's runs; the validation has others
-_ROUNDS = ((99, 5, 3), (3, 9, 5), (2, 8, 8), (1, 12, 12))  # schemes that go on, generations, runs for a candidate
 _POPULATION = 12
-_START_STEPS, _START_RUNS = (-10, -7, -4.5, -2, 0, 2, 4, 7), 2  # steps of the period that are tried as a start
+_START_STEPS = (-8, -5, -2, 0, 2, 5)  # steps of the period that are tried as a start
 _RECENT, _RANK = 3 * _POPULATION, 2  # a scheme's score is its third best recent cost, since the best may be luck
-_DEADLINES = 2.5  # the length of a run
-_WRONG_PLANTS = 8  # a generation's runs share so many, since each takes time to prepare
-_WITH_VALIDATION = 1.25  # times the fitting's own length, for the progress that is shown
+_WATCHED = 0.75  # a run goes on for so many deadlines after its own
+_WRONG_PLANTS = 24  # a round's runs share so many, since each takes time to discretize
+_MEMORY = 0.7  # the share of the blame on each condition that is kept from one generation to the next
+_MOST_REPEATS = 5  # of rounds in which nothing worked
+_MOST_DOUBLINGS = 2  # of a deadline that is not the user's, before a condition is eased instead
 # Without a deadline of the user's, it is so many times the best settling time, and shrinks to no less than this share.
 _SLACK, _FASTEST_SHRINKING = 1.5, 0.3
-
-# The terms of the cost. It is a logarithm, so a term of 0.1 weighs as much as 10% of the rate or of the time.
-_FAILED = 100.0  # more than the cost of anything that works
-_FOR_EACH_SUCCESS = 0.3  # of a candidate that fails, so that the search has a slope to follow
-_MARGIN = 0.5  # a miss above minus this is too close to hold on fresh runs
-_DOUBT_WEIGHT, _WORST_RUN_WEIGHT = 2, 0.5
-_ROUGHNESS_WEIGHT, _CHATTER_WEIGHT = 0.05, 2
-_NEARLY_CHATTER, _MOST_CHATTER = 0.7, 3.0  # the steep term on roughness acts between these multiples of CHATTER
-_CERTIFICATE_WEIGHT = 0.15
-_DOWNLINK_WEIGHT, _TIE_WEIGHT = 0.02, 0.03  # these only decide between candidates that are otherwise alike
-_LEAST_RATE, _LEAST_TIME = 1e-300, 1e-9  # keep the logarithms finite
-
-
-class Candidate(NamedTuple):
-    """A scheme at one position of its parameters, in steps from their centres, with what its runs showed."""
-
-    scheme: Scheme
-    position: Array
-    evaluation: Evaluation
-    cost: float
 
 
 @dataclass
@@ -54,112 +49,144 @@ class SearchState:
 
     scheme: Scheme
     tried: list[Candidate] = field(default_factory=list)
-    mean: Array | None = None  # the optimizer's, after the latest generation
+    means: list[Array] = field(default_factory=list)  # the optimizer's, after each generation
     score: float = math.inf
+    optimizer: Any = None
 
 
-def minds_chatter(goal: Goal, scheme: Scheme) -> bool:
-    """Return whether chatter counts. It does not if the law is meant to switch, or the reference keeps moving."""
-    length_key, reference = QUANTIZERS[scheme.quantizer].length_key, goal.scenario.reference
-    has_length = length_key is not None and goal.kept.get(f"quantizer.{length_key}") != 0
-    switches = scheme.law == "homogeneous" and scheme.mode == "plain" and not has_length
-    return not switches and (reference is None or reference.waveform == "step")
+def planned_generations(schemes: int, rounds: Sequence[Round]) -> int:
+    """Return the generations of all schemes together, if no round is repeated."""
+    return schemes + sum(min(each.schemes, schemes) * each.generations for each in rounds)
 
 
-def cost_of(goal: Goal, guess: InitialGuess, scheme: Scheme, evaluation: Evaluation) -> float:
-    """Return ln(rate), or ln(time) if there is no deadline, plus terms for a thin margin, chatter and a large input."""
-    misses = np.array(evaluation.misses)
-    if evaluation.reason is not None or evaluation.failures == len(misses):
-        return _FAILED + float(misses.max()) - _FOR_EACH_SUCCESS * float((misses <= 0).sum())
-    worst = _WORST_RUN_WEIGHT * max(misses.max() + _MARGIN / 2, 0)
-    doubt = float(np.maximum(misses + _MARGIN, 0).mean() + worst + (misses > 0).mean())
-    roughness = max(evaluation.roughness) / CHATTER if minds_chatter(goal, scheme) else 0.0
-    chatter = max(min(roughness, _MOST_CHATTER) - _NEARLY_CHATTER, 0)
-    excess = math.log(max(max(evaluation.peaks) / guess.modest_input, 1.0))
-    rate, downlink = (math.log(max(each, _LEAST_RATE)) for each in (evaluation.uplink_rate, evaluation.rates[0][1]))
-    extras = _DOUBT_WEIGHT * doubt + _ROUGHNESS_WEIGHT * roughness + _CHATTER_WEIGHT * chatter
-    extras += _DOWNLINK_WEIGHT * downlink
-    if evaluation.lacks_a_certificate:
-        extras += _CERTIFICATE_WEIGHT
-    if goal.deadline is not None:
-        return rate + _TIE_WEIGHT * excess + extras
-    time = math.log(max(np.minimum(evaluation.times, evaluation.duration).mean(), _LEAST_TIME))
-    return time + EXCESS_WEIGHT * excess + _TIE_WEIGHT * rate + extras
+def _starts(scheme: Scheme, known: Array | None) -> list[Array]:
+    """Return positions with several periods, each with the usual quantizer and with a finer one.
 
-
-def _starts(scheme: Scheme) -> list[Array]:
-    """Return positions with several periods, each with the usual quantizer and with a finer one."""
+    A `known` position is tried with more margin too.
+    """
     period = np.array([name == "period" for name in scheme.parameters])
     finer = np.array([parameter.finer for parameter in scheme.parameters.values()])
-    return [steps * period + more * finer for more in (0, 1) for steps in _START_STEPS]
+    starts = [steps * period + more * finer for more in (0, 1) for steps in _START_STEPS]
+    return starts if known is None else [*starts, *(known + steps * period + finer for steps in (-6, -3, 0))]
 
 
 class Fitting:
     """The search over all schemes. `deadline` is the user's, or else follows the best settling time so far."""
 
-    def __init__(self, evaluator: Evaluator, schemes: list[Scheme]) -> None:
-        self._evaluator, self._goal, self._generation, self._done = evaluator, evaluator.goal, 0, 0
-        self._planned = len(schemes) + sum(min(count, len(schemes)) * generations for count, generations, _ in _ROUNDS)
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        schemes: list[Scheme],
+        conditions: Conditions,
+        deadline: float,
+        on_generations: Callable[[int], None],
+    ) -> None:
+        """`on_generations` is told how many more generations have ended."""
+        self._evaluator, self._goal, self._on_generations = evaluator, evaluator.goal, on_generations
+        self._generation = self._round = self._doublings = 0
+        self.conditions, self.deadline = conditions, deadline
         self.searches = [SearchState(scheme) for scheme in schemes]
-        self.deadline = evaluator.goal.deadline or 2 * evaluator.guess.seconds
+        self.blame = dict.fromkeys([*conditions.active, AS_STATED], 1.0)  # how often each has the worst run of late
+        self.stream = (len(conditions.active),)  # keeps the runs of a search with conditions apart from one without
 
-    def run(self) -> None:
-        """Fill `searches`, until the last round ends or the user interrupts."""
+    def run(self, known: dict[str, Array]) -> None:
+        """Fill `searches`, until the last round ends or the user interrupts.
+
+        `known` has good positions by the name of their scheme.
+        """
         from cmaes import CMA
 
-        starts = self._try(self.searches, [_starts(search.scheme) for search in self.searches], _START_RUNS)
-        if self._evaluator.progress.stopping:
+        rounds, progress = STURDY_ROUNDS if self.conditions.active else NOMINAL_ROUNDS, self._evaluator.progress
+        positions = [_starts(search.scheme, known.get(search.scheme.name)) for search in self.searches]
+        starts = self._try(self.searches, positions, rounds[0].runs)
+        if progress.stopping:
             return
-        optimizers = {}
         for place, (search, candidates) in enumerate(zip(self.searches, starts, strict=True)):
             best, seed = min(candidates, key=lambda each: each.cost), (self._goal.scenario.seed + place) % 2**32
-            search.score = best.cost
             # CMA-ES needs two dimensions, so there is always one more, which does nothing.
-            mean = np.append(best.position, 0.0)
-            optimizers[search.scheme.name] = CMA(mean, 1.0, seed=seed, population_size=_POPULATION)
-        searches = [search for search in self.searches if search.score < _FAILED + INVALID]
-        if not searches:
-            return
-        for count, generations, runs in _ROUNDS:
-            self._follow_the_best()
-            searches = sorted(searches, key=lambda search: search.score)[:count]
-            for _ in range(generations):
-                asked = [[optimizers[search.scheme.name].ask() for _ in range(_POPULATION)] for search in searches]
-                answers = self._try(searches, [[point[:-1] for point in points] for points in asked], runs)
-                if self._evaluator.progress.stopping:
+            mean = np.append(best.point.position, 0.0)
+            search.score, search.optimizer = best.cost, CMA(mean, 1.0, seed=seed, population_size=_POPULATION)
+        searches, repeats = [search for search in self.searches if search.score < FAILED + INVALID], 0
+        for number, each in enumerate(rounds if searches else ()):
+            while True:
+                self._follow_the_best()
+                searches = sorted(searches, key=lambda search: search.score)[: each.schemes]
+                self._run_round(searches, each)
+                if progress.stopping:
                     return
-                for search, points, candidates in zip(searches, asked, answers, strict=True):
-                    optimizer = optimizers[search.scheme.name]
-                    optimizer.tell([(point, each.cost) for point, each in zip(points, candidates, strict=True)])
-                    search.mean = optimizer.mean[:-1].copy()
-                    search.score = sorted(each.cost for each in search.tried[-_RECENT:])[_RANK]
+                works = min(search.score for search in searches) < FAILED
+                if works or number == 0 or repeats == _MOST_REPEATS or not self._ask_for_less(searches):
+                    break
+                repeats += 1
+
+    def _run_round(self, searches: list[SearchState], settings: Round) -> None:
+        self._round += 1
+        for _ in range(settings.generations):
+            asked = [[search.optimizer.ask() for _ in range(_POPULATION)] for search in searches]
+            answers = self._try(searches, [[point[:-1] for point in points] for points in asked], settings.runs)
+            if self._evaluator.progress.stopping:
+                return
+            for search, points, candidates in zip(searches, asked, answers, strict=True):
+                search.optimizer.tell([(point, each.cost) for point, each in zip(points, candidates, strict=True)])
+                search.means.append(search.optimizer.mean[:-1].copy())
+                search.score = sorted(each.cost for each in search.tried[-_RECENT:])[_RANK]
+
+    def _run_sets(self, runs: int) -> list[RunSet]:
+        """Share so many runs among the conditions. Those that fail most get more, and come first."""
+        names = sorted([*self.conditions.active, AS_STATED], key=lambda name: -self.blame[name])
+        spare, total, sets = max(runs - len(names), 0), sum(self.blame[name] for name in names), []
+        for name in names:
+            count = 1 + round(spare * self.blame[name] / total)
+            numbers = range(self._generation * (count | 1), self._generation * (count | 1) + count)
+            some = self.conditions.run_set(name, numbers, (*self.stream, _STREAM, self._generation))
+            sets.append(
+                some._replace(plants=_WRONG_PLANTS, plants_stream=(self._goal.scenario.seed, _STREAM, self._round))
+            )
+        return sets
 
     def _try(self, searches: list[SearchState], positions: list[list[Array]], runs: int) -> list[list[Candidate]]:
         """Try one generation. Each has runs of its own, so that no setting can be fitted to a few."""
         self._generation += 1
-        goal, guess = self._goal, self._evaluator.guess
-        ensemble = Ensemble.perturbed((_STREAM, self._generation), runs, goal.model_error, _WRONG_PLANTS)
-        plan = RunPlan(ensemble, Criterion(self.deadline), _DEADLINES, fitting=True)
-        jobs = [(search.scheme, each, plan) for search, some in zip(searches, positions, strict=True) for each in some]
-        evaluations, generation = iter(self._evaluator.evaluate(jobs)), []
-        for search, some in zip(searches, positions, strict=True):
-            candidates = [
-                Candidate(search.scheme, position, evaluation, cost_of(goal, guess, search.scheme, evaluation))
-                for position, evaluation in zip(some, evaluations, strict=False)
-                if evaluation is not None
-            ]
+        plan = RunPlan(self._run_sets(runs), self.deadline, _WATCHED, on_model=True, fitting=True)
+        points = [
+            [Point(search.scheme, each) for each in some] for search, some in zip(searches, positions, strict=True)
+        ]
+        evaluations = iter(self._evaluator.evaluate([(point, plan) for some in points for point in some]))
+        generation = []
+        for search, some in zip(searches, points, strict=True):
+            answered = zip(some, evaluations, strict=False)
+            candidates = [candidate_at(self._evaluator, point, each) for point, each in answered if each is not None]
             search.tried += candidates
             generation.append(candidates)
-        self._done += len(searches)
-        self._evaluator.progress.report(self._done, round(_WITH_VALIDATION * self._planned))
+        blamed = blamed_conditions([each.evaluation for candidates in generation for each in candidates])
+        for name, blame in self.blame.items():
+            self.blame[name] = _MEMORY * blame + blamed[name] / (blamed.total() or 1)
+        self._on_generations(len(searches))
         return generation
+
+    def _ask_for_less(self, searches: list[SearchState]) -> bool:
+        """Lengthen a deadline of our own, or ease the conditions that fail most. Return False if neither can be."""
+        recent = sorted((each for search in searches for each in search.tried[-_RECENT:]), key=lambda each: each.cost)
+        is_only_late = recent[0].evaluation.worst.miss < DIVERGED
+        if self._goal.deadline is None and is_only_late and self._doublings < _MOST_DOUBLINGS:
+            self._doublings += 1  # `_follow_the_best` doubles it
+            return True
+        blamed = blamed_conditions([each.evaluation for each in recent[:_POPULATION]])
+        self.conditions, before = self.conditions.eased(most_blamed(blamed, self.conditions)), self.conditions
+        return bool(before.active)
 
     def _follow_the_best(self) -> None:
         if self._goal.deadline is not None:
             return
         best = min((each for search in self.searches for each in search.tried), key=lambda each: each.cost)
-        slowest = max(best.evaluation.times)
-        if best.cost < _FAILED and slowest < math.inf:
+        slowest = float(best.evaluation.column("time").max())
+        if best.cost < FAILED and slowest < math.inf:
             self.deadline = max(_SLACK * slowest, _FASTEST_SHRINKING * self.deadline)
-        else:
+        elif not self.conditions.missed:
             self.deadline *= 2
+
+
+def most_blamed(blamed: Counter[str], conditions: Conditions) -> list[str]:
+    """Return the conditions that are blamed at least half as often as any. If none is blamed, return them all."""
+    most = max((blamed[name] for name in conditions.active), default=0)
+    return [name for name in conditions.active if 2 * blamed[name] >= most]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
 
 from pydantic import ValidationError
 
@@ -12,13 +12,14 @@ from netquant.core.types import Json
 from netquant.parts.laws.base import Law
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.readers.section import Section, canonical_key, plain_data, suggest, to_input_error
-from netquant.readers.values import Interval, Probability
+from netquant.readers.values import Interval, Probability, Word
 from netquant.runs.chosen_keys import believed_model, chosen_keys
 from netquant.scenario import schema
 from netquant.scenario.loading import Source
 from netquant.scenario.network import single_loop
 from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
+from netquant.tuning.conditions import Conditions
 
 _NEVER_TUNED = ("max_input", "model", "x0", "design")  # the controller's keys that state a limit or a belief
 _BESIDE_THE_GAINS = {f"controller.{key}" for key in (*Law.key_names(), "estimator", "boundary_layer")}
@@ -29,7 +30,7 @@ _FREE_KEYS = [
     *(f"header.{link}.{key}" for link in ("uplink", "downlink") for key in schema.HeaderTable.key_names()),
     *("actuator.buffer", "actuator.bits", "actuator.range", "run.period"),
 ]
-_ALWAYS_KEPT = ("plant", "sensor", "uplink", "downlink", "media", "reference", "seed", "name")
+_ALWAYS_KEPT = ("plant", "sensor", "uplink", "downlink", "media", "reference", "seed", "name", "conditions")
 _PARTLY_KEPT = {
     "actuator": schema.ActuatorTable.key_names(),
     "run": schema.RunTable.key_names(),
@@ -38,12 +39,16 @@ _PARTLY_KEPT = {
 _CLEARED = ("quantizer", "encoder", "header", "actuator.buffer", "actuator.bits", "actuator.range")
 _CLEARED_OF_THE_RUN = ("run.period", "run.payload_rate", "run.duration", "run.engine", "run.clock")
 
+Measure = Literal["bits", "packets", "airtime"]
+
 
 class _Options(Section):
     """The options of `tune` that are read like keys."""
 
     settle_within: Interval | None = None
-    model_error: Probability = 0.0
+    model_error: Probability | None = None
+    nominal: bool = False
+    minimize: Annotated[Measure, Word] = "bits"
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,8 @@ class Goal:
     scenario: Scenario  # as the user wrote it
     kept: Json  # the free keys that are kept; None keeps one unset
     deadline: float | None
-    model_error: float
+    conditions: Conditions
+    minimize: Measure
 
     @property
     def keeps_gains(self) -> bool:
@@ -121,14 +127,17 @@ def goal_of(source: Source, keep: Sequence[str], **options: Any) -> Goal:
         raise to_input_error(error, source.label) from None
     source = single_loop(source, "tune").changed({"sweep": None})
     scenario, label = source.check(), source.label
-    if asked.model_error and not scenario.is_linear:
-        raise InputError(f"{label}: --model-error: it changes A and B, which plant.class does not run on; remove it")
+    if asked.minimize == "airtime" and not scenario.uplink.traffic(1, 1.0).load:
+        raise InputError(
+            f"{label}: --minimize: no stage of the uplink takes time to send a packet; add one such as rate or lora, "
+            "or minimize bits or packets"
+        )
     if not scenario.tolerance:
         raise InputError(f"{label}: plant.x0: it is zero, so there is nothing to settle; set it, or run.tolerance")
     kept = _kept_values(source, scenario, keep)
     cleared: Json = dict.fromkeys(_CLEARED + _CLEARED_OF_THE_RUN)
     cleared["controller"] = {"x0": scenario.design_start, "max_input": scenario.designed_law.max_input}
     cleared["run.tolerance"] = scenario.tolerance if scenario.tolerances is None else scenario.tolerances
-    return Goal(
-        source.changed(cleared | believed_model(scenario)), scenario, kept, asked.settle_within, asked.model_error
-    )
+    conditions = Conditions.of(scenario, asked.nominal, asked.model_error)
+    free = source.changed(cleared | believed_model(scenario))
+    return Goal(free, scenario, kept, asked.settle_within, conditions, asked.minimize)

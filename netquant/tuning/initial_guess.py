@@ -3,7 +3,7 @@
 import itertools
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from netquant.scenario.scenario import Scenario
 from netquant.synthesis.controllability import require_detectable, require_stabilizable
 from netquant.synthesis.ideal_response import Response, closed_loop_response
 from netquant.synthesis.lqr import LqrProblem, lqr
+from netquant.synthesis.sampled_lqr import sampled_lqr
+from netquant.tuning.conditions import Conditions
 from netquant.tuning.goal import Goal
 
 EXCESS_WEIGHT = 0.7  # beyond a modest input, time must fall faster than this power of the input rises
@@ -63,6 +65,11 @@ class _Regulator(NamedTuple):
     response: Response
 
 
+def _largest_inputs(scenario: Scenario) -> Array:
+    """Return the largest size that the actuator can give each input."""
+    return np.asarray(np.maximum(-scenario.input_limits.low, scenario.input_limits.high))
+
+
 def regulator(scenario: Scenario, decay: float, effort: float, weights: Array, period_ns: int) -> Array:
     """Return the LQR gain K, with u = Kx, whose closed-loop poles all decay faster than exp(-decay t).
 
@@ -74,11 +81,13 @@ def regulator(scenario: Scenario, decay: float, effort: float, weights: Array, p
         A, B = growth * model.A + (growth - 1) * NS / model.step_ns * np.eye(n), growth * model.B
     else:
         A, B = model.A + decay * np.eye(n), model.B
-    units, limit = np.ones(n) if scenario.units is None else scenario.units, scenario.actuator.limit
-    input_units = np.ones(m) if limit is None else limit / limit.max()
+    units, limit = np.ones(n) if scenario.units is None else scenario.units, _largest_inputs(scenario)
+    input_units = limit / limit.max() if np.isfinite(limit).all() else np.ones(m)
     R = np.diag(effort * np.linalg.norm(model.B * input_units / units[:, None], 2) ** 2 / input_units**2)
+    problem = LqrProblem(LinearModel(A, B, model.step_ns), np.diag(weights / units**2), R, period_ns, None)
     try:
-        return lqr(LqrProblem(LinearModel(A, B, model.step_ns), np.diag(weights / units**2), R, period_ns, None), 0.0)
+        K = sampled_lqr(*problem[:4]) if period_ns else None
+        return lqr(problem, 0.0) if K is None else K
     except (ValueError, OverflowError):
         raise DesignError("there is no such LQR") from None
 
@@ -152,19 +161,20 @@ def initial_guess(goal: Goal) -> InitialGuess:
         return InitialGuess(
             0.0, 1.0, goal.deadline or _SAMPLES_WITHOUT_LQR * period, math.inf, extent, math.inf, period
         )
-    limit = scenario.designed_law.max_input or math.inf
-    if scenario.actuator.limit is not None:
-        limit = min(limit, length(scenario.actuator.limit))
+    limit = min(scenario.designed_law.max_input or math.inf, length(_largest_inputs(scenario)))
     unaided_seconds = ideal_response(scenario, 0 * scenario.B.T)[1]
     modest = _modest_input(scenario, regulators, unaided_seconds) if limit == math.inf else math.inf
-    least_seconds = _DELAYS * scenario.usual_delay(_USUAL_BITS * scenario.measured)
+    least_seconds = _DELAYS * scenario.usual_delay(_USUAL_BITS * scenario.measured) + scenario.plant.dead_time
 
     def cost(each: _Regulator) -> float:
         peak = max(each.response.peak_input, _TINY)
         if goal.deadline is None:
             excess = max(peak / min(modest, limit), 1.0)
             return math.log(max(each.seconds, least_seconds) * excess**EXCESS_WEIGHT) + _INPUT_WEIGHT * math.log(peak)
-        lateness, excess = max(each.seconds / (_EARLY * goal.deadline), 1.0), max(peak / limit, 1.0)
+        lateness, excess = (
+            max((each.seconds + scenario.plant.dead_time) / (_EARLY * goal.deadline), 1.0),
+            max(peak / limit, 1.0),
+        )
         return math.log(peak) + _LATENESS_WEIGHT * math.log(lateness * excess**_LIMIT_POWER)
 
     best = min(regulators, key=cost)
@@ -181,3 +191,18 @@ def initial_guess(goal: Goal) -> InitialGuess:
         period=_first_period(scenario, seconds),
         unaided_seconds=math.inf if scenario.disturbances or scenario.reference else unaided_seconds,
     )
+
+
+@np.errstate(all="ignore")
+def widened_for(goal: Goal, guess: InitialGuess, conditions: Conditions) -> InitialGuess:
+    """Return the guess with the extent that the measured values have from the conditions' starts and kicks."""
+    scenario, factor = goal.scenario, max(conditions.level("start"), conditions.level("kick"), 1.0)
+    extent = factor * guess.extent
+    if "start" in conditions.active and scenario.x0.any():
+        n, units = len(scenario.x0), np.ones(len(scenario.x0)) if scenario.units is None else scenario.units
+        with suppress(DesignError, np.linalg.LinAlgError):
+            K = regulator(scenario, guess.decay, guess.effort, np.ones(n), scenario.model.step_ns)
+            axes = np.diag(units) * length(scenario.x0 / units)
+            extents = [closed_loop_response(scenario.model, K, axis).extent(scenario.measurement) for axis in axes]
+            extent = np.fmax(extent, np.linalg.norm(extents, axis=0))
+    return replace(guess, extent=extent)

@@ -1,5 +1,6 @@
 """From the values of a scheme's parameters to the keys of a scenario, with periods that the links can carry."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -24,6 +25,7 @@ _SLOW_RATE = 1e-9  # packets a second, at which no stage holds back the load of 
 _SHORTEST_PERIOD = 1e-8
 _BANDWIDTH = 10.0  # over the time to settle; without a disturbance it only scales the model's error
 _MOST_RATIO_STEPS = 30  # keeps a power finite
+_FEWEST_INNOVATIONS = 3  # from one restart to the next; with fewer, the scheme is the plain estimator at more cost
 _GAIN_DIGITS = 9
 
 Values = Mapping[str, float]
@@ -36,6 +38,40 @@ def _value(parameter: TunedParameter, steps: float) -> float:
     else:
         value = parameter.centre + parameter.step * steps
     return float(min(max(value, parameter.low), parameter.high))
+
+
+def values_at(scheme: Scheme, position: Array) -> dict[str, float]:
+    """Return the value of each parameter at a position, which is in steps from the parameters' centres."""
+    return {name: _value(each, steps) for (name, each), steps in zip(scheme.parameters.items(), position, strict=True)}
+
+
+def position_of(scheme: Scheme, values: Values) -> Array:
+    """Return the position at which the parameters have these values. One that has none is at its centre."""
+    steps = []
+    for name, parameter in scheme.parameters.items():
+        value = values.get(name, parameter.centre)
+        if parameter.ratios:
+            steps.append(math.log(value / parameter.centre) / math.log(parameter.step))
+        else:
+            steps.append((value - parameter.centre) / parameter.step)
+    return np.array(steps)
+
+
+def within_bounds(scheme: Scheme, position: Array) -> Array:
+    """Return the position with the same values at which no parameter is beyond its bounds."""
+    return position_of(scheme, values_at(scheme, position))
+
+
+def values_on_edges(scheme: Scheme, position: Array) -> dict[str, float]:
+    """Return the parameters that are at an end of the range that is searched, though they could go further."""
+    edges = {}
+    for name, value in values_at(scheme, position).items():
+        parameter = scheme.parameters[name]
+        value = round(value) if parameter.is_whole else value
+        ends = {"low": parameter.low, "high": parameter.high}
+        if any(value == end and side not in parameter.natural_ends for side, end in ends.items()):
+            edges[name] = value
+    return edges
 
 
 def _quantizer(goal: Goal, guess: InitialGuess, scheme: Scheme, values: Values) -> Json:
@@ -115,7 +151,7 @@ def _homogeneous_gains(design: Solution, values: Values) -> Json:
     return {f"controller.{key}": value for key, value in gains._asdict().items()}
 
 
-def _estimator(goal: Goal, guess: InitialGuess, scheme: Scheme, values: Values) -> Json:
+def _estimator(goal: Goal, guess: InitialGuess, scheme: Scheme, values: Values, period: float) -> Json:
     if scheme.mode == "plain":
         return {}
     scenario = goal.scenario
@@ -129,20 +165,22 @@ def _estimator(goal: Goal, guess: InitialGuess, scheme: Scheme, values: Values) 
         table["disturbance"] = values["disturbance"] * np.abs(matched).sum(axis=1)
     keys = {f"controller.estimator.{key}": round_significant(value) for key, value in table.items()}
     if scheme.mode == "innovations":
-        keys |= {"encoder.innovation": True, "encoder.restart": round_significant(values["restart"])}
+        keys |= {
+            "encoder.innovation": True,
+            "encoder.restart": round_significant(max(values["restart"], _FEWEST_INNOVATIONS * period)),
+        }
     return keys
 
 
 def settings_at(goal: Goal, guess: InitialGuess, scheme: Scheme, position: Array) -> Json:
     """Return the keys for a position, in steps from each parameter's centre. Raise DesignError if it has no gains."""
-    values = {
-        name: _value(each, steps) for (name, each), steps in zip(scheme.parameters.items(), position, strict=True)
-    }
+    values = values_at(scheme, position)
     # A kept table of the estimator's is whole, and a kept `true` leaves its settings free.
     kept = {key: value for key, value in goal.kept.items() if not (key == "controller.estimator" and value is True)}
     keys: Json = {"controller.kind": scheme.law}
     keys |= _quantizer(goal, guess, scheme, values) | _packet_formats(values) | kept
-    keys |= _periods(goal, scheme, values, keys) | _estimator(goal, guess, scheme, values)
+    keys |= _periods(goal, scheme, values, keys)
+    keys |= _estimator(goal, guess, scheme, values, keys["run.period"])
     kind = QUANTIZERS[scheme.quantizer]
     has_layer = scheme.mode != "plain" or (kind.sends_direction and keys[f"quantizer.{kind.length_key}"])
     if "boundary_layer" in values and has_layer:

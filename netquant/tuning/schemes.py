@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from netquant.core.errors import InputError
 from netquant.core.types import Json
@@ -17,6 +18,7 @@ from netquant.sim.header import POLYNOMIALS
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Solution
+from netquant.tuning.conditions import Conditions
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import InitialGuess
 
@@ -28,6 +30,8 @@ _LEAST_MODEL_ERROR = 0.01  # an estimator starts by allowing for this much
 _DISTURBANCE_TICKS = 200  # against a disturbance, the input starts by changing so often in the time to settle
 _DISTURBANCE_BANDWIDTH = 6  # over the time to settle, for a disturbance without a frequency
 _RESTARTS_FOR_EACH_LOSS = 4
+
+_LOW, _HIGH = ("low",), ("high",)  # ends of a range beyond which nothing lies
 
 Parameters = dict[str, TunedParameter]
 
@@ -53,8 +57,8 @@ class Scheme:
         return ", ".join(words)
 
 
-def _by_ratios(centre: float, ratio: float, low: float = 0.0, high: float = math.inf) -> TunedParameter:
-    return TunedParameter(min(max(centre, low), high), ratio, low, high, ratios=True)
+def _by_ratios(centre: float, ratio: float, low: float = 0.0, high: float = math.inf, **traits: Any) -> TunedParameter:
+    return TunedParameter(min(max(centre, low), high), ratio, low, high, ratios=True, **traits)
 
 
 def _quantizer_parameters(goal: Goal, kind: str, mode: str, design: Solution | None) -> Parameters:
@@ -70,7 +74,9 @@ def _law_parameters(goal: Goal, guess: InitialGuess, law: str, mode: str, design
     if law == "homogeneous":
         parameters["boundary_layer"] = _by_ratios(0.2, ratio=1.4)
     if law == "linear" and not goal.keeps_gains:
-        parameters["decay"] = TunedParameter(guess.decay, step=0.2 * guess.decay or 0.5 / guess.seconds, low=0.0)
+        parameters["decay"] = TunedParameter(
+            guess.decay, step=0.2 * guess.decay or 0.5 / guess.seconds, natural_ends=_LOW
+        )
         parameters["effort"] = _by_ratios(guess.effort, ratio=3.0)
         if 1 < n <= _MOST_SHAPED_STATES:
             parameters |= {f"weight {i}": _by_ratios(1.0, ratio=2.5) for i in range(n)}
@@ -78,32 +84,36 @@ def _law_parameters(goal: Goal, guess: InitialGuess, law: str, mode: str, design
         if goal.scenario.designed_law.max_input is None:
             parameters["strength"] = _by_ratios(1.0, ratio=1.3)
         else:  # the design is at the limit already
-            parameters["strength"] = _by_ratios(1.0, ratio=1.05, high=1.0)
+            parameters["strength"] = _by_ratios(1.0, ratio=1.05, high=1.0, natural_ends=_HIGH)
         parameters["time_scale"] = _by_ratios(1.0, ratio=1.12)
         size, inputs = len(design.dilation.chains.levels), len(design.feedback.K)
         if mode == "plain" and size <= _MOST_SHAPED_STATES:  # without a predictor only the gains allow for the period
-            parameters |= {f"shape {i}": TunedParameter(0.0, step=0.07) for i in range((size + inputs) * size)}
+            parameters |= {
+                f"shape {i}": TunedParameter(0.0, step=0.07, low=-math.inf) for i in range((size + inputs) * size)
+            }
     return parameters
 
 
-def _estimator_parameters(goal: Goal, guess: InitialGuess, mode: str) -> Parameters:
+def _estimator_parameters(goal: Goal, guess: InitialGuess, mode: str, conditions: Conditions) -> Parameters:
     if mode == "plain":
         return {}
     disturbance, loss, ticks = goal.scenario.disturbance, goal.scenario.uplink.loss_share, 1.0
     parameters = {
-        "model_error": _by_ratios(max(_LEAST_MODEL_ERROR, goal.model_error), ratio=2.5, low=1e-5, high=1.0),
+        "model_error": _by_ratios(
+            max(_LEAST_MODEL_ERROR, conditions.level("model_error")), ratio=2.5, low=1e-7, high=1.0, natural_ends=_HIGH
+        ),
         "size": _by_ratios(1.0, ratio=1.5),
     }
     if disturbance is not None:
         omega, ticks = max(disturbance.frequencies, default=0.0), guess.period / (guess.seconds / _DISTURBANCE_TICKS)
         parameters["disturbance"] = _by_ratios(0.5, ratio=1.6)
         parameters["bandwidth"] = _by_ratios(omega or _DISTURBANCE_BANDWIDTH / guess.seconds, ratio=1.6)
-        if omega:
+        if omega and "frequency" not in conditions.active:
             parameters["omega"] = _by_ratios(0.9 * omega, ratio=1.15)
     if mode == "innovations":
         between_losses = guess.period / loss if loss else math.inf
         parameters["restart"] = _by_ratios(min(2 * guess.seconds, between_losses / _RESTARTS_FOR_EACH_LOSS), ratio=1.6)
-    return parameters | {"ticks": _by_ratios(ticks, ratio=1.5, low=1.0, high=50.0)}
+    return parameters | {"ticks": _by_ratios(ticks, ratio=1.5, low=1.0, high=50.0, is_whole=True, natural_ends=_LOW)}
 
 
 def _link_parameters(scenario: Scenario, mode: str, has_memory: bool) -> Parameters:
@@ -111,13 +121,17 @@ def _link_parameters(scenario: Scenario, mode: str, has_memory: bool) -> Paramet
     parameters = {}
     for name, channel in scenario.channels.items():
         if any(stage.impairment == "corruption" for stage in channel.stages):
-            parameters[f"{name} checksum"] = TunedParameter(3, step=0.7, low=0, high=len(POLYNOMIALS) - 1)
+            parameters[f"{name} checksum"] = TunedParameter(
+                3, step=0.7, low=0, high=len(POLYNOMIALS) - 1, natural_ends=_LOW + _HIGH
+            )
         if channel.declared_delay(DOUBLE).variance or any(stage.copy_share for stage in channel.stages):
-            parameters[f"{name} sequence"] = TunedParameter(3, step=1.2, low=0, high=12)
+            parameters[f"{name} sequence"] = TunedParameter(
+                3, step=1.2, low=0, high=12, is_whole=True, natural_ends=_LOW
+            )
     if scenario.downlink.loss_share and mode != "plain" and not has_memory:
-        parameters["buffer"] = _by_ratios(4, ratio=1.5, low=1, high=32)
+        parameters["buffer"] = _by_ratios(4, ratio=1.5, low=1, high=32, is_whole=True, natural_ends=_LOW)
     if scenario.downlink.traffic(DOUBLE, 1.0).load:
-        parameters["input bits"] = _by_ratios(24, ratio=1.4, low=3, high=DOUBLE)
+        parameters["input bits"] = _by_ratios(24, ratio=1.4, low=3, high=DOUBLE, is_whole=True, natural_ends=_HIGH)
     return parameters
 
 
@@ -127,7 +141,7 @@ def _homogeneous_design(goal: Goal) -> Solution | None:
     changes: Json = {"controller.kind": "homogeneous", "quantizer.kind": kind}
     if QUANTIZERS[kind].sends_state and QUANTIZERS[kind].length_key is not None:
         changes["controller.estimator"] = True
-    if goal.deadline and scenario.designed_law.max_input is None and scenario.actuator.limit is None:
+    if goal.deadline and scenario.designed_law.max_input is None and not scenario.input_limits.saturates:
         changes["controller.settling_time"] = _LOOSE_BOUND * goal.deadline
     with suppress(InputError):
         return solution_for(goal.source.changed(changes | {"quantizer.bits": goal.kept.get("quantizer.bits")}).check())
@@ -167,7 +181,7 @@ def _turns_on_an_estimator(goal: Goal, law: str, quantizer: str) -> bool:
     return False
 
 
-def schemes_for(goal: Goal, guess: InitialGuess) -> list[Scheme]:
+def schemes_for(goal: Goal, guess: InitialGuess, conditions: Conditions) -> list[Scheme]:
     """Return the schemes that are worth trying for this plant and these links."""
     combinations, schemes = list(dict.fromkeys(_combinations(goal))), []
     needs_a_design = not goal.keeps_gains and any(law == "homogeneous" for law, _, _ in combinations)
@@ -178,7 +192,9 @@ def schemes_for(goal: Goal, guess: InitialGuess) -> list[Scheme]:
             continue
         parameters = {"period": _by_ratios(guess.period, ratio=1.3)}
         parameters |= _quantizer_parameters(goal, quantizer, mode, design)
-        parameters |= _law_parameters(goal, guess, law, mode, design) | _estimator_parameters(goal, guess, mode)
+        parameters |= _law_parameters(goal, guess, law, mode, design) | _estimator_parameters(
+            goal, guess, mode, conditions
+        )
         parameters |= _link_parameters(goal.scenario, mode, goal.keeps_gains and goal.scenario.law.has_memory)
         has_default_estimator = mode == "plain" and _turns_on_an_estimator(goal, law, quantizer)
         schemes.append(Scheme(law, quantizer, mode, parameters, design, has_default_estimator))

@@ -1,73 +1,78 @@
-"""`tune` from end to end, and the answer that it gives."""
+"""`tune` from end to end: a search for the loop as stated, and then one that must meet the conditions too."""
 
 import math
 
-import numpy as np
-
 from netquant.analysis.data_rate_floor import data_rate_floor, floor_warnings
-from netquant.core.errors import DesignError
 from netquant.core.progress import Progress
 from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
+from netquant.montecarlo.durations import duration_for
 from netquant.montecarlo.pools import Pool
 from netquant.readers.section import plain_data
 from netquant.runs.chosen_keys import chosen_keys
 from netquant.scenario import overrides
 from netquant.scenario.loading import FORMAT
-from netquant.scenario.scenario import Scenario
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.request import labelled_design_errors
-from netquant.tuning.evaluation import Evaluator, duration_for
-from netquant.tuning.fitting import Candidate, Fitting, SearchState
+from netquant.tuning import fitting, summary
+from netquant.tuning.conditions import Conditions
+from netquant.tuning.frontier import frontier
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import initial_guess
-from netquant.tuning.schemes import schemes_for
-from netquant.tuning.validation import CHOOSING_DEADLINES, SHARE, Outcome, Validation
+from netquant.tuning.judging import Verdict, long_runs
+from netquant.tuning.search import Search
 
-_PAYLOAD_BITS, _FLOOD = (
-    (8, 64, 512),
-    1e9,
-)  # a link's capacity is the most that it delivers of these, at this many a second
-_FIGURES = (
-    *("scheme", "uplink_rate", "downlink_rate", "settling_time", "median_settling_time"),
-    *("share_settled", "peak_input", "fresh_runs", "duration"),
-)
-
-
-def _figures(outcome: Outcome) -> Json:
-    fresh, scheme = outcome.fresh, outcome.candidate.scheme
-    rates, times = np.mean(fresh.rates, axis=0), (fresh.time_within(share) for share in (SHARE, 0.5))
-    values = scheme.name, *rates, *times, fresh.share_in_time, max(fresh.peaks), len(fresh.misses), fresh.duration
-    return dict(zip(_FIGURES, values, strict=True))
-
-
-def _assumptions(scenario: Scenario) -> list[str]:
-    """Return what a tuned scenario was told beyond its plant and its links."""
-    omega = max(scenario.disturbance.frequencies, default=0.0) if scenario.disturbance else 0.0
-    if not omega or scenario.estimator is None or not scenario.estimator.omega:
-        return []
-    return [
-        f"The estimator knows the disturbance's frequency: it expects {amount(scenario.estimator.omega, 'rad/s')}, "
-        f"and every run had {amount(omega, 'rad/s')}. The figures may not hold at another."
-    ]
+# A link's capacity is the most that it delivers of payloads of these sizes, at this many a second.
+_PAYLOAD_BITS, _FLOOD = (8, 64, 512), 1e9
+_FRONTIER, _LONG_RUNS = (0, 4), (0, 5)  # streams of runs
+_WATCHED = 3.0  # the tuned scenario runs for so many deadlines after its own
+_WITH_VALIDATION = 1.25  # times the fitting's own length, for the progress that is shown
 
 
 class Tuner:
-    """One search for the settings that meet a goal. `warnings` are known before it runs."""
+    """One question to `tune`. `warnings` are known before it runs."""
 
     def __init__(self, goal: Goal) -> None:
         """Raise DesignError if no controller could settle the plant."""
         with labelled_design_errors(goal.scenario):
             self._goal, self._guess = goal, initial_guess(goal)
-            self._schemes = schemes_for(goal, self._guess)
-        if not self._schemes:
-            raise DesignError(f"{goal.source.label}: --keep: no design was found for what is kept; keep less")
+        self._nominal = Search(goal, self._guess, Conditions())
+        self._sturdy = Search(goal, self._guess, goal.conditions) if goal.conditions.active else None
         self.warnings = list(goal.scenario.origin.warnings)
         if self._guess.unaided_seconds <= (goal.deadline or 0.0):
             settles = f"The model settles in about {time_text(self._guess.unaided_seconds)} with no input at all"
             self.warnings.append(f"{settles}, so next to no bits are needed.")
 
-    def _obstacles(self, nearest: Outcome | None, searches: list[SearchState]) -> list[str]:
+    def _search(self, pool: Pool, progress: Progress) -> tuple[Search, Verdict | None]:
+        """Return the search that found the sturdiest answer, or the nearest miss, and the verdict on that."""
+        nominal, sturdy, done = self._nominal, self._sturdy, 0
+        planned = fitting.planned_generations(len(nominal.schemes), fitting.NOMINAL_ROUNDS)
+        if sturdy is not None:
+            planned += fitting.planned_generations(len(sturdy.schemes), fitting.STURDY_ROUNDS)
+
+        def on_generations(count: int) -> None:
+            nonlocal done
+            done += count
+            progress.report(done, round(_WITH_VALIDATION * max(planned, done)))
+
+        nominal.run(pool, progress, on_generations)
+        first = nominal.verdict
+        if first is None or sturdy is None or not first.settles:
+            return nominal, first and first._replace(conditions=self._goal.conditions)
+        if not progress.stopping:
+            sturdy.run(pool, progress, on_generations, nominal)
+        best = sturdy.verdict
+        if best is not None and best.settles and not best.conditions.missed:
+            return sturdy, best
+        # The answer for the loop as stated stands, unless the second search has found a sturdier one.
+        again = nominal.judged(first.point, first.deadline, self._goal.conditions, pool, progress)
+        if again is None or not again.settles:
+            again = first._replace(conditions=self._goal.conditions.dropped())
+        if best is not None and best.settles and best.conditions.sturdiness > again.conditions.sturdiness:
+            return sturdy, best
+        return nominal, again
+
+    def _obstacles(self, nearest: Verdict | None) -> list[str]:
         """Return what stands in the way of an answer."""
         goal, scenario, floor, texts = self._goal, self._goal.scenario, data_rate_floor(self._goal.scenario.plant), []
         capacity = max(bits * scenario.uplink.traffic(bits, _FLOOD).delivered for bits in _PAYLOAD_BITS)
@@ -76,58 +81,55 @@ class Tuner:
                 f"The uplink delivers about {amount(capacity, 'bit/s')}, "
                 f"and no scheme stabilizes this plant on less than {amount(floor, 'bit/s')}."
             )
-        if goal.deadline is not None and (delay := scenario.usual_delay(1)) >= goal.deadline:
-            texts.append(f"The first input arrives only after {time_text(delay)}.")
+        if goal.deadline is not None and (delay := scenario.usual_delay(1) + scenario.plant.dead_time) >= goal.deadline:
+            texts.append(f"The first input acts only after {time_text(delay)}.")
         elif goal.deadline is not None and goal.deadline < self._guess.ideal_seconds < math.inf:
             texts.append(
                 f"Within the input limit, the soonest LQR that was tried takes "
                 f"{time_text(self._guess.ideal_seconds)} even on an ideal link."
             )
         if nearest is None:
-            bests = (min(search.tried, key=lambda each: each.cost) for search in searches if search.tried)
+            bests = (min(each.tried, key=lambda each: each.cost) for each in self._nominal.searches if each.tried)
             texts += dict.fromkeys(str(best.evaluation.reason) for best in bests)
         return texts
 
-    def _scenario(self, candidate: Candidate, deadline: float) -> Json:
-        """Return the candidate's scenario, with every choice filled in."""
+    def _scenario(self, verdict: Verdict) -> Json:
+        """Return the verdict's scenario, with every choice filled in."""
         goal, given = self._goal, self._goal.scenario.run
-        scenario = goal.source.changed(candidate.evaluation.settings).check()
+        scenario = goal.source.changed(verdict.fresh.settings).check()
         chosen = chosen_keys(scenario, solution_for(scenario))
-        chosen |= {"run.duration": max(duration_for(scenario, deadline, CHOOSING_DEADLINES), given.duration or 0.0)}
+        duration = duration_for(scenario, verdict.deadline, _WATCHED * verdict.deadline)
+        chosen |= {"run.duration": max(duration, given.duration or 0.0)}
         chosen |= {f"run.{key}": getattr(given, key) for key in given.given("engine", "clock")}
         table: Json = plain_data(overrides.apply(scenario.written, chosen | {"name": scenario.name}))
         return table
 
     def run(self, pool: Pool, progress: Progress) -> tuple[Json, Json | None]:
         """Search, and return the content of tune.json and the scenario of the winner or of the nearest miss."""
-        goal, evaluator = self._goal, Evaluator(self._goal, self._guess, pool, progress)
-        fitting = Fitting(evaluator, self._schemes)
-        fitting.run()
-        validation = Validation(evaluator, fitting)
-        outcome = validation.outcome()
-        winner = outcome if outcome is not None and outcome.won else None
-        summary: Json = {
-            "format": FORMAT,
-            "name": goal.scenario.name,
-            "found": bool(winner),
-            "settle_within": goal.deadline,
-        }
-        summary |= _figures(winner) if winner else dict.fromkeys(_FIGURES)
-        summary |= {
-            "nearest_miss": _figures(outcome) if outcome and not winner else None,
-            "obstacles": [] if winner else self._obstacles(outcome, fitting.searches),
-            "model_error": goal.model_error,
-            "model_error_borne": validation.error_borne(winner.candidate) if winner else None,
-            "rate_floor": data_rate_floor(goal.scenario.plant),
+        goal, (search, verdict) = self._goal, self._search(pool, progress)
+        winner = verdict if verdict is not None and verdict.settles else None
+        evaluator, floor = search.evaluator(pool, progress), data_rate_floor(goal.scenario.plant)
+        content: Json = {"format": FORMAT, "name": goal.scenario.name, "found": bool(winner)}
+        content |= {"settle_within": goal.deadline, "minimize": goal.minimize}
+        content |= summary.figures(winner) | summary.conditions(goal.conditions, winner)
+        content |= {
+            "nominal": summary.nominal(goal, self._nominal.verdict, winner),
+            "long_runs": long_runs(evaluator, winner, _LONG_RUNS) if winner else None,
+            "nearest_miss": summary.figures(verdict) if verdict and not winner else None,
+            "obstacles": [] if winner else self._obstacles(verdict),
+            "model_error_borne": None,
+            "margins": None,
+            "rate_floor": floor,
             "kept": list(goal.kept),
-            "frontier": validation.frontier(),
-            "trials": {search.scheme.name: len(search.tried) for search in fitting.searches},
+            "frontier": frontier(evaluator, search.searches, verdict.deadline, _FRONTIER) if verdict else [],
+            "trials": {each.scheme.name: len(each.tried) for each in search.searches},
             "interrupted": progress.stopping,
-            "warnings": self.warnings,
+            "warnings": list(self.warnings),
             "assumptions": [],
         }
         if winner is not None:
-            tuned = goal.source.changed(winner.candidate.evaluation.settings).check()
-            below = floor_warnings(winner.fresh.uplink_rate, summary["rate_floor"], tuned.encoder.send == "on-change")
-            summary |= {"warnings": [*self.warnings, *below], "assumptions": _assumptions(tuned)}
-        return summary, self._scenario(outcome.candidate, validation.deadline) if outcome else None
+            tuned = goal.source.changed(winner.fresh.settings).check()
+            content["warnings"] += floor_warnings(content["uplink_rate"], floor, tuned.encoder.send == "on-change")
+            content["warnings"] += summary.warnings(winner, content["long_runs"])
+            content["assumptions"] = summary.assumptions(tuned)
+        return content, self._scenario(verdict) if verdict else None

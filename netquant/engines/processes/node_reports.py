@@ -32,7 +32,11 @@ def _read_node(report: Json, role: str, loop: LoopSpec) -> Drained:
         return drained
     if role == "encoder":
         rows = np.frombuffer(report["quantized"]).reshape(-1, 1 + loop.encoder.quantizer.width)
-        return {"quantized": rows, "clipped": int(report.get("clipped", 0))}
+        return {
+            "quantized": rows,
+            "clipped": int(report.get("clipped", 0)),
+            "range_used": float(report.get("range_used", 0)),
+        }
     return {"ignored": int(report.get("ignored", 0))}
 
 

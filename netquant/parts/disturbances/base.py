@@ -9,6 +9,8 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
+
 from netquant.core.types import Array, Record, nanoseconds
 from netquant.core.wording import time_text
 from netquant.jit.arena import Arena
@@ -50,6 +52,12 @@ class Disturbance(Kind):
     def peaking_at(self, seconds: float) -> Self:
         """Return the disturbance shifted so that it peaks at this time, for a run too short to see all of it."""
         return self
+
+    def times(self, factor: float) -> Self:
+        """Return the disturbance so many times as large."""
+        return self.model_copy(
+            update={"amplitude": np.multiply(factor, 1.0 if self.amplitude is None else self.amplitude)}
+        )
 
     def with_phase(self, phase: float) -> Self:
         """Return the disturbance with this phase in radians, if it has a phase."""

@@ -14,7 +14,7 @@ rate `port.u_rate`. With `jumps`, `port.x` and `port.signal` may have been chang
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -89,6 +89,10 @@ class Plant(Kind):
         `table` holds the value of every key in [plant], or None. A bad key raises ValueError("key: problem; fix").
         """
         return {}
+
+    def with_error(self, error: Array) -> Self:
+        """Return the plant with `error` @ [x, u] added to x'. A plant that is its linear model gets that from there."""
+        return self
 
     @abstractmethod
     def spec(self, site: PlantSite) -> PlantSpec:

@@ -6,7 +6,7 @@ SciPy integrates it from one event to the next. The design works on its lineariz
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -45,6 +45,7 @@ class NonlinearPlantSpec(PlantSpec):
     error_floor: Matrix = Field(serialization_alias="floor")
     forcing: Matrix | None  # takes w to its share of [x', w']
     ramps: bool = False
+    error: Matrix | None = None  # this times [x, u] is added to x'
 
     def _joint_derivative(self, arena: Arena, port: Record) -> Callable[[float, Array], Array]:
         """Return the derivative of [x, w] as a function of the time and [x, w], under the input that is in the port."""
@@ -52,8 +53,10 @@ class NonlinearPlantSpec(PlantSpec):
         u, u_rate = port["u"][: self.inputs], port["u_rate"][: self.inputs]
 
         def joint_derivative(time: float, joint: Array) -> Array:
-            u_now = u + u_rate * (time - port["now"] / NS) if self.ramps else u.copy()
-            x_dot = _derivative(user, time, joint[:n].copy(), u_now)
+            u_now = u + u_rate * (time - port["now"] / NS) if self.ramps else u
+            x_dot = _derivative(user, time, joint[:n].copy(), u_now.copy())
+            if self.error is not None:
+                x_dot += self.error @ np.append(joint[:n], u_now)
             if forcing is None:
                 return x_dot
             joint_dot: Array = forcing @ joint[n:]
@@ -107,6 +110,7 @@ class NonlinearPlant(PluginKind, Plant):
     """A plant given by a Python class with a `derivative` method, or by python-control's `nlsys`."""
 
     accuracy: Annotated[Real, Field(ge=1e-13, le=1e-2)] = 1e-9
+    _error: Array | None = None
 
     specs = (NonlinearPlantSpec,)
     selecting_key: ClassVar[str] = "class"
@@ -133,6 +137,11 @@ class NonlinearPlant(PluginKind, Plant):
         except Exception as error:
             raise ValueError(f"plant.class: {describe_failure(path, error)}") from None
 
+    def with_error(self, error: Array) -> Self:
+        wrong = self.model_copy()
+        wrong._error = error if self._error is None else self._error + error
+        return wrong
+
     def spec(self, site: PlantSite) -> PlantSpec:
         n, m = site.model.B.shape
         stiffness = np.abs(site.model.poles()).max() * site.period_ns / NS
@@ -152,6 +161,7 @@ class NonlinearPlant(PluginKind, Plant):
             error_floor=np.full(n, _ERROR_FLOOR * site.state_size),
             forcing=None if forcing is None else site.model.joint(forcing.entry, forcing.dynamics)[:, n:],
             ramps=site.ramps,
+            error=self._error,
         )
 
 

@@ -3,7 +3,7 @@
 A `Quantizer` is what the scenario asks for, and a `Code` is that with every number chosen. Each end of the link
 builds its own coder, a record of the layout CODER, from the code. A coder has up to four methods:
 
-- `encode` turns `value` into `index`, which starts as zero. A kind that has a range also sets `clipped`.
+- `encode` turns `value` into `index`, which starts as zero. A kind that has a range also sets `range_used`.
 - `decode` turns `index` into `value`, and may overwrite the index. It returns 0 if the index names nothing.
 - `describe` tells an estimator how good the decoded value is; see measurement_model.py.
 - `adapt` is optional. Both ends call it after each packet.
@@ -42,7 +42,7 @@ CODER = layout(
     adapt=HANDLER,
     describe=HANDLER,
     describing="?",  # An estimator will call `describe`.
-    clipped="?",  # The value that was last encoded lay beyond the range.
+    range_used="f8",  # The value that was last encoded took this share of the range. Above 1 it was clipped.
     n=SIZE,  # The number of entries in a value to encode.
     width=SIZE,  # The number of entries in a decoded value.
     size=SIZE,  # The number of bytes in an index.

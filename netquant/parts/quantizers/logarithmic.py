@@ -73,14 +73,14 @@ class Logarithmic(PerStateQuantizer):
 
 @method(_CELLS, CODER)
 def _encode(cells: Record, coder: Record, _sample: int) -> int:
-    coder.clipped = False
+    coder.range_used = 0.0
     for i in range(coder.n):
         levels, density = cells.levels[i], cells.density[i]
         position = coder.value[i] / cells.extent[i]
         scaled = abs(position) * 2.0 * density / (1.0 + density)  # The cells' borders become powers of the density.
         depth = math.inf if scaled == 0.0 else math.log(scaled) / math.log(density)
         steps_down = int(max(0.0, min(depth, float(levels - levels // 2 - 1))))
-        coder.clipped |= abs(position) > 1.0
+        coder.range_used = max(coder.range_used, abs(position))
         push_digit(coder.index, coder.size, levels, steps_down if position < 0.0 else levels - 1 - steps_down)
     return 1
 

@@ -140,10 +140,10 @@ class Polar(Quantizer):
         parameters = Covering.tuned_parameters(n, off_centre) | {
             "magnitude_bits": bit_count(centre=8 if off_centre else 5, step=0.9, low=1, high=MAX_MAGNITUDE_BITS),
             "shortest": TunedParameter(centre=0.1, step=2.0, low=1e-5, ratios=True, finer=-1.0),
-            "range": TunedParameter(centre=1.0, step=1.35, ratios=True),
+            "range": TunedParameter(centre=1.0, step=1.45, ratios=True),
         }
         if n > 1:
-            parameters["evenness"] = TunedParameter(centre=0.5, step=0.25, high=1.0)
+            parameters["evenness"] = TunedParameter(centre=0.5, step=0.25, high=1.0, natural_ends=("low", "high"))
         return parameters
 
     @classmethod
@@ -162,7 +162,7 @@ def _encode(polar: Record, coder: Record, _sample: int) -> int:
     for i in range(coder.n):
         coder.value[i] /= polar.extent[i]
     radius = magnitude(coder.value, coder.n)
-    coder.clipped = radius > 1.0
+    coder.range_used = radius
     digit = polar.length_count - 1
     if 0.0 < radius < np.inf:  # The origin goes as the first seed at the shortest length.
         digit = int(max(0.0, min(math.log(radius) / polar.log_ratio + 0.5, digit)))

@@ -114,7 +114,7 @@ def _encode(schedule: Record, coder: Record, sample: int) -> int:
     inner.value[0] = schedule.sent[chosen] = coder.value[chosen]
     clear(inner.index, inner.size)
     call(inner.encode, inner, sample)
-    coder.clipped = inner.clipped
+    coder.range_used = inner.range_used
     for i in range(inner.size):
         coder.index[coder.size - inner.size + i] = inner.index[i]
     push_digit(coder.index, coder.size, schedule.radix, chosen % schedule.radix)

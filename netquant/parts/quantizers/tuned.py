@@ -15,6 +15,8 @@ class TunedParameter(NamedTuple):
     high: float = math.inf
     ratios: bool = False  # If so, each step multiplies by `step` instead of adding it.
     finer: float = 0.0  # So many steps make the quantizer clearly finer.
+    is_whole: bool = False  # Its value is rounded.
+    natural_ends: tuple[str, ...] = ()  # "low" or "high" if nothing lies beyond that end. Another end gets a warning.
 
 
 class SignalScale(NamedTuple):
@@ -28,4 +30,4 @@ class SignalScale(NamedTuple):
 
 def bit_count(centre: float, step: float, low: float, high: float) -> TunedParameter:
     """Return the parameter for a key that counts bits."""
-    return TunedParameter(centre, step, low, high, finer=2.0)
+    return TunedParameter(centre, step, low, high, finer=2.0, is_whole=True, natural_ends=("low",) if low == 1 else ())

@@ -40,13 +40,13 @@ class Uniform(PerStateQuantizer):
 
 @method(GRID, CODER)
 def _encode(grid: Record, coder: Record, _sample: int) -> int:
-    grid.at_edge = coder.clipped = False
+    grid.at_edge, coder.range_used = False, 0.0
     for i in range(coder.n):
         levels = grid.levels[i]
         position = coder.value[i] / (grid.extent[i] * grid.scale)
         cell = int(max(0.0, min(levels - 1.0, (position + 1.0) * 0.5 * levels)))
         grid.at_edge |= cell == 0 or cell == levels - 1
-        coder.clipped |= abs(position) > 1.0
+        coder.range_used = max(coder.range_used, abs(position))
         push_digit(coder.index, coder.size, levels, cell)
     return 1
 

@@ -131,6 +131,10 @@ class Stage(Kind):
         """Return the stage with this harm taken out: itself if it does no such harm, or None if nothing is left."""
         return None if impairment == self.impairment else self
 
+    def worse(self, factor: float) -> "Stage":
+        """Return the stage with so many times its delay, loss or errors, as far as it has keys for them."""
+        return self
+
     def file_contents(self) -> bytes:
         """Return what it has read from files, so that a resumed sweep can tell whether they have changed."""
         return b""

@@ -30,6 +30,9 @@ class BitErrors(Stage):
     def is_random(self) -> bool:
         return self.probability > 0
 
+    def worse(self, factor: float) -> Stage:
+        return self.model_copy(update={"probability": min(factor * self.probability, 1.0)})
+
     def build(self, arena: Arena, site: StageSite) -> Handler:
         return arena.handler(_flip_bits, arena.record(_ERRORS, probability=self.probability, rng=site.seed))
 

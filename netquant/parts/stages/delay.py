@@ -64,6 +64,9 @@ class Delay(Stage):
     def delay_error(self, bits: int) -> float:
         return _FARTHEST_DRAW[self.distribution] * self.jitter
 
+    def worse(self, factor: float) -> Stage:
+        return self.model_copy(update={"delay": factor * self.delay, "jitter": factor * self.jitter})
+
     def build(self, arena: Arena, site: StageSite) -> Handler:
         state = arena.record(_DELAY, distribution=get_args(Distribution).index(self.distribution), rng=site.seed)
         state["delay_ns"], state["jitter_ns"] = nanoseconds(self.delay), nanoseconds(self.jitter)

@@ -34,6 +34,10 @@ class GilbertElliott(Stage):
         bad_share = self.p / (self.p + self.r) if self.p else 0.0
         return bad_share * self.loss_bad + (1 - bad_share) * self.loss_good
 
+    def worse(self, factor: float) -> Stage:
+        """Return the chain with more bursts of the same length."""
+        return self.model_copy(update={"p": min(factor * self.p, 1.0), "loss_good": min(factor * self.loss_good, 1.0)})
+
     def build(self, arena: Arena, site: StageSite) -> Handler:
         chain = arena.record(
             _CHAIN, p=self.p, r=self.r, loss_good=self.loss_good, loss_bad=self.loss_bad, rng=site.seed

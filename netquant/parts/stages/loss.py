@@ -32,6 +32,9 @@ class Loss(Stage):
     def loss_share(self) -> float:
         return self.probability
 
+    def worse(self, factor: float) -> Stage:
+        return self.model_copy(update={"probability": min(factor * self.probability, 1.0)})
+
     def build(self, arena: Arena, site: StageSite) -> Handler:
         return arena.handler(_maybe_lose, arena.record(_STATE, probability=self.probability, rng=site.seed))
 

@@ -141,6 +141,9 @@ class Trace(Stage):
         remainder._series = series
         return remainder if series.any() else None
 
+    def worse(self, factor: float) -> Stage:
+        return self if self._is_mahimahi else self.model_copy(update={"scale": factor * self.scale})
+
     def build(self, arena: Arena, site: StageSite) -> Handler:
         series = self.series
         if self._is_mahimahi:

@@ -1,0 +1,164 @@
+"""After the fitting, a candidate is chosen on runs that the fitting never saw, and its downlink is quantized."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from netquant.core.types import Array, Json, round_up
+from netquant.parts.quantizers import QUANTIZERS
+from netquant.results.metrics import CHATTER
+from netquant.tuning.conditions import AS_STATED
+from netquant.tuning.cost import Candidate, candidate_at, minds_chatter, traffic_cost
+from netquant.tuning.evaluation import Evaluator, Point, RunPlan, blamed_conditions
+from netquant.tuning.fitting import Fitting, SearchState, most_blamed
+from netquant.tuning.scenario_keys import within_bounds
+
+WATCHED = 2.0  # a run goes on for so many deadlines after its own
+LONG_WATCHED = 100.0  # and a long run for so many
+_CHOOSING, _LASTING = 1, 2  # streams of runs, so that no two steps share a run
+_SCREENING_RUNS = 4  # or one for each condition
+_RUNS, _FEWEST_RUNS = 100, 30  # for the condition that fails most, and for one that never does
+_MOST_FAILURES = 1  # under each condition. This is stricter than the judging, so that a choice seldom fails there.
+_LONG_RUNS, _MOST_POSTPONED = 10, 4  # after so many candidates that fail a long run, the first is taken anyway
+_MARGIN = 0.15  # on the miss, so that the choice also holds for starts that are a little different
+_SLACK = 1.3  # on the fitting's deadline, if the user has given none: about twice the best time in all
+_RECENT_MEANS = 4  # the optimizer's mean is noisy, so its last few are averaged
+# These are steps of the period and of the bits, for the best scheme's mean and for the other positions.
+_FINE_BACK_OFF = (
+    (0.6, 0),
+    (0.3, 0),
+    (0, 0),
+    (-0.3, 0),
+    (-0.6, 0),
+    (0, 1),
+    (-0.5, 1),
+    (-1, 0),
+    (-1, 1),
+    (-2, 1),
+    (-4, 2),
+)
+_BACK_OFF = ((0, 0), (-0.5, 0), (-1.5, 1))
+_LEADERS, _BEST_POSITIONS = 2, 2  # the schemes that are considered, and the positions of each beside its mean
+
+_INPUT_BITS = (6, 8, 10, 12, 16, 20, 24)
+_SPARE_INPUT_BITS = 2  # beyond the fewest that cost nothing in a few runs
+_INPUT_HEADROOM = 8.0  # an actuator without a limit gets a range of so many times its peak, so that it never saturates
+_HARMLESS_MISS, _HARMLESS_RISE, _HARMLESS_DELAY = -1.5, 0.1, 1.03  # what a quantized input may do to a miss or a time
+
+
+def _positions(search: SearchState) -> list[Array]:
+    """Return the optimizer's recent mean, then the best recent positions, and the best of all."""
+    recent = sorted(search.tried[-len(search.tried) // 4 :], key=lambda each: each.cost)
+    best = [*recent[: _BEST_POSITIONS - 1], min(search.tried, key=lambda each: each.cost)]
+    means = [np.mean(search.means[-_RECENT_MEANS:], axis=0)] if search.means else []
+    return [within_bounds(search.scheme, each) for each in (*means, *(each.point.position for each in best))]
+
+
+def _shortlist(searches: list[SearchState]) -> list[Point]:
+    """Return the best positions of the leading schemes, each also with more margin."""
+    leaders, points = sorted((search for search in searches if search.tried), key=lambda search: search.score), {}
+    for search in leaders[:_LEADERS]:
+        names = np.array(list(search.scheme.parameters))
+        is_period, is_bits = names == "period", np.isin(names, QUANTIZERS[search.scheme.quantizer].bit_keys())
+        for place, position in enumerate(_positions(search)):
+            for period, bits in _FINE_BACK_OFF if place == 0 and search is leaders[0] else _BACK_OFF:
+                moved = position + period * is_period + bits * is_bits
+                points[search.scheme.name, moved.tobytes()] = Point(search.scheme, moved)
+    return list(points.values())
+
+
+class Choosing:
+    """Chooses among the candidates of a finished fitting, on a nonlinear plant's linear model."""
+
+    def __init__(self, evaluator: Evaluator, fitting: Fitting) -> None:
+        self._evaluator, self._fitting, self._goal = evaluator, fitting, evaluator.goal
+        self.conditions, self.deadline = fitting.conditions, evaluator.goal.deadline or _SLACK * fitting.deadline
+        self._blamed = Counter[str]()
+
+    def choices(self) -> Iterator[Candidate]:
+        """Yield the candidates that hold, the smooth and cheap ones first. If none does, ease the conditions."""
+        while True:
+            postponed: list[Candidate] = []
+            found = False
+            for candidate in self._holding():
+                found = True
+                if len(postponed) == _MOST_POSTPONED or self._lasts(candidate):
+                    yield self._with_quantized_inputs(
+                        postponed.pop(0) if len(postponed) == _MOST_POSTPONED else candidate
+                    )
+                else:
+                    postponed.append(candidate)
+            yield from map(self._with_quantized_inputs, postponed)
+            if found or not self.conditions.active or self._evaluator.progress.stopping:
+                return
+            self.conditions = self.conditions.eased(most_blamed(self._blamed, self.conditions))
+
+    def _plan(self, most_runs: int, fewest_runs: int) -> RunPlan:
+        """Return the plan in which each condition has a share of runs by how often it failed in the fitting."""
+        blame = {name: self._fitting.blame[name] for name in (*self.conditions.active, AS_STATED)}
+        sets = []
+        for name in sorted(blame, key=lambda name: -blame[name]):
+            runs = max(round(most_runs * math.sqrt(blame[name] / max(blame.values()))), fewest_runs)
+            sets.append(self.conditions.run_set(name, range(runs), (*self._fitting.stream, _CHOOSING)))
+        return RunPlan(sets, self.deadline, WATCHED, _MARGIN, _MOST_FAILURES, with_scenario=True, on_model=True)
+
+    def _passing(self, points: Sequence[Point], plan: RunPlan) -> list[Candidate]:
+        """Return those of the points that get through all of the plan's runs."""
+        evaluations = self._evaluator.evaluate([(point, plan) for point in points])
+        self._blamed += blamed_conditions([each for each in evaluations if each is not None and each.reason])
+        answered = zip(points, evaluations, strict=True)
+        return [candidate_at(self._evaluator, point, runs) for point, runs in answered if runs and not runs.reason]
+
+    def _is_smooth(self, candidate: Candidate) -> bool:
+        roughness = candidate.evaluation.under(AS_STATED).column("roughness").max()
+        return not minds_chatter(self._goal, candidate.point.scheme) or roughness < CHATTER
+
+    def _holding(self) -> Iterator[Candidate]:
+        """Yield the candidates that hold on new runs and on the scenario itself."""
+        self._blamed.clear()
+        screening = self._plan(_SCREENING_RUNS, 1)._replace(most_failures=0)
+        screened = self._passing(_shortlist(self._fitting.searches), screening)
+        screened.sort(key=lambda each: traffic_cost(self._goal, each.evaluation) if self._goal.deadline else each.cost)
+        screened.sort(key=lambda each: not self._is_smooth(each))
+        plan, at_once = self._plan(_RUNS, _FEWEST_RUNS), self._evaluator.pool.workers
+        for start in range(0, len(screened), at_once):
+            batch = {id(each.point): each for each in screened[start : start + at_once]}
+            for candidate in self._passing([each.point for each in batch.values()], plan):
+                if self._is_smooth(candidate) or not self._is_smooth(batch[id(candidate.point)]):
+                    yield candidate
+
+    def _lasts(self, candidate: Candidate) -> bool:
+        """Return whether the candidate stays within the tolerance in some long runs, if it is to bear conditions."""
+        if not self.conditions.applicable:
+            return True
+        stream, half = (*self._fitting.stream, _LASTING), _LONG_RUNS // 2
+        halves = [self.conditions.run_set(AS_STATED, range(start, start + half), stream) for start in (0, half)]
+        plans = [RunPlan([runs], self.deadline, LONG_WATCHED, most_failures=0, on_model=True) for runs in halves]
+        evaluations = self._evaluator.evaluate([(candidate.point, plan) for plan in plans])
+        return all(each is None or each.reason is None for each in evaluations)
+
+    def _input_keys(self, candidate: Candidate, bits: int) -> Json:
+        scenario, keys = self._goal.scenario, {"actuator.bits": bits}
+        if np.isfinite(scenario.input_limits.high - scenario.input_limits.low).all():
+            return keys
+        peak = _INPUT_HEADROOM * candidate.evaluation.column("peak_input").max()
+        return keys | {"actuator.range": scenario.designed_law.max_input or round_up(peak or 1.0)}
+
+    def _with_quantized_inputs(self, candidate: Candidate) -> Candidate:
+        """Return the candidate with as few bits for each input as cost it nothing, unless those are fitted or kept."""
+        point = candidate.point
+        if "input bits" in point.scheme.parameters or {"actuator.bits", "actuator.range"} & self._goal.kept.keys():
+            return candidate
+        plan = self._plan(_SCREENING_RUNS, 1)._replace(most_failures=math.inf)
+        points = [point._replace(more_keys=self._input_keys(candidate, bits)) for bits in _INPUT_BITS]
+        exact, *quantized = self._evaluator.evaluate([(each, plan) for each in (point, *points)])
+        for bits, runs in zip(_INPUT_BITS, quantized, strict=True):
+            if exact is None or runs is None or runs.reason or len(runs.runs) != len(exact.runs):
+                continue
+            as_close = runs.worst.miss <= max(exact.worst.miss + _HARMLESS_RISE, _HARMLESS_MISS)
+            if as_close and runs.column("time").mean() <= _HARMLESS_DELAY * exact.column("time").mean():
+                keys = self._input_keys(candidate, bits + _SPARE_INPUT_BITS)
+                return candidate._replace(point=point._replace(more_keys=keys))
+        return candidate

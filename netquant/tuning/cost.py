@@ -1,0 +1,78 @@
+"""The cost that the search lowers. It is a logarithm, so a term of 0.1 weighs as much as 10% of the rate or time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from netquant.parts.quantizers import QUANTIZERS
+from netquant.results.metrics import CHATTER
+from netquant.tuning.evaluation import Evaluation, Evaluator, Point
+from netquant.tuning.goal import Goal
+from netquant.tuning.initial_guess import EXCESS_WEIGHT
+from netquant.tuning.schemes import Scheme
+
+FAILED = 100.0  # more than the cost of anything that works, so that the search first looks for something that does
+_FOR_EACH_SUCCESS = 0.5  # of a candidate that fails, so that the search has a slope to follow
+_MARGIN = 0.5  # a miss above minus this is too close to hold on fresh runs
+_DOUBT_WEIGHT, _WORST_RUN_WEIGHT = 2, 0.5
+_ROUGHNESS_WEIGHT, _CHATTER_WEIGHT = 0.05, 2
+_NEARLY_CHATTER, _MOST_CHATTER = 0.7, 3.0  # the steep term on roughness acts between these multiples of CHATTER
+_CERTIFICATE_WEIGHT = 0.15
+_DOWNLINK_WEIGHT, _TIE_WEIGHT = 0.05, 0.03  # these only decide between candidates that are otherwise alike
+_BITS_WEIGHT = 0.05  # where packets or airtime are minimized, bits are still not free
+_SLOWEST_SHARE = 1 / 3  # the time of a candidate is the mean over this share of its runs
+_TINY = 1e-300  # keeps the logarithms finite
+_FIGURES = {"bits": "uplink_rate", "packets": "packet_rate", "airtime": "load"}
+
+
+class Candidate(NamedTuple):
+    """A point with what its runs showed."""
+
+    point: Point
+    evaluation: Evaluation
+    cost: float
+
+
+def minds_chatter(goal: Goal, scheme: Scheme) -> bool:
+    """Return whether chatter counts. It does not if the law is meant to switch, or the reference keeps moving."""
+    length_key, reference = QUANTIZERS[scheme.quantizer].length_key, goal.scenario.reference
+    has_length = length_key is not None and goal.kept.get(f"quantizer.{length_key}") != 0
+    switches = scheme.law == "homogeneous" and scheme.mode == "plain" and not has_length
+    return not switches and (reference is None or reference.waveform == "step")
+
+
+def _log(value: float) -> float:
+    return math.log(max(value, _TINY))
+
+
+def traffic_cost(goal: Goal, evaluation: Evaluation) -> float:
+    """Return the logarithm of the bits, the packets or the airtime a second, whichever is to be minimized."""
+    cost = _log(evaluation.mean(_FIGURES[goal.minimize]))
+    return cost if goal.minimize == "bits" else cost + _BITS_WEIGHT * _log(evaluation.mean("uplink_rate"))
+
+
+def _cost(evaluator: Evaluator, scheme: Scheme, evaluation: Evaluation) -> float:
+    """Return ln(traffic), or ln(time) without a deadline, plus terms for a thin margin, chatter and a large input."""
+    goal, misses = evaluator.goal, evaluation.column("miss")
+    if evaluation.reason is not None or evaluation.failures == len(misses):
+        return FAILED + max(float(misses.max()) - _FOR_EACH_SUCCESS * float((misses <= 0).sum()), 0.0)
+    worst = _WORST_RUN_WEIGHT * max(misses.max() + _MARGIN / 2, 0)
+    doubt = float(np.maximum(misses + _MARGIN, 0).mean() + worst + (misses > 0).mean())
+    roughness = evaluation.mean("roughness") / CHATTER if minds_chatter(goal, scheme) else 0.0
+    chatter = max(min(roughness, _MOST_CHATTER) - _NEARLY_CHATTER, 0)
+    excess = math.log(max(evaluation.mean("peak_input") / evaluator.guess.modest_input, 1.0))
+    extras = _DOUBT_WEIGHT * doubt + _ROUGHNESS_WEIGHT * roughness + _CHATTER_WEIGHT * chatter
+    extras += _DOWNLINK_WEIGHT * _log(evaluation.mean("downlink_rate"))
+    if evaluation.lacks_a_certificate:
+        extras += _CERTIFICATE_WEIGHT
+    if goal.deadline is not None:
+        return traffic_cost(goal, evaluation) + _TIE_WEIGHT * excess + extras
+    times = np.sort(np.minimum(evaluation.column("time"), evaluation.column("duration")))
+    time = _log(times[-math.ceil(_SLOWEST_SHARE * len(times)) :].mean())
+    return time + EXCESS_WEIGHT * excess + _TIE_WEIGHT * traffic_cost(goal, evaluation) + extras
+
+
+def candidate_at(evaluator: Evaluator, point: Point, evaluation: Evaluation) -> Candidate:
+    """Return the point with its evaluation and its cost."""
+    return Candidate(point, evaluation, _cost(evaluator, point.scheme, evaluation))
