@@ -23,8 +23,8 @@ def _work_in_a_scratch_folder(tmp_path, monkeypatch):
 def a_short_search(monkeypatch):
     from netquant.tuning import choosing, fitting, frontier, judging
 
-    monkeypatch.setattr(fitting, "NOMINAL_ROUNDS", (fitting.Round(99, 1, 2), fitting.Round(1, 2, 4)))
-    monkeypatch.setattr(fitting, "STURDY_ROUNDS", (fitting.Round(1, 3, 6),))
+    monkeypatch.setattr(fitting, "NOMINAL_ROUNDS", (fitting.Round(99, 1, 1, 4, 1.0), fitting.Round(1, 3, 2, 8, 0.8)))
+    monkeypatch.setattr(fitting, "STURDY_ROUNDS", (fitting.Round(1, 4, 2, 10, 1.0),))
     monkeypatch.setattr(choosing, "_RUNS", 30)
     monkeypatch.setattr(choosing, "_FEWEST_RUNS", 10)
     monkeypatch.setattr(choosing, "_LONG_RUNS", 2)

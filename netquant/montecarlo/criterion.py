@@ -13,6 +13,7 @@ DIVERGED = 15.0  # the miss of a run that diverged, or more if it did so early; 
 _BARELY_MISSED = 1e-3  # the least miss of a run that fails in some other way than by its residual
 _LEAST_RATIO = 1e-9  # keeps the logarithm finite
 _ESCAPE = 300.0  # a run with a deadline is stopped at this many times as far as the state should go
+_COARSE_CHECKS = 3  # in a period; a controller with a faster timer makes them by changing the input
 _STILL_GROWING = 0.9  # a residual above this share of the peak has not turned back
 _FAR_OUT = 100  # tolerances, which by default is twice the size of x0 or of the reference
 _ROUNDING = 1 + 1e-9  # an input that is clipped to its limit can exceed it by this factor
@@ -28,7 +29,7 @@ class Criterion:
     merely_bounded: bool = False  # it need not settle, but must not grow
     margin: float = 0.0  # its miss must be below minus this
     whole_cycles: bool = True  # with a deadline, it must be seen within the tolerance for a span of all that repeats
-    coarse: bool = False  # with a deadline, x is checked only at the samples and at each change of input
+    coarse: bool = False  # with a deadline, x is checked only a few times in each period
 
     def in_time(self, settling_time: float | None) -> bool:
         """Return whether a loop that settled at this time, or never, has met the deadline."""
@@ -73,7 +74,9 @@ class Criterion:
         if not self.whole_cycles:
             windows["recurrences"] = []
         if self.coarse:
-            windows["look_ns"] = 0
+            has_timer = plant.metrics.row_ns * _COARSE_CHECKS <= plant.period_ns
+            has_grid = plant.metrics.look_ns and not has_timer
+            windows["look_ns"] = max(plant.metrics.look_ns, -(-plant.period_ns // _COARSE_CHECKS)) if has_grid else 0
         plant = plant.model_copy(update={"metrics": plant.metrics.model_copy(update=windows)})
         if plant.tracking is not None:  # a square wave's window may end before the deadline
             from_ns = min(step * plant.period_ns, 9 * plant.tracking.window_ns // 10 - plant.period_ns)

@@ -97,7 +97,7 @@ class Choosing:
 
     def _plan(self, most_runs: int, fewest_runs: int) -> RunPlan:
         """Return the plan in which each condition has a share of runs by how often it failed in the fitting."""
-        blame = {name: self._fitting.blame[name] for name in (*self.conditions.active, AS_STATED)}
+        blame = {name: self._fitting.hard_runs.blame[name] for name in (*self.conditions.active, AS_STATED)}
         sets = []
         for name in sorted(blame, key=lambda name: -blame[name]):
             runs = max(round(most_runs * math.sqrt(blame[name] / max(blame.values()))), fewest_runs)
@@ -135,7 +135,9 @@ class Choosing:
             return True
         stream, half = (*self._fitting.stream, _LASTING), _LONG_RUNS // 2
         halves = [self.conditions.run_set(AS_STATED, range(start, start + half), stream) for start in (0, half)]
-        plans = [RunPlan([runs], self.deadline, LONG_WATCHED, most_failures=0, on_model=True) for runs in halves]
+        plans = [
+            RunPlan([runs], self.deadline, LONG_WATCHED, most_failures=0, on_model=True, coarse=True) for runs in halves
+        ]
         evaluations = self._evaluator.evaluate([(candidate.point, plan) for plan in plans])
         return all(each is None or each.reason is None for each in evaluations)
 

@@ -13,9 +13,11 @@ from netquant.tuning.initial_guess import EXCESS_WEIGHT
 from netquant.tuning.schemes import Scheme
 
 FAILED = 100.0  # more than the cost of anything that works, so that the search first looks for something that does
-_FOR_EACH_SUCCESS = 0.5  # of a candidate that fails, so that the search has a slope to follow
+_FAILING_SHARE = 1 / 3  # a candidate that fails more of the hard runs does not work
+_FOR_FEW_SUCCESSES = 8.0  # such a candidate pays this over its successes, so that the search has a slope to follow
 _MARGIN = 0.5  # a miss above minus this is too close to hold on fresh runs
-_DOUBT_WEIGHT, _WORST_RUN_WEIGHT = 2, 0.5
+_MOST_DOUBT = 1.5  # a run counts for at most so much, which it reaches at e times the tolerance
+_DOUBT_WEIGHT, _WORST_RUN_WEIGHT = 0.7, 0.04  # of the mean doubt and of the largest
 _ROUGHNESS_WEIGHT, _CHATTER_WEIGHT = 0.05, 2
 _NEARLY_CHATTER, _MOST_CHATTER = 0.7, 3.0  # the steep term on roughness acts between these multiples of CHATTER
 _CERTIFICATE_WEIGHT = 0.15
@@ -42,6 +44,11 @@ def minds_chatter(goal: Goal, scheme: Scheme) -> bool:
     return not switches and (reference is None or reference.waveform == "step")
 
 
+def most_fitting_failures(runs: int) -> int:
+    """Return how many of so many hard runs a candidate may fail, at a cost, and still count as working."""
+    return int(_FAILING_SHARE * runs)
+
+
 def _log(value: float) -> float:
     return math.log(max(value, _TINY))
 
@@ -56,13 +63,14 @@ def _cost(evaluator: Evaluator, scheme: Scheme, evaluation: Evaluation) -> float
     """Return ln(traffic), or ln(time) without a deadline, plus terms for a thin margin, chatter and a large input."""
     goal, misses = evaluator.goal, evaluation.column("miss")
     if evaluation.reason is not None or evaluation.failures == len(misses):
-        return FAILED + max(float(misses.max()) - _FOR_EACH_SUCCESS * float((misses <= 0).sum()), 0.0)
-    worst = _WORST_RUN_WEIGHT * max(misses.max() + _MARGIN / 2, 0)
-    doubt = float(np.maximum(misses + _MARGIN, 0).mean() + worst + (misses > 0).mean())
+        failed = misses[misses >= min(misses.max(), 0)]
+        return FAILED + max(float(failed.mean()), 0.0) + _FOR_FEW_SUCCESSES / (1 + len(misses) - len(failed))
+    doubts = np.clip(misses + _MARGIN, 0, _MOST_DOUBT)
+    doubt = float(_DOUBT_WEIGHT * doubts.mean() + _WORST_RUN_WEIGHT * doubts.max())
     roughness = evaluation.mean("roughness") / CHATTER if minds_chatter(goal, scheme) else 0.0
     chatter = max(min(roughness, _MOST_CHATTER) - _NEARLY_CHATTER, 0)
     excess = math.log(max(evaluation.mean("peak_input") / evaluator.guess.modest_input, 1.0))
-    extras = _DOUBT_WEIGHT * doubt + _ROUGHNESS_WEIGHT * roughness + _CHATTER_WEIGHT * chatter
+    extras = doubt + _ROUGHNESS_WEIGHT * roughness + _CHATTER_WEIGHT * chatter
     extras += _DOWNLINK_WEIGHT * _log(evaluation.mean("downlink_rate"))
     if evaluation.lacks_a_certificate:
         extras += _CERTIFICATE_WEIGHT

@@ -34,7 +34,6 @@ from netquant.tuning.schemes import Scheme
 
 RULED_OUT = 40.0  # the miss of settings that need no run to fail; it is beyond that of any run
 INVALID = 2 * RULED_OUT  # the miss of settings that are no scenario at all
-_HOPELESS = 1.2  # after such a miss, which is 3.3 tolerances, the fitting spends no more runs on a candidate
 _MOST_STATED = 5000  # samples of the scenario's own duration that its runs as stated last, outside the fitting
 _MOST_WATCHED = 10_000  # samples that a run goes on for after its deadline, unless one deadline has more
 _MOST_WORK = 6e4  # in a fitting run, unless the plant needs so short a period
@@ -58,9 +57,11 @@ class RunPlan(NamedTuple):
     watched: float  # a run goes on for so many deadlines after its own
     margin: float = 0.0  # see `Criterion.margin`
     most_failures: float = math.inf  # after more in one set, the candidate is given up
+    most_in_all: float = math.inf  # and likewise in all sets together
     with_scenario: bool = False  # the scenario itself runs first, for at least its own duration
     on_model: bool = False  # a nonlinear plant's linear model runs in its place
-    fitting: bool = False  # it is judged coarsely, and stops at a hopeless run
+    coarse: bool = False  # it is judged quickly: on a coarse grid, and not over whole cycles
+    affordable: bool = False  # settings that are needlessly fast are ruled out
 
 
 class RunFigures(NamedTuple):
@@ -68,6 +69,7 @@ class RunFigures(NamedTuple):
 
     condition: str
     miss: float
+    number: int = 0  # in its set
     time: float = math.inf  # to settle or recover, divided by the deadlines that it may take; infinite if it did not
     duration: float = 0.0
     fell: bool = False  # it diverged, or ended far out
@@ -80,7 +82,7 @@ class RunFigures(NamedTuple):
     range_used: float = 0.0
 
 
-def _figures(runs: RunSet, run: LoopRun, miss: float) -> RunFigures:
+def _figures(runs: RunSet, number: int, run: LoopRun, miss: float) -> RunFigures:
     metrics, period = run.metrics, run.scenario.run.period
     seconds, transient = max(metrics.steps, 1) * period, metrics.longest_transient
     uplink, downlink = ((link.payload_bits + link.header_bits) / seconds for link in metrics.links.values())
@@ -88,6 +90,7 @@ def _figures(runs: RunSet, run: LoopRun, miss: float) -> RunFigures:
     return RunFigures(
         condition=runs.condition,
         miss=min(miss, RULED_OUT),
+        number=number,
         time=math.inf if transient is None else transient / runs.deadlines,
         duration=run.scenario.run.duration or 0.0,
         fell=transient is None and grows(run),
@@ -167,7 +170,7 @@ def _objection(run: PreparedRun, job: _Job) -> tuple[str, float] | None:
     if (delivered := bits * traffic["uplink"].delivered) < floor:
         return "The uplink delivers less than the data-rate floor.", floor / max(delivered, _LEAST_RATE)
     needlessly_fast = scenario.run.period < job.guess.period / 2 and "run.period" not in job.goal.kept
-    if job.plan.fitting and needlessly_fast and work_of(run) > _MOST_WORK:
+    if job.plan.affordable and needlessly_fast and work_of(run) > _MOST_WORK:
         return "Its runs would take too long.", work_of(run) / _MOST_WORK
     if scenario.usual_delay(bits) < _MOST_CHECKED_DELAY * scenario.run.period:
         loop = linear_loop(scenario, solution)
@@ -181,11 +184,11 @@ def _ensembles(scenario: Scenario, job: _Job) -> Iterator[tuple[RunSet, Ensemble
     """Yield each set of the plan with its runs, and with the criterion for them."""
     plan, period, stated = job.plan, scenario.run.period, job.goal.scenario.run.duration or 0.0
     watched = min(plan.watched * plan.deadline, max(_MOST_WATCHED * period, plan.deadline))
-    criterion = Criterion(plan.deadline, margin=plan.margin, whole_cycles=not plan.fitting, coarse=plan.fitting)
+    criterion = Criterion(plan.deadline, margin=plan.margin, whole_cycles=not plan.coarse, coarse=plan.coarse)
     if plan.with_scenario:
         yield RunSet(AS_STATED, range(1), ()), Ensemble(variations=[Lasting(plan.deadline, watched, stated)]), criterion
     for runs in plan.sets:
-        least = min(stated, _MOST_STATED * period) if runs.condition == AS_STATED and not plan.fitting else 0.0
+        least = min(stated, _MOST_STATED * period) if runs.condition == AS_STATED and not plan.coarse else 0.0
         whole_cycles = criterion.whole_cycles and runs.condition != "frequency"
         for_these = replace(criterion, deadline=runs.deadlines * plan.deadline, whole_cycles=whole_cycles)
         yield runs, runs.ensemble(plan.deadline, watched, least), for_these
@@ -206,12 +209,11 @@ def _try_settings(evaluation: Evaluation, job: _Job, progress: Progress) -> None
             evaluation.reason, factor = objection
             evaluation.runs = [RunFigures(AS_STATED, RULED_OUT + math.log(factor))]
             return
-        for trial in monte_carlo.trials(progress):
-            miss = criterion.miss(trial.loops[""])
-            evaluation.runs.append(_figures(runs, trial.loops[""], miss))
+        for number, trial in zip(runs.numbers, monte_carlo.trials(progress), strict=True):
+            evaluation.runs.append(_figures(runs, number, trial.loops[""], criterion.miss(trial.loops[""])))
             failures += not trial.succeeded
             most_failures = plan.most_failures if runs.stream else 0  # the scenario itself must not fail
-            if failures > most_failures or (plan.fitting and miss > _HOPELESS) or progress.stopping:
+            if failures > most_failures or evaluation.failures > plan.most_in_all or progress.stopping:
                 evaluation.reason = "It misses the tolerance."
                 return
 

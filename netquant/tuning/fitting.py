@@ -14,29 +14,32 @@ import numpy as np
 
 from netquant.core.types import Array
 from netquant.montecarlo.criterion import DIVERGED
-from netquant.tuning.conditions import AS_STATED, Conditions, RunSet
-from netquant.tuning.cost import FAILED, Candidate, candidate_at
+from netquant.tuning.conditions import Conditions
+from netquant.tuning.cost import FAILED, Candidate, candidate_at, most_fitting_failures
 from netquant.tuning.evaluation import INVALID, Evaluator, Point, RunPlan, blamed_conditions
+from netquant.tuning.hard_runs import HardRuns
 from netquant.tuning.schemes import Scheme
 
 
 class Round(NamedTuple):
-    """So many of the best schemes get so many generations, in which each candidate has so many runs."""
+    """So many of the best schemes get so many generations. In each, so many hard runs are found among the fresh."""
 
     schemes: int
     generations: int
-    runs: int
+    hard_runs: int
+    fresh_runs: int
+    spread: float  # of the candidates about the mean at first, in steps
 
 
-NOMINAL_ROUNDS = (Round(99, 3, 2), Round(3, 6, 3), Round(2, 7, 5), Round(1, 12, 8))
-STURDY_ROUNDS = (Round(99, 4, 6), Round(3, 8, 10), Round(2, 10, 16), Round(1, 18, 24))
-_STREAM = 0  # of the fitting's runs; the validation has others
-_POPULATION = 12
-_START_STEPS = (-8, -5, -2, 0, 2, 5)  # steps of the period that are tried as a start
-_RECENT, _RANK = 3 * _POPULATION, 2  # a scheme's score is its third best recent cost, since the best may be luck
+NOMINAL_ROUNDS = (Round(99, 2, 2, 10, 1.0), Round(3, 4, 2, 20, 1.0), Round(2, 5, 2, 20, 0.9), Round(1, 10, 2, 20, 0.7))
+STURDY_ROUNDS = (Round(99, 3, 2, 20, 1.0), Round(3, 6, 2, 30, 1.0), Round(2, 10, 3, 40, 0.8), Round(1, 14, 3, 50, 0.6))
+_STREAM = 0  # of the fitting's runs; the later steps have others
+_POPULATION = 8
+_START_STEPS = (-7, -4, -2, 0, 3)  # steps of the period that are tried as a start
+_RECENT, _RANK = 3 * _POPULATION, 4  # a scheme's score is its fifth best recent cost, since the best may be luck
 _WATCHED = 0.75  # a run goes on for so many deadlines after its own
-_WRONG_PLANTS = 24  # a round's runs share so many, since each takes time to discretize
-_MEMORY = 0.7  # the share of the blame on each condition that is kept from one generation to the next
+_BOLDER = 0.5  # steps of the period, by which the setting that looks for hard runs is beyond the mean
+_DRIFT_WEIGHT = 0.002  # four steps from the centre then cost 3% of the rate
 _MOST_REPEATS = 5  # of rounds in which nothing worked
 _MOST_DOUBLINGS = 2  # of a deadline that is not the user's, before a condition is eased instead
 # Without a deadline of the user's, it is so many times the best settling time, and shrinks to no less than this share.
@@ -51,7 +54,6 @@ class SearchState:
     tried: list[Candidate] = field(default_factory=list)
     means: list[Array] = field(default_factory=list)  # the optimizer's, after each generation
     score: float = math.inf
-    optimizer: Any = None
 
 
 def planned_generations(schemes: int, rounds: Sequence[Round]) -> int:
@@ -70,6 +72,19 @@ def _starts(scheme: Scheme, known: Array | None) -> list[Array]:
     return starts if known is None else [*starts, *(known + steps * period + finer for steps in (-6, -3, 0))]
 
 
+def _mirrored_points(optimizer: Any) -> list[Array]:
+    """Return a generation in pairs on opposite sides of the mean, so that parameters which do not matter stay put."""
+    points = [optimizer.ask() for _ in range(_POPULATION // 2)]
+    return [*points, *(2 * optimizer.mean - point for point in points)]
+
+
+def _drift(scheme: Scheme, position: Array) -> float:
+    """Return a small cost that keeps a parameter near its centre, unless it gains something by leaving."""
+    return _DRIFT_WEIGHT * sum(
+        steps**2 for name, steps in zip(scheme.parameters, position, strict=True) if name != "period"
+    )
+
+
 class Fitting:
     """The search over all schemes. `deadline` is the user's, or else follows the best settling time so far."""
 
@@ -83,29 +98,25 @@ class Fitting:
     ) -> None:
         """`on_generations` is told how many more generations have ended."""
         self._evaluator, self._goal, self._on_generations = evaluator, evaluator.goal, on_generations
-        self._generation = self._round = self._doublings = 0
+        self._doublings, self._rng = 0, np.random.default_rng([self._goal.scenario.seed, len(conditions.active)])
         self.conditions, self.deadline = conditions, deadline
         self.searches = [SearchState(scheme) for scheme in schemes]
-        self.blame = dict.fromkeys([*conditions.active, AS_STATED], 1.0)  # how often each has the worst run of late
         self.stream = (len(conditions.active),)  # keeps the runs of a search with conditions apart from one without
+        self.hard_runs = HardRuns(conditions, (*self.stream, _STREAM, self._goal.scenario.seed))
 
     def run(self, known: dict[str, Array]) -> None:
         """Fill `searches`, until the last round ends or the user interrupts.
 
         `known` has good positions by the name of their scheme.
         """
-        from cmaes import CMA
-
         rounds, progress = STURDY_ROUNDS if self.conditions.active else NOMINAL_ROUNDS, self._evaluator.progress
         positions = [_starts(search.scheme, known.get(search.scheme.name)) for search in self.searches]
-        starts = self._try(self.searches, positions, rounds[0].runs)
+        starts = self._try(self.searches, positions, rounds[0])
         if progress.stopping:
             return
-        for place, (search, candidates) in enumerate(zip(self.searches, starts, strict=True)):
-            best, seed = min(candidates, key=lambda each: each.cost), (self._goal.scenario.seed + place) % 2**32
-            # CMA-ES needs two dimensions, so there is always one more, which does nothing.
-            mean = np.append(best.point.position, 0.0)
-            search.score, search.optimizer = best.cost, CMA(mean, 1.0, seed=seed, population_size=_POPULATION)
+        for search, candidates in zip(self.searches, starts, strict=True):
+            best = min(candidates, key=lambda each: each.cost)
+            search.score, search.means = best.cost, [best.point.position]
         searches, repeats = [search for search in self.searches if search.score < FAILED + INVALID], 0
         for number, each in enumerate(rounds if searches else ()):
             while True:
@@ -120,47 +131,56 @@ class Fitting:
                 repeats += 1
 
     def _run_round(self, searches: list[SearchState], settings: Round) -> None:
-        self._round += 1
+        from cmaes import CMA
+
+        optimizers = []
+        for search in searches:
+            # CMA-ES needs two dimensions, so there is always one more, which does nothing.
+            mean, seed = np.append(search.means[-1], 0.0), int(self._rng.integers(2**32))
+            spread = settings.spread if search.score < FAILED else 1.0
+            optimizers.append(CMA(mean, spread, seed=seed, population_size=_POPULATION))
         for _ in range(settings.generations):
-            asked = [[search.optimizer.ask() for _ in range(_POPULATION)] for search in searches]
-            answers = self._try(searches, [[point[:-1] for point in points] for points in asked], settings.runs)
+            asked = [_mirrored_points(optimizer) for optimizer in optimizers]
+            answers = self._try(searches, [[point[:-1] for point in points] for points in asked], settings)
             if self._evaluator.progress.stopping:
                 return
-            for search, points, candidates in zip(searches, asked, answers, strict=True):
-                search.optimizer.tell([(point, each.cost) for point, each in zip(points, candidates, strict=True)])
-                search.means.append(search.optimizer.mean[:-1].copy())
+            for search, optimizer, points, candidates in zip(searches, optimizers, asked, answers, strict=True):
+                costs = [each.cost + _drift(search.scheme, each.point.position) for each in candidates]
+                optimizer.tell(list(zip(points, costs, strict=True)))
+                search.means.append(optimizer.mean[:-1].copy())
                 search.score = sorted(each.cost for each in search.tried[-_RECENT:])[_RANK]
 
-    def _run_sets(self, runs: int) -> list[RunSet]:
-        """Share so many runs among the conditions. Those that fail most get more, and come first."""
-        names = sorted([*self.conditions.active, AS_STATED], key=lambda name: -self.blame[name])
-        spare, total, sets = max(runs - len(names), 0), sum(self.blame[name] for name in names), []
-        for name in names:
-            count = 1 + round(spare * self.blame[name] / total)
-            numbers = range(self._generation * (count | 1), self._generation * (count | 1) + count)
-            some = self.conditions.run_set(name, numbers, (*self.stream, _STREAM, self._generation))
-            sets.append(
-                some._replace(plants=_WRONG_PLANTS, plants_stream=(self._goal.scenario.seed, _STREAM, self._round))
-            )
-        return sets
+    def _scouting(self, searches: list[SearchState], settings: Round) -> list[tuple[Point, RunPlan]]:
+        """Return the jobs in which a setting that is bolder than the best scheme's mean looks for hard runs."""
+        leader = min(searches, key=lambda search: search.score)
+        if not leader.means:
+            return []
+        is_period = np.array([name == "period" for name in leader.scheme.parameters])
+        point = Point(leader.scheme, leader.means[-1] + (_BOLDER * is_period if leader.score < FAILED else 0))
+        sets = self.hard_runs.fresh(self.conditions, settings.fresh_runs)
+        return [(point, RunPlan(sets, self.deadline, _WATCHED, on_model=True, coarse=True, affordable=True))]
 
-    def _try(self, searches: list[SearchState], positions: list[list[Array]], runs: int) -> list[list[Candidate]]:
-        """Try one generation. Each has runs of its own, so that no setting can be fitted to a few."""
-        self._generation += 1
-        plan = RunPlan(self._run_sets(runs), self.deadline, _WATCHED, on_model=True, fitting=True)
+    def _try(self, searches: list[SearchState], positions: list[list[Array]], settings: Round) -> list[list[Candidate]]:
+        """Try one generation."""
+        sets = self.hard_runs.for_candidates(self.conditions, 2 * settings.hard_runs)
+        most_failures = most_fitting_failures(sum(len(runs.numbers) for runs in sets))
+        plan = RunPlan(
+            sets, self.deadline, _WATCHED, on_model=True, coarse=True, affordable=True, most_in_all=most_failures
+        )
         points = [
             [Point(search.scheme, each) for each in some] for search, some in zip(searches, positions, strict=True)
         ]
-        evaluations = iter(self._evaluator.evaluate([(point, plan) for some in points for point in some]))
-        generation = []
+        scouting = self._scouting(searches, settings)
+        answers = self._evaluator.evaluate([*scouting, *((point, plan) for some in points for point in some)])
+        evaluations, generation = iter(answers[len(scouting) :]), []
         for search, some in zip(searches, points, strict=True):
             answered = zip(some, evaluations, strict=False)
             candidates = [candidate_at(self._evaluator, point, each) for point, each in answered if each is not None]
             search.tried += candidates
             generation.append(candidates)
-        blamed = blamed_conditions([each.evaluation for candidates in generation for each in candidates])
-        for name, blame in self.blame.items():
-            self.blame[name] = _MEMORY * blame + blamed[name] / (blamed.total() or 1)
+        leading = min(generation, key=lambda some: min((each.cost for each in some), default=math.inf))
+        scouts = [each for each in answers[: len(scouting)] if each is not None]
+        self.hard_runs.end_generation([each.evaluation for each in leading], scouts, settings.hard_runs)
         self._on_generations(len(searches))
         return generation
 

@@ -104,7 +104,7 @@ def rate_per_hour(events: int, runs: int, seconds: float) -> tuple[float, float]
 def long_runs(evaluator: Evaluator, verdict: Verdict, stream: Stream) -> Json | None:
     """Return how often the loop falls in long runs as stated, and how often it leaves the tolerance at all."""
     runs = RunSet(AS_STATED, range(_LONG_RUNS), stream)
-    plan = RunPlan([runs], verdict.deadline, LONG_WATCHED, on_model=True)
+    plan = RunPlan([runs], verdict.deadline, LONG_WATCHED, on_model=True, coarse=True)
     if (measured := _measure(evaluator, verdict.point, [plan], _LONG_RUNS_IN_A_JOB)) is None:
         return None
     (evaluation,), figures = measured, {"runs": _LONG_RUNS, "duration": measured[0].mean("duration")}

@@ -27,6 +27,7 @@ _MOST_SHAPED_STATES = 4  # beyond that, each entry of a gain or a weight would b
 _LOOSE_BOUND = 2.5  # a certified time is about so many true ones
 _MOST_INNOVATION_LOSS = 0.1  # with more loss, innovations would have to restart too often to pay
 _LEAST_MODEL_ERROR = 0.01  # an estimator starts by allowing for this much
+_USUAL_TICKS = 4  # in a period, so that an input need not wait long for the timer after a packet has come
 _DISTURBANCE_TICKS = 200  # against a disturbance, the input starts by changing so often in the time to settle
 _DISTURBANCE_BANDWIDTH = 6  # over the time to settle, for a disturbance without a frequency
 _RESTARTS_FOR_EACH_LOSS = 4
@@ -79,7 +80,7 @@ def _law_parameters(goal: Goal, guess: InitialGuess, law: str, mode: str, design
         )
         parameters["effort"] = _by_ratios(guess.effort, ratio=3.0)
         if 1 < n <= _MOST_SHAPED_STATES:
-            parameters |= {f"weight {i}": _by_ratios(1.0, ratio=2.5) for i in range(n)}
+            parameters |= {f"weight {i}": _by_ratios(1.0, ratio=2.5) for i in range(1, n)}
     if design is not None and design.dilation is not None:
         if goal.scenario.designed_law.max_input is None:
             parameters["strength"] = _by_ratios(1.0, ratio=1.3)
@@ -113,7 +114,9 @@ def _estimator_parameters(goal: Goal, guess: InitialGuess, mode: str, conditions
     if mode == "innovations":
         between_losses = guess.period / loss if loss else math.inf
         parameters["restart"] = _by_ratios(min(2 * guess.seconds, between_losses / _RESTARTS_FOR_EACH_LOSS), ratio=1.6)
-    return parameters | {"ticks": _by_ratios(ticks, ratio=1.5, low=1.0, high=50.0, is_whole=True, natural_ends=_LOW)}
+    return parameters | {
+        "ticks": _by_ratios(max(ticks, _USUAL_TICKS), ratio=1.5, low=1.0, high=50.0, is_whole=True, natural_ends=_LOW)
+    }
 
 
 def _link_parameters(scenario: Scenario, mode: str, has_memory: bool) -> Parameters:
