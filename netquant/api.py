@@ -8,7 +8,7 @@ from typing import Any
 from netquant import workflows
 from netquant.core.errors import InputError
 from netquant.engines.processes.settings import Launch
-from netquant.limits.bisection import LimitSearch
+from netquant.limits.limit_search import LimitSearch
 from netquant.limits.saved import LimitRecord
 from netquant.notebook import python_caller
 from netquant.objects import Design, Limit, Run, Sweep, Tuning

@@ -13,7 +13,7 @@ from netquant.core.types import Json
 from netquant.diagnosis.assessment import TUNE_HINT, Assessor
 from netquant.engines.processes.settings import Launch
 from netquant.jit.code_cache import is_cached
-from netquant.limits.bisection import LimitSearch
+from netquant.limits.limit_search import LimitSearch
 from netquant.limits.saved import LimitRecord, load_limit
 from netquant.montecarlo.dask_pool import DaskPool
 from netquant.montecarlo.pools import Pool, local_pool

@@ -117,7 +117,7 @@ def limit(
 ) -> None:
     """Find how far a key can go: the longest delay or period, the most loss, the slowest link."""
     source = options.open_scenario(scenario, settings)
-    from netquant.limits.bisection import LimitSearch
+    from netquant.limits.limit_search import LimitSearch
     from netquant.reports import answers, search_tables
     from netquant.workflows import Destination, make_limit
 

@@ -1,1 +1,1 @@
-"""The `limit` command, which finds how far one key of a scenario can go."""
+"""How far a loop can be pushed: `limit` along one key of its scenario, and `margins` along ten variations."""

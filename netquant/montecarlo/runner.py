@@ -58,7 +58,7 @@ class MonteCarlo:
         keep_rows: bool = False,
     ) -> None:
         self._network, self._solutions, self.ensemble = network, solutions, ensemble
-        self._criterion, self._engine, self._keep_rows = criterion, engine, keep_rows
+        self.criterion, self._engine, self._keep_rows = criterion, engine, keep_rows
         self._latest: _Prepared | None = None
         self._rewinders: deque[Rewinder] = deque(maxlen=_BUILT_LOOPS)
         self._is_shared = False
@@ -70,7 +70,7 @@ class MonteCarlo:
         return other
 
     def _instrumented(self, run: PreparedRun) -> PreparedRun:
-        return replace(run, loops={name: self._criterion.instrumented(loop) for name, loop in run.loops.items()})
+        return replace(run, loops={name: self.criterion.instrumented(loop) for name, loop in run.loops.items()})
 
     def _prepare(self, number: int) -> _Prepared:
         variant, offset = divmod(number, self.ensemble.seeds)
@@ -106,7 +106,7 @@ class MonteCarlo:
             repeats = min(self.ensemble.seeds, len(self.ensemble.numbers))
             simulation = prepared.rewinder.start(prepared.run.loops[""], seed, repeats)
         loops = execute(prepared.run, progress, simulation=simulation)
-        return Trial(loops, all(map(self._criterion.is_met, loops.values())))
+        return Trial(loops, all(map(self.criterion.is_met, loops.values())))
 
     def trials(self, progress: Progress) -> Iterator[Trial]:
         """Yield every run in turn. A plug-in's failure is raised, since more runs would tell nothing."""

@@ -11,7 +11,9 @@ import numpy as np
 
 from netquant.core.types import NS, Array, length
 from netquant.parts.disturbances.base import Disturbance
+from netquant.parts.disturbances.constant import Constant
 from netquant.parts.disturbances.kick import Kick
+from netquant.parts.disturbances.summed import DisturbanceSum
 from netquant.parts.stages.delay import Delay
 from netquant.parts.stages.outage import Outage
 from netquant.scenario.network import Network
@@ -135,7 +137,10 @@ class LargerStarts(LoopVariation):
 
 def kick_of(loop: Scenario) -> Array:
     """Return a kick of size 1. It is x0, or with a reference what moves the output by as much as that does."""
-    return loop.design_start if loop.steady is None else np.asarray(loop.steady.states[:, 0])
+    if loop.steady is not None:
+        return np.asarray(loop.steady.states[:, 0])
+    x0 = (loop.nominal or loop).x0
+    return x0 if x0.any() else loop.design_start
 
 
 def last_change(loop: Scenario) -> float:
@@ -222,6 +227,22 @@ class LargerDisturbances(LoopVariation):
         )
 
 
+def _signs(index: int, count: int) -> Array:
+    """Return so many signs: all alike for the first two indices, and then random."""
+    return np.full(count, _sign(index)) if index < 2 else 2 * np.random.default_rng(index).integers(2, size=count) - 1
+
+
+@dataclass(frozen=True)
+class Load(LoopVariation):
+    """Adds a constant of plus or minus this to each input: to all alike at first, and then with random signs."""
+
+    size: float
+
+    def vary(self, loop: Scenario, index: int) -> Scenario:
+        load = Constant.model_construct(kind="constant", amplitude=self.size * _signs(index, loop.B.shape[1]))
+        return loop.perturbed(disturbance=DisturbanceSum((*(loop.disturbance.parts if loop.disturbance else ()), load)))
+
+
 @dataclass(frozen=True)
 class Bias(LoopVariation):
     """Adds plus or minus this to each measured value: to all alike at first, and then with random signs."""
@@ -229,9 +250,7 @@ class Bias(LoopVariation):
     size: float
 
     def vary(self, loop: Scenario, index: int) -> Scenario:
-        signs = np.full(loop.measured, _sign(index))
-        if index >= 2:
-            signs = 2 * np.random.default_rng(index).integers(2, size=loop.measured) - 1
+        signs = _signs(index, loop.measured)
         return loop.perturbed(sensor=loop.sensor.model_copy(update={"bias": loop.sensor.bias + self.size * signs}))
 
 
