@@ -76,7 +76,8 @@ class Rewinder:
     def start(self, loop: PreparedLoop, seed: int, repeats: int) -> Simulation:
         """Return the simulation at the start of a loop that `prepare` gave, which is to run with so many seeds."""
         spec, other, seeds = loop.spec.plant, self._other, stream_seeds(replace(loop.scenario, seed=seed))
-        self._start.restore(dict(zip(self._seeds, seeds, strict=True)))
+        # Another plant's node may have more or fewer disturbances, whose seeds come last.
+        self._start.restore(dict(zip(self._seeds, seeds, strict=False)))
         if spec is self._loop.spec.plant:
             self._simulation.use_plant(None)
             return self._simulation

@@ -138,10 +138,10 @@ def media_specs(access: MediumAccess, seed: int, keep_rows: bool) -> dict[str, M
 
 def stream_seeds(scenario: Scenario) -> list[int]:
     """Return all the seeds that a loop without media or plug-ins derives from the scenario's seed."""
-    seeds = [_seed(scenario, "sensor"), *_disturbance_seeds(scenario)]
+    seeds = [_seed(scenario, "sensor")]
     for link, channel in scenario.channels.items():
         seeds += [_seed(scenario, link, index) for index in range(len(channel.stages))]
-    return seeds
+    return seeds + _disturbance_seeds(scenario)
 
 
 def _disturbance_seeds(scenario: Scenario) -> list[int]:
