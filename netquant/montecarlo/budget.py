@@ -46,6 +46,12 @@ def work_of(run: PreparedRun) -> float:
     return sum(_loop_work(loop.spec, len(run.loops)) for loop in run.loops.values())
 
 
+def work_done(trial: Trial) -> float:
+    """Return about how much work a run took, which may have ended early."""
+    loops = [(loop.recorder.loop, loop.metrics.steps) for loop in trial.loops.values()]
+    return sum(_loop_work(spec, len(loops)) * steps / spec.plant.steps for spec, steps in loops)
+
+
 class Budget:
     """Makes inline runs until so much work is spent. It never runs a user's plug-in."""
 

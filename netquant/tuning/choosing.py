@@ -12,15 +12,16 @@ from netquant.results.metrics import CHATTER
 from netquant.tuning.conditions import AS_STATED
 from netquant.tuning.cost import Candidate, candidate_at, minds_chatter, traffic_cost
 from netquant.tuning.evaluation import Evaluator, Point, RunPlan, blamed_conditions
-from netquant.tuning.fitting import Fitting, SearchState, most_blamed
+from netquant.tuning.fitting import Fitting, SearchState
 from netquant.tuning.scenario_keys import within_bounds
 
 WATCHED = 2.0  # a run goes on for so many deadlines after its own
 LONG_WATCHED = 100.0  # and a long run for so many
 _CHOOSING, _LASTING = 1, 2  # streams of runs, so that no two steps share a run
 _SCREENING_RUNS = 4  # or one for each condition
-_RUNS, _FEWEST_RUNS = 100, 30  # for the condition that fails most, and for one that never does
+_RUNS, _FEWEST_RUNS = 120, 30  # for the condition that fails most, and for one that never does
 _MOST_FAILURES = 1  # under each condition. This is stricter than the judging, so that a choice seldom fails there.
+_BARELY_TRIED, _BARELY_FAILURES = 6, 5  # if no candidate passes that, so many are tried with so many failures allowed
 _LONG_RUNS, _MOST_POSTPONED = 10, 4  # after so many candidates that fail a long run, the first is taken anyway
 _MARGIN = 0.15  # on the miss, so that the choice also holds for starts that are a little different
 _SLACK = 1.3  # on the fitting's deadline, if the user has given none: about twice the best time in all
@@ -79,21 +80,22 @@ class Choosing:
 
     def choices(self) -> Iterator[Candidate]:
         """Yield the candidates that hold, the smooth and cheap ones first. If none does, ease the conditions."""
-        while True:
-            postponed: list[Candidate] = []
-            found = False
-            for candidate in self._holding():
+        while not self._evaluator.progress.stopping:
+            self._blamed.clear()
+            screened, found = self._screened(), False
+            for candidate in self._lasting_first(self._holding(screened, self._plan(_RUNS, _FEWEST_RUNS))):
                 found = True
-                if len(postponed) == _MOST_POSTPONED or self._lasts(candidate):
-                    yield self._with_quantized_inputs(
-                        postponed.pop(0) if len(postponed) == _MOST_POSTPONED else candidate
-                    )
-                else:
-                    postponed.append(candidate)
-            yield from map(self._with_quantized_inputs, postponed)
-            if found or not self.conditions.active or self._evaluator.progress.stopping:
+                yield self._with_quantized_inputs(candidate)
+            if not found:
+                for candidate in self._barely_holding(screened):
+                    found = True
+                    yield self._with_quantized_inputs(candidate)
+            if found or not self.conditions.active:
                 return
-            self.conditions = self.conditions.eased(most_blamed(self._blamed, self.conditions))
+            most = max(self._blamed[name] for name in self.conditions.active)
+            self.conditions = self.conditions.eased(
+                name for name in self.conditions.active if 2 * self._blamed[name] >= most
+            )
 
     def _plan(self, most_runs: int, fewest_runs: int) -> RunPlan:
         """Return the plan in which each condition has a share of runs by how often it failed in the fitting."""
@@ -115,19 +117,40 @@ class Choosing:
         roughness = candidate.evaluation.under(AS_STATED).column("roughness").max()
         return not minds_chatter(self._goal, candidate.point.scheme) or roughness < CHATTER
 
-    def _holding(self) -> Iterator[Candidate]:
-        """Yield the candidates that hold on new runs and on the scenario itself."""
-        self._blamed.clear()
-        screening = self._plan(_SCREENING_RUNS, 1)._replace(most_failures=0)
-        screened = self._passing(_shortlist(self._fitting.searches), screening)
+    def _screened(self) -> list[Candidate]:
+        """Return those of the shortlist that get through a few runs, the smooth and cheap ones first."""
+        screened = self._passing(_shortlist(self._fitting.searches), self._plan(_SCREENING_RUNS, 1))
         screened.sort(key=lambda each: traffic_cost(self._goal, each.evaluation) if self._goal.deadline else each.cost)
-        screened.sort(key=lambda each: not self._is_smooth(each))
-        plan, at_once = self._plan(_RUNS, _FEWEST_RUNS), self._evaluator.pool.workers
+        return sorted(screened, key=lambda each: not self._is_smooth(each))
+
+    def _holding(self, screened: list[Candidate], plan: RunPlan) -> Iterator[Candidate]:
+        """Yield the candidates that get through the plan's runs."""
+        at_once = self._evaluator.pool.workers
         for start in range(0, len(screened), at_once):
             batch = {id(each.point): each for each in screened[start : start + at_once]}
             for candidate in self._passing([each.point for each in batch.values()], plan):
                 if self._is_smooth(candidate) or not self._is_smooth(batch[id(candidate.point)]):
                     yield candidate
+
+    def _barely_holding(self, screened: list[Candidate]) -> list[Candidate]:
+        """Return those of a few candidates that might just pass the judging, with the fewest failures first."""
+        places = np.unique(np.linspace(0, len(screened) - 1, min(len(screened), _BARELY_TRIED)).round())
+        plan = self._plan(_RUNS, _FEWEST_RUNS)._replace(margin=0.0, most_failures=_BARELY_FAILURES)
+        holding = self._passing([screened[int(place)].point for place in places], plan)
+        return sorted(holding, key=lambda each: each.evaluation.failures)
+
+    def _lasting_first(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
+        """Yield the candidates, but put off a few that fail a long run."""
+        postponed: list[Candidate] = []
+        for candidate in candidates:
+            if self._lasts(candidate):
+                yield candidate
+                continue
+            postponed.append(candidate)
+            if len(postponed) == _MOST_POSTPONED:
+                break
+        yield from postponed
+        yield from candidates
 
     def _lasts(self, candidate: Candidate) -> bool:
         """Return whether the candidate stays within the tolerance in some long runs, if it is to bear conditions."""

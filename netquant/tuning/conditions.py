@@ -24,7 +24,7 @@ AS_STATED = "as stated"  # the name of the runs under no condition
 # Each condition's level at which it asks for nothing, in the order in which they usually fail.
 _NEUTRAL: Json = {"model_error": 0.0, "kick": 0.0, "start": 0.0, "frequency": (1.0, 1.0), "link": 1.0}
 _TWO_DEADLINES = ("start", "kick")
-_SHARES = (1.0, 0.5, 0.2, 0.0)  # a condition is eased to these shares of the way from neutral to what was asked
+_SHARES = (1.0, 0.5, 0.2, 0.1, 0.0)  # a condition is eased to these shares of the way from neutral to what was asked
 _KICK_DEADLINES = 1.25  # the kick comes after so many deadlines, when the loop has been seen to settle
 
 

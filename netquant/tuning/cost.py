@@ -14,10 +14,8 @@ from netquant.tuning.schemes import Scheme
 
 FAILED = 100.0  # more than the cost of anything that works, so that the search first looks for something that does
 _FAILING_SHARE = 1 / 3  # a candidate that fails more of the hard runs does not work
-_FOR_FEW_SUCCESSES = 8.0  # such a candidate pays this over its successes, so that the search has a slope to follow
+_GIVEN_UP = 4.0  # more than the doubt of any run
 _MARGIN = 0.5  # a miss above minus this is too close to hold on fresh runs
-_MOST_DOUBT = 1.5  # a run counts for at most so much, which it reaches at e times the tolerance
-_DOUBT_WEIGHT, _WORST_RUN_WEIGHT = 0.7, 0.04  # of the mean doubt and of the largest
 _ROUGHNESS_WEIGHT, _CHATTER_WEIGHT = 0.05, 2
 _NEARLY_CHATTER, _MOST_CHATTER = 0.7, 3.0  # the steep term on roughness acts between these multiples of CHATTER
 _CERTIFICATE_WEIGHT = 0.15
@@ -34,6 +32,7 @@ class Candidate(NamedTuple):
     point: Point
     evaluation: Evaluation
     cost: float
+    doubt: float  # the part of the cost that comes from its misses
 
 
 def minds_chatter(goal: Goal, scheme: Scheme) -> bool:
@@ -59,14 +58,18 @@ def traffic_cost(goal: Goal, evaluation: Evaluation) -> float:
     return cost if goal.minimize == "bits" else cost + _BITS_WEIGHT * _log(evaluation.mean("uplink_rate"))
 
 
+def _doubt(evaluation: Evaluation) -> float:
+    """Return the mean of a measure of each miss: 0 for a safe run, 0.35 at the tolerance, and 1.7 for a fall."""
+    return float(np.log1p(2 * np.maximum(evaluation.column("miss") + _MARGIN, 0)).mean() / 2)
+
+
 def _cost(evaluator: Evaluator, scheme: Scheme, evaluation: Evaluation) -> float:
     """Return ln(traffic), or ln(time) without a deadline, plus terms for a thin margin, chatter and a large input."""
-    goal, misses = evaluator.goal, evaluation.column("miss")
-    if evaluation.reason is not None or evaluation.failures == len(misses):
-        failed = misses[misses >= min(misses.max(), 0)]
-        return FAILED + max(float(failed.mean()), 0.0) + _FOR_FEW_SUCCESSES / (1 + len(misses) - len(failed))
-    doubts = np.clip(misses + _MARGIN, 0, _MOST_DOUBT)
-    doubt = float(_DOUBT_WEIGHT * doubts.mean() + _WORST_RUN_WEIGHT * doubts.max())
+    goal, runs, doubt = evaluator.goal, len(evaluation.runs), _doubt(evaluation)
+    if evaluation.reason is not None:  # It was given up, so it ranks below all that were tried to the end.
+        return FAILED + _GIVEN_UP + max(evaluation.worst.miss, 0.0) / (1 + runs - evaluation.failures)
+    if evaluation.failures > most_fitting_failures(runs):
+        return FAILED + doubt
     roughness = evaluation.mean("roughness") / CHATTER if minds_chatter(goal, scheme) else 0.0
     chatter = max(min(roughness, _MOST_CHATTER) - _NEARLY_CHATTER, 0)
     excess = math.log(max(evaluation.mean("peak_input") / evaluator.guess.modest_input, 1.0))
@@ -83,4 +86,4 @@ def _cost(evaluator: Evaluator, scheme: Scheme, evaluation: Evaluation) -> float
 
 def candidate_at(evaluator: Evaluator, point: Point, evaluation: Evaluation) -> Candidate:
     """Return the point with its evaluation and its cost."""
-    return Candidate(point, evaluation, _cost(evaluator, point.scheme, evaluation))
+    return Candidate(point, evaluation, _cost(evaluator, point.scheme, evaluation), _doubt(evaluation))

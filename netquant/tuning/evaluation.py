@@ -15,7 +15,7 @@ from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress
 from netquant.core.types import Array, Json
 from netquant.diagnosis.static_checks import overloads
-from netquant.montecarlo.budget import work_of
+from netquant.montecarlo.budget import work_done, work_of
 from netquant.montecarlo.criterion import Criterion, grows
 from netquant.montecarlo.durations import Lasting
 from netquant.montecarlo.ensemble import Ensemble
@@ -36,7 +36,6 @@ RULED_OUT = 40.0  # the miss of settings that need no run to fail; it is beyond 
 INVALID = 2 * RULED_OUT  # the miss of settings that are no scenario at all
 _MOST_STATED = 5000  # samples of the scenario's own duration that its runs as stated last, outside the fitting
 _MOST_WATCHED = 10_000  # samples that a run goes on for after its deadline, unless one deadline has more
-_MOST_WORK = 6e4  # in a fitting run, unless the plant needs so short a period
 _MOST_CHECKED_DELAY = 40  # periods; beyond that a run is quicker than the eigenvalues
 _LEAST_RATE = 1e-9  # keeps a ratio of rates finite
 
@@ -61,7 +60,7 @@ class RunPlan(NamedTuple):
     with_scenario: bool = False  # the scenario itself runs first, for at least its own duration
     on_model: bool = False  # a nonlinear plant's linear model runs in its place
     coarse: bool = False  # it is judged quickly: on a coarse grid, and not over whole cycles
-    affordable: bool = False  # settings that are needlessly fast are ruled out
+    most_work: float = math.inf  # for each deadline; a needlessly short period that takes more is ruled out
 
 
 class RunFigures(NamedTuple):
@@ -112,6 +111,7 @@ class Evaluation:
     runs: list[RunFigures] = field(default_factory=list)
     lacks_a_certificate: bool = False  # that its scheme could have
     reason: str | None = None  # why it was ruled out, or cut short
+    work: float = 0.0  # see montecarlo/budget.py
 
     def under(self, *conditions: str) -> "Evaluation":
         """Return the evaluation of only the runs under these conditions."""
@@ -170,8 +170,10 @@ def _objection(run: PreparedRun, job: _Job) -> tuple[str, float] | None:
     if (delivered := bits * traffic["uplink"].delivered) < floor:
         return "The uplink delivers less than the data-rate floor.", floor / max(delivered, _LEAST_RATE)
     needlessly_fast = scenario.run.period < job.guess.period / 2 and "run.period" not in job.goal.kept
-    if job.plan.affordable and needlessly_fast and work_of(run) > _MOST_WORK:
-        return "Its runs would take too long.", work_of(run) / _MOST_WORK
+    if needlessly_fast and job.plan.most_work < math.inf:
+        work = work_of(run) * job.plan.deadline / (scenario.run.duration or job.plan.deadline)
+        if work > job.plan.most_work:
+            return "Its runs would take too long.", work / job.plan.most_work
     if scenario.usual_delay(bits) < _MOST_CHECKED_DELAY * scenario.run.period:
         loop = linear_loop(scenario, solution)
         radius = None if loop is None else spectral_radius(loop)
@@ -211,6 +213,7 @@ def _try_settings(evaluation: Evaluation, job: _Job, progress: Progress) -> None
             return
         for number, trial in zip(runs.numbers, monte_carlo.trials(progress), strict=True):
             evaluation.runs.append(_figures(runs, number, trial.loops[""], criterion.miss(trial.loops[""])))
+            evaluation.work += work_done(trial)
             failures += not trial.succeeded
             most_failures = plan.most_failures if runs.stream else 0  # the scenario itself must not fail
             if failures > most_failures or evaluation.failures > plan.most_in_all or progress.stopping:

@@ -5,7 +5,6 @@ rate. If a round ends and nothing works, the conditions that fail most are eased
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,9 +13,9 @@ import numpy as np
 
 from netquant.core.types import Array
 from netquant.montecarlo.criterion import DIVERGED
-from netquant.tuning.conditions import Conditions
+from netquant.tuning.conditions import Conditions, RunSet
 from netquant.tuning.cost import FAILED, Candidate, candidate_at, most_fitting_failures
-from netquant.tuning.evaluation import INVALID, Evaluator, Point, RunPlan, blamed_conditions
+from netquant.tuning.evaluation import INVALID, Evaluator, Point, RunPlan
 from netquant.tuning.hard_runs import HardRuns
 from netquant.tuning.schemes import Scheme
 
@@ -31,17 +30,24 @@ class Round(NamedTuple):
     spread: float  # of the candidates about the mean at first, in steps
 
 
-NOMINAL_ROUNDS = (Round(99, 2, 2, 10, 1.0), Round(3, 4, 2, 20, 1.0), Round(2, 5, 2, 20, 0.9), Round(1, 10, 2, 20, 0.7))
-STURDY_ROUNDS = (Round(99, 3, 2, 20, 1.0), Round(3, 6, 2, 30, 1.0), Round(2, 10, 3, 40, 0.8), Round(1, 14, 3, 50, 0.6))
+NOMINAL_ROUNDS = (Round(99, 1, 2, 10, 1.0), Round(3, 4, 2, 20, 1.0), Round(2, 5, 2, 20, 0.9), Round(1, 10, 3, 30, 0.7))
+STURDY_ROUNDS = (Round(99, 2, 2, 20, 1.0), Round(3, 6, 2, 30, 1.0), Round(2, 10, 3, 40, 0.8), Round(1, 18, 3, 60, 0.6))
 _STREAM = 0  # of the fitting's runs; the later steps have others
 _POPULATION = 8
 _START_STEPS = (-7, -4, -2, 0, 3)  # steps of the period that are tried as a start
-_RECENT, _RANK = 3 * _POPULATION, 4  # a scheme's score is its fifth best recent cost, since the best may be luck
+_RECENT, _RANK = 3 * _POPULATION, 3  # a scheme's score is its fourth best recent cost, since the best may be luck
 _WATCHED = 0.75  # a run goes on for so many deadlines after its own
 _BOLDER = 0.5  # steps of the period, by which the setting that looks for hard runs is beyond the mean
+_MOST_WORK, _MOST_WORK_TO_WORK = 2.5e4, 2e5  # for each deadline of a run: at first, and once nothing cheaper has worked
+_GENEROUS_STEPS = (0, -3, -6, -9)  # steps of the period that are tried when nothing works
+# If more than this share of the fresh runs fail under some condition, the misses weigh more against the rate.
+_USUAL_FAILURES, _MOST_CAUTION = 0.025, 6.0
+_SAFER_STEPS = (0, -1.5, -3, -5)  # steps of the period that are tried once some hard runs are known
 _DRIFT_WEIGHT = 0.002  # four steps from the centre then cost 3% of the rate
+_BUDGET, _LEAST_SHARE = 6e7, 0.3  # once so much work is done, a round has only this share of its generations
 _MOST_REPEATS = 5  # of rounds in which nothing worked
-_MOST_DOUBLINGS = 2  # of a deadline that is not the user's, before a condition is eased instead
+_NEARLY_MET = 0.12  # a condition that fails in at most this share of fresh runs is not given up while fitting
+_MOST_DOUBLINGS = 3  # of a deadline that is not the user's, before a condition is eased instead
 # Without a deadline of the user's, it is so many times the best settling time, and shrinks to no less than this share.
 _SLACK, _FASTEST_SHRINKING = 1.5, 0.3
 
@@ -58,18 +64,20 @@ class SearchState:
 
 def planned_generations(schemes: int, rounds: Sequence[Round]) -> int:
     """Return the generations of all schemes together, if no round is repeated."""
-    return schemes + sum(min(each.schemes, schemes) * each.generations for each in rounds)
+    return 3 * schemes + sum(min(each.schemes, schemes) * each.generations for each in rounds)
+
+
+def _finer_and_faster(scheme: Scheme, position: Array, periods: Sequence[float], finer: Sequence[float]) -> list[Array]:
+    """Return the position with each of these steps of the period, and with a quantizer that is so much finer."""
+    is_period = np.array([name == "period" for name in scheme.parameters])
+    fineness = np.array([parameter.finer for parameter in scheme.parameters.values()])
+    return [position + steps * is_period + more * fineness for more in finer for steps in periods]
 
 
 def _starts(scheme: Scheme, known: Array | None) -> list[Array]:
-    """Return positions with several periods, each with the usual quantizer and with a finer one.
-
-    A `known` position is tried with more margin too.
-    """
-    period = np.array([name == "period" for name in scheme.parameters])
-    finer = np.array([parameter.finer for parameter in scheme.parameters.values()])
-    starts = [steps * period + more * finer for more in (0, 1) for steps in _START_STEPS]
-    return starts if known is None else [*starts, *(known + steps * period + finer for steps in (-6, -3, 0))]
+    """Return the centres with several periods and quantizers, and a `known` position with more margin."""
+    starts = _finer_and_faster(scheme, np.zeros(len(scheme.parameters)), _START_STEPS, (0, 1))
+    return starts if known is None else starts + _finer_and_faster(scheme, known, _GENEROUS_STEPS[:3], [1])
 
 
 def _mirrored_points(optimizer: Any) -> list[Array]:
@@ -78,11 +86,10 @@ def _mirrored_points(optimizer: Any) -> list[Array]:
     return [*points, *(2 * optimizer.mean - point for point in points)]
 
 
-def _drift(scheme: Scheme, position: Array) -> float:
+def _drift(point: Point) -> float:
     """Return a small cost that keeps a parameter near its centre, unless it gains something by leaving."""
-    return _DRIFT_WEIGHT * sum(
-        steps**2 for name, steps in zip(scheme.parameters, position, strict=True) if name != "period"
-    )
+    steps = point.position[[name != "period" for name in point.scheme.parameters]]
+    return float(_DRIFT_WEIGHT * steps @ steps)
 
 
 class Fitting:
@@ -99,7 +106,8 @@ class Fitting:
         """`on_generations` is told how many more generations have ended."""
         self._evaluator, self._goal, self._on_generations = evaluator, evaluator.goal, on_generations
         self._doublings, self._rng = 0, np.random.default_rng([self._goal.scenario.seed, len(conditions.active)])
-        self.conditions, self.deadline = conditions, deadline
+        self.conditions, self.deadline, self._most_work = conditions, deadline, _MOST_WORK
+        self._work = 0.0
         self.searches = [SearchState(scheme) for scheme in schemes]
         self.stream = (len(conditions.active),)  # keeps the runs of a search with conditions apart from one without
         self.hard_runs = HardRuns(conditions, (*self.stream, _STREAM, self._goal.scenario.seed))
@@ -110,25 +118,38 @@ class Fitting:
         `known` has good positions by the name of their scheme.
         """
         rounds, progress = STURDY_ROUNDS if self.conditions.active else NOMINAL_ROUNDS, self._evaluator.progress
-        positions = [_starts(search.scheme, known.get(search.scheme.name)) for search in self.searches]
-        starts = self._try(self.searches, positions, rounds[0])
+        starts = [_starts(search.scheme, known.get(search.scheme.name)) for search in self.searches]
+        self._start_from(self.searches, starts, rounds[0])
         if progress.stopping:
             return
-        for search, candidates in zip(self.searches, starts, strict=True):
-            best = min(candidates, key=lambda each: each.cost)
-            search.score, search.means = best.cost, [best.point.position]
+        self._try(self.searches, [[] for _ in self.searches], rounds[-1])  # This only looks for hard runs.
+        safer = [_finer_and_faster(search.scheme, search.means[-1], _SAFER_STEPS, [0]) for search in self.searches]
+        self._start_from(self.searches, safer, rounds[0])
         searches, repeats = [search for search in self.searches if search.score < FAILED + INVALID], 0
-        for number, each in enumerate(rounds if searches else ()):
-            while True:
-                self._follow_the_best()
+        for number, each in enumerate(rounds):
+            while searches and not progress.stopping:
+                self._follow_the_best(searches)
                 searches = sorted(searches, key=lambda search: search.score)[: each.schemes]
                 self._run_round(searches, each)
-                if progress.stopping:
-                    return
-                works = min(search.score for search in searches) < FAILED
-                if works or number == 0 or repeats == _MOST_REPEATS or not self._ask_for_less(searches):
+                if progress.stopping or min(search.score for search in searches) < FAILED:
+                    break
+                if self._most_work < _MOST_WORK_TO_WORK:  # Bits and packets are spent freely until something works.
+                    self._most_work = _MOST_WORK_TO_WORK
+                    generous = [_finer_and_faster(s.scheme, s.means[-1], _GENEROUS_STEPS, [1]) for s in searches]
+                    self._start_from(searches, generous, each)
+                elif not self._ask_for_less(searches):
+                    break
+                if number == 0 or repeats == _MOST_REPEATS:
                     break
                 repeats += 1
+
+    def _start_from(self, searches: list[SearchState], positions: list[list[Array]], settings: Round) -> None:
+        """Move each search to the best of its positions."""
+        for search, candidates in zip(searches, self._try(searches, positions, settings), strict=True):
+            if candidates:
+                best = min(candidates, key=lambda each: each.cost)
+                search.score = best.cost
+                search.means.append(best.point.position)
 
     def _run_round(self, searches: list[SearchState], settings: Round) -> None:
         from cmaes import CMA
@@ -139,13 +160,17 @@ class Fitting:
             mean, seed = np.append(search.means[-1], 0.0), int(self._rng.integers(2**32))
             spread = settings.spread if search.score < FAILED else 1.0
             optimizers.append(CMA(mean, spread, seed=seed, population_size=_POPULATION))
-        for _ in range(settings.generations):
+        for generation in range(settings.generations):
+            if self._work > _BUDGET and generation >= _LEAST_SHARE * settings.generations:
+                return
             asked = [_mirrored_points(optimizer) for optimizer in optimizers]
             answers = self._try(searches, [[point[:-1] for point in points] for points in asked], settings)
             if self._evaluator.progress.stopping:
                 return
+            worst_share = max(self.hard_runs.failure_shares(self.conditions).values(), default=0.0)
+            caution = min(max(worst_share / _USUAL_FAILURES - 1, 0.0), _MOST_CAUTION)
             for search, optimizer, points, candidates in zip(searches, optimizers, asked, answers, strict=True):
-                costs = [each.cost + _drift(search.scheme, each.point.position) for each in candidates]
+                costs = [each.cost + caution * each.doubt + _drift(each.point) for each in candidates]
                 optimizer.tell(list(zip(points, costs, strict=True)))
                 search.means.append(optimizer.mean[:-1].copy())
                 search.score = sorted(each.cost for each in search.tried[-_RECENT:])[_RANK]
@@ -158,20 +183,23 @@ class Fitting:
         is_period = np.array([name == "period" for name in leader.scheme.parameters])
         point = Point(leader.scheme, leader.means[-1] + (_BOLDER * is_period if leader.score < FAILED else 0))
         sets = self.hard_runs.fresh(self.conditions, settings.fresh_runs)
-        return [(point, RunPlan(sets, self.deadline, _WATCHED, on_model=True, coarse=True, affordable=True))]
+        return [(point, self._plan(sets))]
+
+    def _plan(self, sets: list[RunSet]) -> RunPlan:
+        return RunPlan(sets, self.deadline, _WATCHED, on_model=True, coarse=True, most_work=self._most_work)
 
     def _try(self, searches: list[SearchState], positions: list[list[Array]], settings: Round) -> list[list[Candidate]]:
         """Try one generation."""
         sets = self.hard_runs.for_candidates(self.conditions, 2 * settings.hard_runs)
-        most_failures = most_fitting_failures(sum(len(runs.numbers) for runs in sets))
-        plan = RunPlan(
-            sets, self.deadline, _WATCHED, on_model=True, coarse=True, affordable=True, most_in_all=most_failures
-        )
+        plan = self._plan(sets)
+        if min(search.score for search in searches) < FAILED:  # Until something works, every miss shows the way.
+            plan = plan._replace(most_in_all=most_fitting_failures(sum(len(runs.numbers) for runs in sets)))
         points = [
             [Point(search.scheme, each) for each in some] for search, some in zip(searches, positions, strict=True)
         ]
         scouting = self._scouting(searches, settings)
         answers = self._evaluator.evaluate([*scouting, *((point, plan) for some in points for point in some)])
+        self._work += sum(each.work for each in answers if each is not None)
         evaluations, generation = iter(answers[len(scouting) :]), []
         for search, some in zip(searches, points, strict=True):
             answered = zip(some, evaluations, strict=False)
@@ -180,33 +208,29 @@ class Fitting:
             generation.append(candidates)
         leading = min(generation, key=lambda some: min((each.cost for each in some), default=math.inf))
         scouts = [each for each in answers[: len(scouting)] if each is not None]
-        self.hard_runs.end_generation([each.evaluation for each in leading], scouts, settings.hard_runs)
+        self.hard_runs.end_generation(
+            self.conditions, [each.evaluation for each in leading], scouts, settings.hard_runs
+        )
         self._on_generations(len(searches))
         return generation
 
     def _ask_for_less(self, searches: list[SearchState]) -> bool:
-        """Lengthen a deadline of our own, or ease the conditions that fail most. Return False if neither can be."""
-        recent = sorted((each for search in searches for each in search.tried[-_RECENT:]), key=lambda each: each.cost)
-        is_only_late = recent[0].evaluation.worst.miss < DIVERGED
+        """Lengthen a deadline of our own, or ease the conditions that often fail. Return whether either was done."""
+        best = min((each for search in searches for each in search.tried[-_RECENT:]), key=lambda each: each.cost)
+        is_only_late = best.evaluation.worst.miss < DIVERGED
         if self._goal.deadline is None and is_only_late and self._doublings < _MOST_DOUBLINGS:
-            self._doublings += 1  # `_follow_the_best` doubles it
+            self._doublings, self.deadline = self._doublings + 1, 2 * self.deadline
             return True
-        blamed = blamed_conditions([each.evaluation for each in recent[:_POPULATION]])
-        self.conditions, before = self.conditions.eased(most_blamed(blamed, self.conditions)), self.conditions
-        return bool(before.active)
+        shares = self.hard_runs.failure_shares(self.conditions)
+        failing = [name for name in self.conditions.active if shares.get(name, 0) > _NEARLY_MET]
+        worst = max((shares[name] for name in failing), default=0.0)
+        self.conditions = self.conditions.eased(name for name in failing if 2 * shares[name] >= worst)
+        return bool(failing)
 
-    def _follow_the_best(self) -> None:
-        if self._goal.deadline is not None:
-            return
-        best = min((each for search in self.searches for each in search.tried), key=lambda each: each.cost)
-        slowest = float(best.evaluation.column("time").max())
-        if best.cost < FAILED and slowest < math.inf:
+    def _follow_the_best(self, searches: list[SearchState]) -> None:
+        """Set a deadline of our own by the best recent candidate, if that works."""
+        best = min((each for search in searches for each in search.tried[-_RECENT:]), key=lambda each: each.cost)
+        times = best.evaluation.column("time")
+        if self._goal.deadline is None and best.cost < FAILED:
+            slowest = float(times.max()) if np.isfinite(times).all() else self.deadline
             self.deadline = max(_SLACK * slowest, _FASTEST_SHRINKING * self.deadline)
-        elif not self.conditions.missed:
-            self.deadline *= 2
-
-
-def most_blamed(blamed: Counter[str], conditions: Conditions) -> list[str]:
-    """Return the conditions that are blamed at least half as often as any. If none is blamed, return them all."""
-    most = max((blamed[name] for name in conditions.active), default=0)
-    return [name for name in conditions.active if 2 * blamed[name] >= most]

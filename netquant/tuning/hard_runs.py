@@ -36,6 +36,7 @@ class HardRuns:
         self.blame = dict.fromkeys([*conditions.active, AS_STATED], 1.0)
         self._stream, self._generation = stream, 0
         self._found: deque[list[_Run]] = deque(maxlen=_LIFETIME)
+        self._scouted: deque[tuple[Conditions, list[RunFigures]]] = deque(maxlen=_LIFETIME)
 
     def _run_set(self, conditions: Conditions, name: str, generation: int, numbers: range) -> RunSet:
         runs = conditions.run_set(name, numbers, (*self._stream, generation))
@@ -61,9 +62,18 @@ class HardRuns:
         hard.sort(key=lambda run: -self.blame[run.condition])
         return [self._run_set(conditions, name, born, range(number, number + 1)) for name, born, number in hard]
 
-    def end_generation(self, candidates: list[Evaluation], scouts: list[Evaluation], kept: int) -> None:
+    def failure_shares(self, conditions: Conditions) -> dict[str, float]:
+        """Return the share of the latest fresh runs that failed, for each condition that they tried as it is now."""
+        runs = [run for tried, some in self._scouted if tried == conditions for run in some]
+        misses = {name: [run.miss for run in runs if run.condition == name] for name in self.blame}
+        return {name: sum(miss > 0 for miss in some) / len(some) for name, some in misses.items() if some}
+
+    def end_generation(
+        self, conditions: Conditions, candidates: list[Evaluation], scouts: list[Evaluation], kept: int
+    ) -> None:
         """Keep so many of the hardest fresh runs, and note which conditions the candidates found hardest."""
         runs = [run for scout in scouts for run in scout.runs if run.miss < RULED_OUT]
+        self._scouted.append((conditions, list(runs)))
         hardest: dict[_Run, None] = {}
         while runs and len(hardest) < kept:
             # Each condition that has a run already is passed over, unless that run failed.

@@ -52,17 +52,16 @@ def _measure(evaluator: Evaluator, point: Point, plans: list[RunPlan], size: int
 
 
 def judge(
-    evaluator: Evaluator, point: Point, deadline: float, conditions: Conditions, stream: Stream, briefly: bool = False
+    evaluator: Evaluator, point: Point, deadline: float, conditions: Conditions, stream: Stream, share: float = 1.0
 ) -> Verdict | None:
     """Try a point as stated, and under each condition. One that it does not meet is eased until it does.
 
-    Return None if the point cannot be run at all, or if the user interrupts.
+    This `share` of the usual runs is made. Return None if the point cannot be run at all, or if the user interrupts.
     """
 
     def count(runs: int) -> int:
-        if briefly:
-            return FEWEST_RUNS
-        return runs if evaluator.goal.scenario.is_linear else max(round(runs * _NONLINEAR_SHARE), FEWEST_RUNS)
+        affordable = 1.0 if evaluator.goal.scenario.is_linear else _NONLINEAR_SHARE
+        return max(round(runs * min(share, affordable)), FEWEST_RUNS)
 
     as_stated = RunPlan(
         [conditions.run_set(AS_STATED, range(count(RUNS_AS_STATED)), stream)], deadline, _WATCHED_AS_STATED

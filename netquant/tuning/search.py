@@ -12,18 +12,20 @@ from netquant.montecarlo.pools import Pool
 from netquant.synthesis.request import labelled_design_errors
 from netquant.tuning.choosing import Choosing
 from netquant.tuning.conditions import Conditions
-from netquant.tuning.cost import Candidate
+from netquant.tuning.cost import FAILED, Candidate
 from netquant.tuning.evaluation import RULED_OUT, Evaluator, Point
 from netquant.tuning.fitting import Fitting, SearchState
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import InitialGuess, widened_for
 from netquant.tuning.judging import Verdict, judge
 from netquant.tuning.scenario_keys import position_of, values_at
-from netquant.tuning.schemes import schemes_for
+from netquant.tuning.schemes import Scheme, schemes_for
 
 _JUDGING = 3  # the stream of its runs
 _VERDICTS = 3  # the most choices that are judged
 _FITTED_ANEW = ("model_error", "range", "size", "bandwidth", "disturbance")  # their best values lean on the model
+_FOR_COMPARISON = 0.3  # of the runs of the judging
+_FEWEST_SCHEMES = 3
 _SLOWER = 2.0  # without a deadline of the user's, the first is so many times the time that is expected
 
 
@@ -38,6 +40,8 @@ class Search:
         if not self.schemes:
             raise DesignError(f"{goal.source.label}: --keep: no design was found for what is kept; keep less")
         self._goal, self._conditions = goal, conditions
+        # An answer that is only compared with a sturdier one needs fewer runs.
+        self._judged_share = 1.0 if conditions.active == goal.conditions.active else _FOR_COMPARISON
         self.searches: list[SearchState] = []
         self.verdict: Verdict | None = None
 
@@ -53,13 +57,15 @@ class Search:
         if earlier is not None and earlier.verdict is not None:
             seconds = earlier.verdict.deadline
         deadline = self._goal.deadline or _SLOWER * seconds
-        fitting = Fitting(evaluator, self.schemes, self._conditions, deadline, on_generations)
+        fitting = Fitting(evaluator, self._worth_trying(earlier), self._conditions, deadline, on_generations)
         self.searches = fitting.searches
         fitting.run({} if earlier is None else self._positions_from(earlier))
         choosing, verdicts = Choosing(evaluator, fitting), list[Verdict]()
         for attempt, choice in enumerate(itertools.islice(choosing.choices(), _VERDICTS)):
             stream = (*fitting.stream, _JUDGING, attempt)
-            if verdict := judge(evaluator, choice.point, choosing.deadline, self._conditions, stream):
+            if verdict := judge(
+                evaluator, choice.point, choosing.deadline, self._conditions, stream, self._judged_share
+            ):
                 verdicts.append(verdict)
                 if verdict.settles and verdict.conditions.sturdiness >= choosing.conditions.sturdiness:
                     break
@@ -75,8 +81,14 @@ class Search:
         stream = (len(conditions.active), _JUDGING, _VERDICTS)
         verdict = judge(self.evaluator(pool, progress), point, deadline, conditions, stream)
         if verdict is None and progress.stopping:
-            return judge(self.evaluator(Pool(), Progress()), point, deadline, conditions, stream, briefly=True)
+            return judge(self.evaluator(Pool(), Progress()), point, deadline, conditions, stream, share=0.0)
         return verdict
+
+    def _worth_trying(self, earlier: "Search | None") -> list[Scheme]:
+        """Return the schemes, without those that failed even in the earlier search if enough others worked."""
+        failed = {search.scheme.name for search in earlier.searches if search.score >= FAILED} if earlier else set()
+        working = [scheme for scheme in self.schemes if scheme.name not in failed]
+        return working if len(working) >= _FEWEST_SCHEMES else self.schemes
 
     def _positions_from(self, earlier: "Search") -> dict[str, Array]:
         """Return where the earlier search ended in each scheme, with this one's centres for what must be sturdier."""
