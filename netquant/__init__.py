@@ -4,16 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from netquant.api import design, limit, load, report, run, sweep, tune
+    from netquant.api import design, limit, load, margins, report, run, sweep, tune
     from netquant.core.errors import DesignError, InputError, RunError
     from netquant.core.plugins import Context
-    from netquant.objects import Design, Limit, Run, Sweep, Tuning
+    from netquant.objects import Design, Limit, Margins, Run, Sweep, Tuning
 __all__ = [
     "Context",
     "Design",
     "DesignError",
     "InputError",
     "Limit",
+    "Margins",
     "Run",
     "RunError",
     "Sweep",
@@ -21,6 +22,7 @@ __all__ = [
     "design",
     "limit",
     "load",
+    "margins",
     "report",
     "run",
     "sweep",

@@ -9,9 +9,10 @@ from netquant import workflows
 from netquant.core.errors import InputError
 from netquant.engines.processes.settings import Launch
 from netquant.limits.limit_search import LimitSearch
-from netquant.limits.saved import LimitRecord
+from netquant.limits.margins import MarginSearch
+from netquant.limits.saved import LimitRecord, MarginsRecord
 from netquant.notebook import python_caller
-from netquant.objects import Design, Limit, Run, Sweep, Tuning
+from netquant.objects import Design, Limit, Margins, Run, Sweep, Tuning
 from netquant.results.run_files import RunRecord
 from netquant.scenario.loading import ScenarioLike, Source, open_source
 from netquant.sweeps.plan import Plan
@@ -253,8 +254,52 @@ def limit(
     return Limit(**vars(result))
 
 
-def load(folder: Folder) -> Run | Sweep | Tuning | Limit:
-    """Open what `run`, `sweep`, `tune` or `limit` saved, in this release or an earlier one.
+def margins(
+    scenario: Scenario,
+    overrides: Overrides = None,
+    *,
+    settle_within: float | str | None = None,
+    out: Folder | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    plots: bool = True,
+    overwrite: bool = False,
+) -> Margins:
+    """Find the largest start, kick, model error, gain change, delay, loss, outage, disturbance and bias that is borne.
+
+    Each is tried by itself. The controller stays that of the scenario, and is not told of the change.
+
+    Args:
+        scenario: A TOML file, a shipped scenario's name, a mapping with the same keys, a `Tuning` or a `Run`.
+        overrides: Dotted keys and the values that replace the scenario's, like {"quantizer.bits": 9}.
+        settle_within: A time, in seconds or like "500 ms", in which 95% of runs must settle. After a larger start, a
+            kick or an outage they get twice that. Without it they must settle within `run.duration`, and a linear
+            loop without quantization must only be stable, by the exact test.
+        out: The folder in which to save the result. Without it, nothing is written.
+        workers: The number of local processes, by default one for each core.
+        scheduler: The address of a Dask scheduler, to run there in place of `workers`.
+        plots: Whether to draw report.html and its figure beside the saved result.
+        overwrite: Whether to replace an earlier result in `out`.
+
+    Returns:
+        The margins, also if the loop fails as stated. `summary["margins"]["kick"]["value"]` is the largest kick.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or `out` is taken.
+        DesignError: No controller meets the scenario's request.
+        RunError: The workers or a plug-in broke, or a file could not be written.
+        KeyboardInterrupt: The search was interrupted. The margins found so far are saved in `out`.
+    """
+    with python_caller("margins") as progress:
+        search = MarginSearch(_open(scenario, overrides), settle_within)
+        result = workflows.make_margins(search, _destination(out, overwrite, plots), progress, workers, scheduler)
+    if progress.stopping:
+        raise KeyboardInterrupt
+    return Margins(**vars(result))
+
+
+def load(folder: Folder) -> Run | Sweep | Tuning | Limit | Margins:
+    """Open what `run`, `sweep`, `tune`, `limit` or `margins` saved, in this release or an earlier one.
 
     Args:
         folder: The folder that holds the result.
@@ -271,11 +316,13 @@ def load(folder: Folder) -> Run | Sweep | Tuning | Limit:
         return Run(stored, Path(folder))
     if isinstance(stored, SweepRecord):
         return Sweep(**vars(stored))
+    if isinstance(stored, MarginsRecord):
+        return Margins(**vars(stored))
     return Limit(**vars(stored)) if isinstance(stored, LimitRecord) else Tuning(**vars(stored))
 
 
 def report(
-    folder: Folder | Run | Sweep | Tuning | Limit, *, out: Folder | None = None, overwrite: bool = False
+    folder: Folder | Run | Sweep | Tuning | Limit | Margins, *, out: Folder | None = None, overwrite: bool = False
 ) -> Path:
     """Draw the report of a result.
 

@@ -30,7 +30,7 @@ def _as_overrides(settings: re.Match[str]) -> str:
 
 def in_python(text: str) -> str:
     """Return a message with the commands and flags in it replaced by the API's functions and arguments."""
-    text = re.sub(r"`netquant (run|design|sweep|tune|limit|report)`", r"`netquant.\1`", text)
+    text = re.sub(r"`netquant (run|design|sweep|tune|limit|margins|report)`", r"`netquant.\1`", text)
     text = re.sub(r"`(--set [^`]+)`", _as_overrides, text)
     return _FLAG.sub(lambda flag: _SWITCHES.get(flag[1], f"`{flag[1].replace('-', '_')}`"), text)
 

@@ -9,12 +9,13 @@ import numpy as np
 from netquant.core.errors import InputError
 from netquant.core.logs import FATES
 from netquant.core.types import NS, Array
-from netquant.limits.saved import LimitRecord
+from netquant.limits.saved import LimitRecord, MarginsRecord
 from netquant.notebook import in_python
 from netquant.readers.values import as_number
 from netquant.reports import answers, run_tables, search_tables
 from netquant.reports.answers import Answer
 from netquant.reports.formatting import Table
+from netquant.reports.margins import margins_answer, table_of
 from netquant.results.packet_log import COLUMNS
 from netquant.results.run_files import RunRecord
 from netquant.sweeps.groups import gather
@@ -304,3 +305,33 @@ class Limit(LimitRecord):
     def _repr_html_(self) -> str:
         answer = Answer(answers.limit_headline(self.summary))
         return _card(self.summary["name"], answer, search_tables.limit_table(self.summary))
+
+
+class Margins(MarginsRecord):
+    """The result of `netquant.margins`.
+
+    Attributes:
+        summary: The content of margins.json.
+        folder: Where the margins are saved, or None.
+    """
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each margin against its usual level.
+
+        Args:
+            ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
+
+        Returns:
+            The axes.
+        """
+        from netquant.reports.figures import margins, user_plots
+
+        axes = user_plots.axes_for(ax)
+        margins.draw_margins(axes, self.summary["margins"])
+        return axes
+
+    def __repr__(self) -> str:
+        return f"<Margins {self.summary['name']!r}: {margins_answer(self.summary).headline.removesuffix('.')}>"
+
+    def _repr_html_(self) -> str:
+        return _card(self.summary["name"], margins_answer(self.summary), table_of(self.summary))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress
@@ -14,7 +14,8 @@ from netquant.diagnosis.assessment import TUNE_HINT, Assessor
 from netquant.engines.processes.settings import Launch
 from netquant.jit.code_cache import is_cached
 from netquant.limits.limit_search import LimitSearch
-from netquant.limits.saved import LimitRecord, load_limit
+from netquant.limits.margins import MarginSearch
+from netquant.limits.saved import LimitRecord, MarginsRecord, load_limit, load_margins
 from netquant.montecarlo.dask_pool import DaskPool
 from netquant.montecarlo.pools import Pool, local_pool
 from netquant.results import storage
@@ -33,6 +34,9 @@ from netquant.tuning.saved import TuningRecord, copy_modules, load_tuning, save_
 from netquant.tuning.tuner import Tuner
 
 _MOST_WORKERS = 64  # for a study, which has no more to do at once
+_MOST_MARGINS = 10  # each is one job
+
+_Found = TypeVar("_Found", LimitRecord, MarginsRecord)
 
 
 class Destination:
@@ -199,23 +203,45 @@ def _claim_for_study(destination: Destination | None, name: str, suffix: str) ->
     return destination.claim(storage.default_folder(name, suffix), storage.RESULT_FILES)
 
 
+def _make_search(
+    kind: type[_Found],
+    search: LimitSearch | MarginSearch,
+    destination: Destination | None,
+    progress: Progress,
+    pool: Pool,
+) -> _Found:
+    """Search for a limit or for margins, close the pool, and save what is found with its report."""
+    with closing(pool):
+        folder = _claim_for_study(destination, search.name, f"-{kind._stem}")
+        _announce(search.warnings, progress)
+        _mention_compiling(progress)
+        with progress.catching_signals():
+            found = kind(storage.json_safe(search.run(pool, progress)), folder)
+        _announce(found.summary["warnings"][len(search.warnings) :], progress)
+    if destination is not None and folder is not None:
+        storage.remove_results(folder)
+        storage.write_json(folder / f"{kind._stem}.json", found.summary)
+        if not progress.stopping:
+            _draw_or_warn(found, folder, destination, progress)
+    return found
+
+
 def make_limit(
     search: LimitSearch, destination: Destination | None, progress: Progress, workers: int | None, scheduler: str | None
 ) -> LimitRecord:
     """Search for a limit, and save it with its report."""
-    with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
-        folder = _claim_for_study(destination, search.name, "-limit")
-        _announce(search.warnings, progress)
-        _mention_compiling(progress)
-        with progress.catching_signals():
-            limit = LimitRecord(storage.json_safe(search.run(pool, progress)), folder)
-        _announce(limit.summary["warnings"][len(search.warnings) :], progress)
-    if destination is not None and folder is not None:
-        storage.remove_results(folder)
-        storage.write_json(folder / "limit.json", limit.summary)
-        if not progress.stopping:
-            _draw_or_warn(limit, folder, destination, progress)
-    return limit
+    return _make_search(LimitRecord, search, destination, progress, _open_pool(workers, scheduler, _MOST_WORKERS))
+
+
+def make_margins(
+    search: MarginSearch,
+    destination: Destination | None,
+    progress: Progress,
+    workers: int | None,
+    scheduler: str | None,
+) -> MarginsRecord:
+    """Search for a loop's margins, and save them with their report."""
+    return _make_search(MarginsRecord, search, destination, progress, _open_pool(workers, scheduler, _MOST_MARGINS))
 
 
 def _with_objects(table: Any, objects: Json) -> Any:
@@ -267,12 +293,13 @@ def make_tuning(
     return replace(tuning, _written=tuned, scenario=_with_objects(tuned, goal.scenario.origin.objects))
 
 
-Result = RunRecord | SweepRecord | LimitRecord | TuningRecord
+Result = RunRecord | SweepRecord | LimitRecord | MarginsRecord | TuningRecord
 _LOADERS: dict[str, Callable[[Path], Result]] = {
     "summary.json": load_run,
     "sweep.json": load_sweep,
     "tune.json": load_tuning,
     "limit.json": load_limit,
+    "margins.json": load_margins,
 }
 
 
@@ -281,7 +308,7 @@ def load(folder: Path) -> Result:
     if name := storage.occupant(folder, list(_LOADERS)):
         return _LOADERS[name](folder)
     raise InputError(
-        f"{folder}: it has no summary.json or sweep.json; name the folder that run, sweep, tune or limit wrote"
+        f"{folder}: it has no summary.json or sweep.json; name the folder that run, sweep, tune, margins or limit wrote"
     )
 
 
@@ -295,6 +322,8 @@ def draw(result: Result, folder: Path) -> Path:
         return pages.write_sweep_report(result, folder)
     if isinstance(result, LimitRecord):
         return pages.write_limit_report(result, folder)
+    if isinstance(result, MarginsRecord):
+        return pages.write_margins_report(result, folder)
     return pages.write_tuning_report(result, folder)
 
 
@@ -311,7 +340,7 @@ def publish(result: Result, destination: Destination) -> Path:
         storage.write_text(folder / "results.csv", rows.decode(errors="replace"))
         storage.write_json(folder / "sweep.json", result.summary)
     else:
-        storage.write_json(folder / "limit.json", result.summary)
+        storage.write_json(folder / f"{result._stem}.json", result.summary)
     return draw(result, folder)
 
 

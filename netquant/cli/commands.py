@@ -118,6 +118,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "design": design,
     "sweep": searches.sweep,
     "tune": searches.tune,
+    "margins": searches.margins,
     "limit": searches.limit,
     "node": hosts.node,
     "keys": hosts.keys,

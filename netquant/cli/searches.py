@@ -1,4 +1,4 @@
-"""The commands that search over many runs: `sweep`, `tune` and `limit`."""
+"""The commands that search over many runs: `sweep`, `tune`, `margins` and `limit`."""
 
 from typing import Annotated
 
@@ -93,6 +93,40 @@ def tune(
         say_table(search_tables.tuning_table(result.summary, result.scenario).rows)
     if result.scenario is not None and result.folder is not None:
         say(f"\nScenario: {result.folder / scenario_file(result)}")
+    say_where(result.folder, destination.report)
+    if progress.stopping:
+        raise KeyboardInterrupt
+
+
+def margins(
+    scenario: options.Scenario,
+    settle_within: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The loop must settle in this time, not just within its run.")
+    ] = None,
+    settings: options.Settings = None,
+    out: options.Out = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    no_plots: options.NoPlots = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find the largest start, kick, model error, delay, loss, outage and more that a loop bears."""
+    source = options.open_scenario(scenario, settings)
+    from netquant.limits.margins import MarginSearch
+    from netquant.reports.margins import margins_answer, table_of
+    from netquant.workflows import Destination, make_margins
+
+    search, destination = MarginSearch(source, settle_within), Destination(out, overwrite, not no_plots)
+    with progress_bar("margins") as progress:
+        result = make_margins(search, destination, progress, workers, scheduler)
+    with warn_if_printing_fails():
+        answer, table = margins_answer(result.summary), table_of(result.summary)
+        say(f"{result.summary['name']}: {answer.headline}")
+        if table.rows:
+            say_table([table.header, *table.rows])
+        if answer.why:
+            say(f"\n{answer.why}")
+    say()
     say_where(result.folder, destination.report)
     if progress.stopping:
         raise KeyboardInterrupt

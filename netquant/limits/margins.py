@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 
 from netquant.core.errors import InputError, RunError
 from netquant.core.progress import Progress
@@ -19,7 +20,8 @@ from netquant.limits.margin_axes import Loops, MarginAxis, as_stated, margin_axe
 from netquant.limits.probes import Probe, Question, exact_radius, input_limits, is_good, probe
 from netquant.montecarlo.pools import Pool
 from netquant.numerics.rounding import round_significant
-from netquant.readers.section import plain_data
+from netquant.readers.section import Section, plain_data, to_input_error
+from netquant.readers.values import Interval
 from netquant.scenario.loading import FORMAT, Source
 
 
@@ -47,6 +49,12 @@ _LIMITS_LEFT_OUT = (
     "The exact margins leave out {}, so they hold only while the input stays clear of the actuator's limits. "
     "With --settle-within, every margin is found by runs with those limits."
 )
+
+
+class _Options(Section):
+    """The options of `margins` that are read like keys."""
+
+    settle_within: Interval | None = None
 
 
 class _Job(NamedTuple):
@@ -184,8 +192,14 @@ def weakest(margins: Json) -> str | None:
 class MarginSearch:
     """One search for all the margins of a scenario. `warnings` are known before it runs."""
 
-    def __init__(self, source: Source, deadline: float | None, quick: bool = False, on_model: bool = False) -> None:
+    def __init__(
+        self, source: Source, settle_within: float | str | None, quick: bool = False, on_model: bool = False
+    ) -> None:
         """With `on_model`, a nonlinear plant's linear model runs in its place."""
+        try:
+            deadline = _Options.model_validate({"settle_within": settle_within}).settle_within
+        except ValidationError as error:
+            raise to_input_error(error, source.label) from None
         self._source = ready_to_vary(source, "plant", redesign=False)
         self._loops = Loops(self._source, deadline, on_model)
         network = self._loops.network

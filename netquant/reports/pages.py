@@ -16,16 +16,18 @@ from matplotlib.mathtext import MathTextParser
 
 from netquant.core.errors import InputError
 from netquant.core.types import Json
-from netquant.limits.saved import LimitRecord
+from netquant.limits.saved import LimitRecord, MarginsRecord
 from netquant.readers.values import as_number
 from netquant.reports import answers, run_tables, search_tables, templates
 from netquant.reports.diagram import MOST_DIAGRAMS, Diagram, loop_diagram, stated_diagrams
 from netquant.reports.figures.drawing import STYLE, Picture
 from netquant.reports.figures.links import link_pictures
+from netquant.reports.figures.margins import margin_pictures
 from netquant.reports.figures.network import network_pictures
 from netquant.reports.figures.searches import frontier_pictures, limit_pictures
 from netquant.reports.figures.sweep import sweep_pictures, varied_keys
 from netquant.reports.figures.trajectory import run_pictures
+from netquant.reports.margins import margins_answer, table_of
 from netquant.results.run_files import RunRecord
 from netquant.results.storage import atomic, write_text
 from netquant.scenario import overrides
@@ -136,6 +138,20 @@ def write_limit_report(limit: LimitRecord, folder: Path) -> Path:
         answer=answers.Answer(answers.limit_headline(summary), answers.why_beyond_limit(summary), summary["warnings"]),
         diagrams=stated_diagrams(overrides.apply(summary["scenario"], {summary["key"]: "varied"})),
         above=[search_tables.limit_table(summary)],
+        scenario=_as_json(summary["scenario"]),
+    )
+
+
+def write_margins_report(margins: MarginsRecord, folder: Path) -> Path:
+    """Write the report of a loop's margins, and return its path."""
+    summary = margins.summary
+    return _write_page(
+        folder,
+        margin_pictures(summary["margins"]),
+        name=summary["name"],
+        answer=margins_answer(summary),
+        diagrams=stated_diagrams(summary["scenario"]),
+        above=[table_of(summary)],
         scenario=_as_json(summary["scenario"]),
     )
 

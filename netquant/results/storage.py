@@ -18,12 +18,12 @@ from netquant.core.errors import InputError, RunError
 _LONGEST_NAME = 60  # so many characters of four bytes stay within a file system's limit of 255
 _FIGURES = (
     "frontier limit outputs states norm input quantized sphere bits links packets convergence settled heatmap cost"
-    " loops schedule senders"
+    " loops schedule senders margins"
 )
-# These are all the files that a run, a sweep, a tuning or a limit may write.
+# These are all the files that a run, a sweep, a tuning, a limit or margins may write.
 RESULT_FILES = (
     *("summary.json", "trajectory.npz", "packets.csv", "scenario.resolved.toml", "sweep.json", "results.csv"),
-    *("media.npz", "tune.json", "tuned.toml", "nearest-miss.toml", "limit.json"),
+    *("media.npz", "tune.json", "tuned.toml", "nearest-miss.toml", "limit.json", "margins.json"),
     *("report.html", *(f"{name}.png" for name in _FIGURES.split())),
 )
 
