@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netquant.parts.quantizers import QUANTIZERS
 from netquant.results.metrics import CHATTER
 from netquant.tuning.evaluation import Evaluation, Evaluator, Point
 from netquant.tuning.goal import Goal
@@ -36,11 +35,13 @@ class Candidate(NamedTuple):
 
 
 def minds_chatter(goal: Goal, scheme: Scheme) -> bool:
-    """Return whether chatter counts. It does not if the law is meant to switch, or the reference keeps moving."""
-    length_key, reference = QUANTIZERS[scheme.quantizer].length_key, goal.scenario.reference
-    has_length = length_key is not None and goal.kept.get(f"quantizer.{length_key}") != 0
-    switches = scheme.law == "homogeneous" and scheme.mode == "plain" and not has_length
-    return not switches and (reference is None or reference.waveform == "step")
+    """Return whether chatter counts. It does not if the law is meant to switch, or the reference keeps moving.
+
+    Nor does it for a kept kind of quantizer whose estimator is turned off, so that such rivals compare with relays.
+    """
+    reference = goal.scenario.reference
+    is_bare_rival = "quantizer.kind" in goal.kept and goal.kept.get("controller.estimator") is False
+    return not (scheme.switches or is_bare_rival) and (reference is None or reference.waveform == "step")
 
 
 def most_fitting_failures(runs: int) -> int:

@@ -17,7 +17,7 @@ from netquant.tuning.conditions import Conditions, RunSet
 from netquant.tuning.cost import FAILED, Candidate, candidate_at, most_fitting_failures
 from netquant.tuning.evaluation import INVALID, Evaluator, Point, RunPlan
 from netquant.tuning.hard_runs import HardRuns
-from netquant.tuning.schemes import Scheme
+from netquant.tuning.schemes import MOST_SCHEMES_OF_A_KIND, Scheme
 
 
 class Round(NamedTuple):
@@ -65,6 +65,17 @@ class SearchState:
 def planned_generations(schemes: int, rounds: Sequence[Round]) -> int:
     """Return the generations of all schemes together, if no round is repeated."""
     return 3 * schemes + sum(min(each.schemes, schemes) * each.generations for each in rounds)
+
+
+def _with_equal_effort(rounds: Sequence[Round], searches: Sequence[SearchState]) -> list[Round]:
+    """Return longer rounds, in which these searches together get the trials of a quantizer with the most schemes."""
+    trials = [len(search.tried) for search in searches]
+    spare, longer = max(MOST_SCHEMES_OF_A_KIND * max(trials) - sum(trials), 0) // _POPULATION, []
+    for each in rounds:
+        due = spare + min(each.schemes, MOST_SCHEMES_OF_A_KIND) * each.generations
+        generations, spare = divmod(due, min(each.schemes, len(searches)))
+        longer.append(each._replace(generations=generations))
+    return longer
 
 
 def _finer_and_faster(scheme: Scheme, position: Array, periods: Sequence[float], finer: Sequence[float]) -> list[Array]:
@@ -126,7 +137,8 @@ class Fitting:
         safer = [_finer_and_faster(search.scheme, search.means[-1], _SAFER_STEPS, [0]) for search in self.searches]
         self._start_from(self.searches, safer, rounds[0])
         searches, repeats = [search for search in self.searches if search.score < FAILED + INVALID], 0
-        for number, each in enumerate(rounds):
+        is_a_rival = "quantizer.kind" in self._goal.kept and searches
+        for number, each in enumerate(_with_equal_effort(rounds, searches) if is_a_rival else rounds):
             while searches and not progress.stopping:
                 self._follow_the_best(searches)
                 searches = sorted(searches, key=lambda search: search.score)[: each.schemes]

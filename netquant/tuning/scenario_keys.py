@@ -145,7 +145,9 @@ def _homogeneous_gains(design: Solution, values: Values) -> Json:
     if shape.size:
         whiten = (np.eye(size) + shape[: size * size].reshape(size, size)) @ whiten
         unit_gain = unit_gain + peak * shape[size * size :].reshape(-1, size)
-    factor = part.lift(whiten * values["time_scale"] ** (chains.levels + 1.0) @ chains.basis)
+    # The sphere grows with the input, so that `strength` alone gives the same loop at another size. The powers of
+    # `time_scale` must not be the dilation's own, levels + 1, which leave the law as it is.
+    factor = part.lift(whiten * values["time_scale"] ** chains.levels @ chains.basis) / values["strength"]
     unit_gain = unit_gain * values["strength"] * peak / np.linalg.norm(unit_gain, 2)
     gains = design.gains._replace(P=factor.T @ factor, K=unit_gain @ factor)
     return {f"controller.{key}": value for key, value in gains._asdict().items()}
@@ -181,12 +183,15 @@ def settings_at(goal: Goal, guess: InitialGuess, scheme: Scheme, position: Array
     keys |= _quantizer(goal, guess, scheme, values) | _packet_formats(values) | kept
     keys |= _periods(goal, scheme, values, keys)
     keys |= _estimator(goal, guess, scheme, values, keys["run.period"])
-    kind = QUANTIZERS[scheme.quantizer]
-    has_layer = scheme.mode != "plain" or (kind.sends_direction and keys[f"quantizer.{kind.length_key}"])
-    if "boundary_layer" in values and has_layer:
+    if "mu" in values:
+        keys["controller.mu"] = round_significant(values["mu"])
+    if "boundary_layer" in values:
         keys["controller.boundary_layer"] = round_significant(values["boundary_layer"])
     if scheme.design is not None:
         keys |= _homogeneous_gains(scheme.design, values)
+        most = goal.scenario.designed_law.max_input
+        if most and scheme.switches and QUANTIZERS[scheme.quantizer].sends_signs:  # It sets the relays' level.
+            keys["controller.max_input"] = min(round_significant(values["strength"] * most), most)
     elif "decay" in values:
         weights = np.array([values.get(f"weight {i}", 1.0) for i in range(len(goal.scenario.A))])
         held_for = (keys | kept).get("controller.period") or (keys | kept)["run.period"]

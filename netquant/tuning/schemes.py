@@ -31,6 +31,9 @@ _USUAL_TICKS = 4  # in a period, so that an input need not wait long for the tim
 _DISTURBANCE_TICKS = 200  # against a disturbance, the input starts by changing so often in the time to settle
 _DISTURBANCE_BANDWIDTH = 6  # over the time to settle, for a disturbance without a frequency
 _RESTARTS_FOR_EACH_LOSS = 4
+_SWITCHING_SAMPLES = 12  # a law that switches starts with so many times more, since its chatter must fit the tolerance
+
+MOST_SCHEMES_OF_A_KIND = 6  # two laws in three modes
 
 _LOW, _HIGH = ("low",), ("high",)  # ends of a range beyond which nothing lies
 
@@ -47,6 +50,7 @@ class Scheme:
     parameters: Parameters
     design: Solution | None  # the homogeneous gains to start from, unless gains are kept
     has_default_estimator: bool = False  # it is plain, but outputs or a kept key turn on one that is not fitted
+    switches: bool = False  # its input jumps however near the state is to the origin
 
     @property
     def name(self) -> str:
@@ -67,12 +71,21 @@ def _quantizer_parameters(goal: Goal, kind: str, mode: str, design: Solution | N
     if QUANTIZERS[kind].sends_direction and design is not None and design.dilation is not None:
         n = len(design.dilation.chains.levels)
     off_centre = goal.scenario.reference is not None and mode != "innovations"
-    return QUANTIZERS[kind].tuned_parameters(n, off_centre)
+    parameters = QUANTIZERS[kind].tuned_parameters(n, off_centre)
+    return {name: each for name, each in parameters.items() if f"quantizer.{each.key or name}" not in goal.kept}
 
 
-def _law_parameters(goal: Goal, guess: InitialGuess, law: str, mode: str, design: Solution | None) -> Parameters:
+def _has_layer(goal: Goal, quantizer: str, mode: str) -> bool:
+    """Return whether a homogeneous law would have a boundary layer."""
+    kind = QUANTIZERS[quantizer]
+    return mode != "plain" or (kind.sends_direction and goal.kept.get(f"quantizer.{kind.length_key}", 1) > 0)
+
+
+def _law_parameters(
+    goal: Goal, guess: InitialGuess, law: str, quantizer: str, mode: str, design: Solution | None
+) -> Parameters:
     n, parameters = len(goal.scenario.A), Parameters()
-    if law == "homogeneous":
+    if law == "homogeneous" and _has_layer(goal, quantizer, mode):
         parameters["boundary_layer"] = _by_ratios(0.2, ratio=1.4)
     if law == "linear" and not goal.keeps_gains:
         parameters["decay"] = TunedParameter(
@@ -85,8 +98,10 @@ def _law_parameters(goal: Goal, guess: InitialGuess, law: str, mode: str, design
         if goal.scenario.designed_law.max_input is None:
             parameters["strength"] = _by_ratios(1.0, ratio=1.3)
         else:  # the design is at the limit already
-            parameters["strength"] = _by_ratios(1.0, ratio=1.05, high=1.0, natural_ends=_HIGH)
-        parameters["time_scale"] = _by_ratios(1.0, ratio=1.12)
+            parameters["strength"] = _by_ratios(1.0, ratio=1.2, high=1.0, natural_ends=_HIGH)
+        parameters["time_scale"] = _by_ratios(1.0, ratio=1.2)
+        if mode == "plain" and QUANTIZERS[quantizer].sends_state and design.dilation.chains.is_exact:
+            parameters["mu"] = TunedParameter(-0.5, step=0.12, low=-1.0, high=-0.01, natural_ends=_LOW + _HIGH)
         size, inputs = len(design.dilation.chains.levels), len(design.feedback.K)
         if mode == "plain" and size <= _MOST_SHAPED_STATES:  # without a predictor only the gains allow for the period
             parameters |= {
@@ -172,6 +187,10 @@ def _combinations(goal: Goal) -> Iterator[tuple[str, str, str]]:
         wanted += [("linear", "uniform", "estimator"), ("linear", "uniform", "plain")]
     if len(scenario.A) <= _MOST_LMI_STATES or kept.get("controller.kind") == "homogeneous" or "quantizer.kind" in kept:
         wanted += [("homogeneous", "covering" if mode == "plain" else "polar", mode) for mode in modes]
+    if "quantizer.kind" in kept:
+        kind = QUANTIZERS[kept["quantizer.kind"]]
+        wanted = [each for each in wanted if kind.sends_state or each[0] == "homogeneous"]
+        wanted = [each for each in wanted if (kind.sends_state and kind.is_static) or each[2] != "innovations"]
     for law, quantizer, mode in wanted:
         yield kept.get("controller.kind", law), kept.get("quantizer.kind", quantizer), _kept_mode(mode, kept)
 
@@ -193,12 +212,12 @@ def schemes_for(goal: Goal, guess: InitialGuess, conditions: Conditions) -> list
         design = homogeneous if law == "homogeneous" else None
         if law == "homogeneous" and needs_a_design and design is None:
             continue
-        parameters = {"period": _by_ratios(guess.period, ratio=1.3)}
-        parameters |= _quantizer_parameters(goal, quantizer, mode, design)
-        parameters |= _law_parameters(goal, guess, law, mode, design) | _estimator_parameters(
-            goal, guess, mode, conditions
-        )
+        of_the_law = _law_parameters(goal, guess, law, quantizer, mode, design)
+        switches = law == "homogeneous" and not of_the_law.keys() & {"boundary_layer", "mu"}
+        parameters = {"period": _by_ratios(guess.period / (_SWITCHING_SAMPLES if switches else 1), ratio=1.3)}
+        parameters |= _quantizer_parameters(goal, quantizer, mode, design) | of_the_law
+        parameters |= _estimator_parameters(goal, guess, mode, conditions)
         parameters |= _link_parameters(goal.scenario, mode, goal.keeps_gains and goal.scenario.law.has_memory)
         has_default_estimator = mode == "plain" and _turns_on_an_estimator(goal, law, quantizer)
-        schemes.append(Scheme(law, quantizer, mode, parameters, design, has_default_estimator))
+        schemes.append(Scheme(law, quantizer, mode, parameters, design, has_default_estimator, switches))
     return schemes

@@ -26,7 +26,7 @@ from netquant.readers.values import Whole
 
 _MOST_CACHED_BITS = 12  # Up to here the decoder keeps the value of each index that it has seen.
 _UNSENT_LOG_NORM = 0.3  # An unsent ln V is taken to be this much larger than expected, and this uncertain.
-_COARSEST_TUNED_DELTA, _USUAL_TUNED_DELTA = 0.9, 0.3  # `tune` starts at the second, and never passes the first.
+_USUAL_TUNED_DELTA = 0.3  # `tune` starts here.
 
 _DIRECTION = layout(
     encode=HANDLER,  # These two are the codebook's methods.
@@ -113,10 +113,12 @@ class DirectionQuantizer(Quantizer):
     def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
         parameters = {}
         if n > 1:
-            least = cls.least_bits(n, lambda delta: delta <= _COARSEST_TUNED_DELTA) or 1
+            least = cls.least_bits(n, lambda _: True) or 1
             usual = cls.least_bits(n, lambda delta: delta <= _USUAL_TUNED_DELTA) or 1
             parameters["bits"] = bit_count(centre=usual, step=max(0.4 * n, 1.0), low=least, high=12 * n)
-        return parameters | {"magnitude_bits": bit_count(centre=4, step=0.8, low=1, high=MAX_MAGNITUDE_BITS)}
+        # With no such bits the law switches. That is another scheme, which is tuned if a count of 0 is kept.
+        lengths = bit_count(centre=4, step=0.8, low=1, high=MAX_MAGNITUDE_BITS, is_most=True)
+        return parameters | {"magnitude_bits": lengths}
 
 
 @kernel

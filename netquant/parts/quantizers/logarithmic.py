@@ -5,6 +5,7 @@ the values within the relative error (1 - density) / (1 + density) of it.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Annotated
 
 import numpy as np
@@ -15,13 +16,16 @@ from netquant.jit.arena import Arena
 from netquant.jit.kernels import method
 from netquant.jit.records import VECTOR, layout
 from netquant.numerics.bit_packing import pop_digit, push_digit
+from netquant.numerics.rounding import round_significant
 from netquant.parts.quantizers.base import CODER, Code, SignalRange, bind, compare_with_count
 from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL, set_state_row, side_of_cell
-from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer
+from netquant.parts.quantizers.per_state import CELL_FIELDS, PerStateCode, PerStateQuantizer, shared_levels
+from netquant.parts.quantizers.tuned import SignalScale, TunedParameter
 from netquant.readers.values import Numbers, ShapeRule, as_positive_vector
 
 _REFINED_LEVELS = 16  # A refined code has so many levels for each old one, and the rest reach nearer to zero.
 _LEAST_DENSITY, _MOST_DENSITY = 0.1, 0.999999  # A default below the first would be too coarse to stabilize.
+_DENSITY_DIGITS = 6  # The most density must not be rounded to 1.
 
 _CELLS = layout(**CELL_FIELDS, density=VECTOR)
 
@@ -46,6 +50,12 @@ def _check_densities(array: Array, key: str, n: int, _m: int) -> Array:
     return as_positive_vector(array, key, n, "measured value")
 
 
+def _density_down_to(smallest: Array, levels: list[int]) -> Array:
+    """Return the density at which each value's smallest level is this share of its range."""
+    steps = np.maximum(np.array(levels) // 2 - 1, 1)
+    return np.asarray(np.clip(np.minimum(smallest, 0.5) ** (1 / steps), _LEAST_DENSITY, _MOST_DENSITY))
+
+
 class Logarithmic(PerStateQuantizer):
     """Cells that shrink towards zero, for each state."""
 
@@ -53,6 +63,7 @@ class Logarithmic(PerStateQuantizer):
 
     specs = (LogarithmicCode,)
     keys_fitted_to_bits = ("density",)
+    usual_tuned_bits = 5
 
     def refined(self, settings: Json, n: int) -> Json:
         return super().refined(settings, n) | {"density": settings["density"] ** (1 / _REFINED_LEVELS)}
@@ -65,10 +76,25 @@ class Logarithmic(PerStateQuantizer):
         """Choose the density, unless it is given, so that the smallest level is `signal.finest`."""
         cells, density = self.choose_cells(signal), self.density
         if density is None:
-            steps = np.maximum(np.array(cells["levels"]) // 2 - 1, 1)
-            smallest = np.minimum(signal.finest / cells["range"], 0.5)
-            density = np.clip(smallest ** (1 / steps), _LEAST_DENSITY, _MOST_DENSITY)
+            density = _density_down_to(signal.finest / cells["range"], cells["levels"])
         return LogarithmicCode(**cells, density=density)
+
+    @classmethod
+    def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
+        """Also vary the density, by the smallest level in tolerances, which need not change with the bits or range."""
+        smallest = TunedParameter(centre=0.15, step=2.0, ratios=True, finer=-1.0, key="density")
+        return super().tuned_parameters(n, off_centre) | {"smallest level": smallest}
+
+    @classmethod
+    def tuned_keys(cls, values: Mapping[str, float], scale: SignalScale) -> Json:
+        keys = super().tuned_keys(values, scale)
+        used = keys | {key: value for key, value in scale.kept.items() if value is not None}
+        if "smallest level" in values and "bits" in used:
+            smallest = values["smallest level"] * scale.tolerance * scale.units / np.max(scale.units)
+            levels = shared_levels(used["bits"], len(scale.extent))
+            density = _density_down_to(smallest / np.asarray(used["range"]), levels)
+            keys["density"] = round_significant(density, _DENSITY_DIGITS)
+        return keys
 
 
 @method(_CELLS, CODER)

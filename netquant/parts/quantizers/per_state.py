@@ -19,12 +19,22 @@ from netquant.parts.quantizers.tuned import SignalScale, TunedParameter, bit_cou
 from netquant.readers.values import Numbers, ShapeRule, as_positive_vector
 
 _DEFAULT_BITS_PER_STATE = 6
+_TUNED_BITS_STEP = 0.8  # For each value.
 
 Ranges = Annotated[
     Numbers | None, ShapeRule(lambda array, key, n, _m: as_positive_vector(array, key, n, "measured value"))
 ]
 
 CELL_FIELDS = {"levels": ("i8", (MAX_STATES,)), "extent": VECTOR, "count": PAYLOAD}
+
+
+def shared_levels(bits: int, n: int) -> list[int]:
+    """Return the levels of each of n values: as many as the bits allow, shared as evenly as can be."""
+    levels = [integer_root(2**bits, n)] * n
+    for i, count in enumerate(levels):
+        if count < MAX_RADIX and math.prod(levels) // count * (count + 1) <= 2**bits:
+            levels[i] += 1
+    return levels
 
 
 class PerStateCode(Code):
@@ -52,20 +62,22 @@ class PerStateQuantizer(Quantizer):
 
     sends_state = True
     fewest_levels: ClassVar[int] = 2
+    usual_tuned_bits: ClassVar[int] = 7  # `tune` starts with so many for each value.
+
+    @classmethod
+    def fewest_bits(cls, n: int) -> int:
+        """Return the bits that give each of n values its fewest levels."""
+        return int(cls.fewest_levels**n - 1).bit_length()
 
     def choose_cells(self, signal: SignalRange) -> Json:
-        """Return the fields of a `PerStateCode`, with as many levels as the bits allow, shared as evenly as can be."""
+        """Return the fields of a `PerStateCode`."""
         n = len(signal.extent)
         bits = self.bits or _DEFAULT_BITS_PER_STATE * n
-        levels = [integer_root(2**bits, n)] * n
-        for i, count in enumerate(levels):
-            if count < MAX_RADIX and math.prod(levels) // count * (count + 1) <= 2**bits:
-                levels[i] += 1
+        levels = shared_levels(bits, n)
         if min(levels) < self.fewest_levels:
-            needed = (self.fewest_levels**n - 1).bit_length()
             raise DesignError(
                 f"quantizer.bits: {bits} is too few bits for a {self.kind} quantizer of {n} states; "
-                f"use at least {needed}"
+                f"use at least {self.fewest_bits(n)}"
             )
         ranges = self.range
         if ranges is None:  # A value that never moves takes the widest range of the others.
@@ -79,12 +91,21 @@ class PerStateQuantizer(Quantizer):
 
     @classmethod
     def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
-        """Vary the bits, and the range as a multiple of how far each value goes."""
-        return {
-            "bits": bit_count(centre=7 * n, step=n, low=2 * n, high=24 * n),
-            "range": TunedParameter(centre=1.3, step=1.3, ratios=True),
+        """Vary the bits, and the ranges' shape and size, which is a multiple of how far the values go.
+
+        Around zero a range far below that can pay: the loop clips at first, and has finer cells where it ends.
+        """
+        centre, step = (1.3, 1.3) if off_centre else (0.8, 1.7)
+        parameters = {
+            "bits": bit_count(cls.usual_tuned_bits * n, _TUNED_BITS_STEP * n, low=cls.fewest_bits(n), high=24 * n),
+            "range": TunedParameter(centre, step, ratios=True),
         }
+        if n > 1:
+            parameters["evenness"] = TunedParameter(centre=0.0, step=0.3, low=-2.0, high=3.0, key="range")
+        return parameters
 
     @classmethod
     def tuned_keys(cls, values: Mapping[str, float], scale: SignalScale) -> Json:
-        return super().tuned_keys(values, scale) | {"range": round_significant(values["range"] * scale.extent)}
+        shape = scale.shape(values.get("evenness", 0.0))
+        ranges = values.get("range", 1.0) * shape * np.exp(np.log(scale.extent / shape).mean())
+        return super().tuned_keys(values, scale) | {"range": round_significant(ranges)}

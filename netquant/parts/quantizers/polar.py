@@ -133,27 +133,26 @@ class Polar(Quantizer):
 
     @classmethod
     def tuned_parameters(cls, n: int, off_centre: bool) -> dict[str, TunedParameter]:
-        """Vary the bits, `shortest` in tolerances, and the ranges' size and shape.
-
-        An evenness of 0 shapes the ranges like how far the values go, and 1 shapes them like the values' units.
-        """
+        """Vary the bits, `shortest` in tolerances, and the ranges' size and shape."""
+        lengths = bit_count(centre=8 if off_centre else 5, step=0.9, low=1, high=MAX_MAGNITUDE_BITS, is_most=True)
         parameters = Covering.tuned_parameters(n, off_centre) | {
-            "magnitude_bits": bit_count(centre=8 if off_centre else 5, step=0.9, low=1, high=MAX_MAGNITUDE_BITS),
+            "magnitude_bits": lengths,
             "shortest": TunedParameter(centre=0.1, step=2.0, low=1e-5, ratios=True, finer=-1.0),
             "range": TunedParameter(centre=1.0, step=1.45, ratios=True),
         }
         if n > 1:
-            parameters["evenness"] = TunedParameter(centre=0.5, step=0.25, high=1.0, natural_ends=("low", "high"))
+            parameters["evenness"] = TunedParameter(centre=0.5, step=0.25, low=-1.0, high=2.0, key="range")
         return parameters
 
     @classmethod
     def tuned_keys(cls, values: Mapping[str, float], scale: SignalScale) -> Json:
         keys = super().tuned_keys(values, scale)
         keys.setdefault("bits", 1)  # The direction of one value is its sign.
-        shape = scale.units * (scale.extent / scale.units) ** (1 - values.get("evenness", 0.0))
-        keys["range"] = round_significant(values["range"] * shape * length(scale.extent / shape))
-        longest = np.max(scale.kept.get("range") or keys["range"])
-        keys["shortest"] = round_significant(min(values["shortest"] * scale.tolerance, longest / 2))
+        shape = scale.shape(values.get("evenness", 0.0))
+        keys["range"] = round_significant(values.get("range", 1.0) * shape * length(scale.extent / shape))
+        if "shortest" in values:
+            longest = np.max(scale.kept.get("range") or keys["range"])
+            keys["shortest"] = round_significant(min(values["shortest"] * scale.tolerance, longest / 2))
         return keys
 
 

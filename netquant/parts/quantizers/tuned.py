@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from netquant.core.types import Array, Json
 
 
@@ -17,6 +19,7 @@ class TunedParameter(NamedTuple):
     finer: float = 0.0  # So many steps make the quantizer clearly finer.
     is_whole: bool = False  # Its value is rounded.
     natural_ends: tuple[str, ...] = ()  # "low" or "high" if nothing lies beyond that end. Another end gets a warning.
+    key: str | None = None  # The quantizer's key that it sets, if that is not its name. Keeping the key fixes it.
 
 
 class SignalScale(NamedTuple):
@@ -27,7 +30,12 @@ class SignalScale(NamedTuple):
     tolerance: float  # The error in them that settling allows.
     kept: Json  # The quantizer's keys that the user has fixed.
 
+    def shape(self, evenness: float) -> Array:
+        """Return sizes that compare like how far the values go if `evenness` is 0, and like their units if it is 1."""
+        return np.asarray(self.units * (self.extent / self.units) ** (1 - evenness))
 
-def bit_count(centre: float, step: float, low: float, high: float) -> TunedParameter:
-    """Return the parameter for a key that counts bits."""
-    return TunedParameter(centre, step, low, high, finer=2.0, is_whole=True, natural_ends=("low",) if low == 1 else ())
+
+def bit_count(centre: float, step: float, low: float, high: float, is_most: bool = False) -> TunedParameter:
+    """Return the parameter for a key that counts bits. The key takes none under `low`, nor over `high` if `is_most`."""
+    ends = ("low", "high") if is_most else ("low",)
+    return TunedParameter(centre, step, low, high, finer=2.0, is_whole=True, natural_ends=ends)
