@@ -33,39 +33,6 @@ def sweep_table(groups: list[Group], most: int = _MOST_SETTINGS) -> Table:
     return Table(title, rows, (*header, "peak input", ""))
 
 
-def _candidate_rows(label: str, figures: Json, scenario: Json) -> list[Row]:
-    """Return the scheme of a tuning's answer or nearest miss, and what its fresh runs measured."""
-    quantizer = scenario["quantizer"]
-    bits = " + ".join(str(quantizer[key]) for key in QUANTIZERS[quantizer["kind"]].bit_keys() if quantizer.get(key))
-    bits += " bit" if bits == "1" else " bits"
-    rates = f"{amount(figures['uplink_rate'])} / {amount(figures['downlink_rate'], 'bit/s')}"
-    runs = f"{figures['fresh_runs']} fresh runs of {time_text(figures['duration'])}"
-    times = figures["median_settling_time"], figures["settling_time"]
-    return [
-        (label, f"{figures['scheme']}: {bits} {sending_text(scenario, scenario['run']['period'])}"),
-        ("uplink / downlink", f"{rates}, with headers"),
-        ("settled in time", f"{percent(figures['share_settled'])} of {runs}"),
-        ("settling, median / 95%", " / ".join("never" if time is None else time_text(time) for time in times)),
-        ("peak input", amount(figures["peak_input"])),
-    ]
-
-
-def tuning_table(summary: Json, scenario: Json | None) -> Table:
-    """Return what `tune` found, what that assumes, and what was in the way. The table may be empty."""
-    label, figures = ("scheme", summary) if summary["found"] else ("nearest miss", summary["nearest_miss"])
-    rows = _candidate_rows(label, figures, scenario) if figures and scenario else []
-    if summary["model_error"]:
-        rows.append(("model error in those runs", percent(summary["model_error"])))
-    if (borne := summary["model_error_borne"]) is not None:
-        margin = percent(borne) if borne else "under 1 %; ask for more with --model-error"
-        rows.append(("model error that it bears", margin))
-    if summary["rate_floor"]:
-        rows.append(("data-rate floor", amount(summary["rate_floor"], "bit/s")))
-    rows += [("it assumes", text) for text in summary.get("assumptions", ())]
-    rows += [("in the way", text) for text in summary["obstacles"]]
-    return Table("Answer", rows)
-
-
 def limit_table(summary: Json) -> Table:
     """Return how `limit` judged each value, how sure its edge is, and why the loop fails beyond it."""
     if summary["method"] == "exact":

@@ -61,6 +61,13 @@ class RunSet(NamedTuple):
         return Ensemble(self.numbers, 1, variations)
 
 
+def level_text(name: str, level: Any) -> str:
+    """Return a condition's level as a scenario would write it."""
+    if name == "frequency":
+        return f"[{level[0]:g}, {level[1]:g}]"
+    return f"{100 * level:g}%" if name == "model_error" else f"{level:g}"
+
+
 def _applies(name: str, scenario: Scenario) -> bool:
     """Return whether a condition changes anything in this scenario."""
     if name == "frequency":

@@ -3,7 +3,7 @@
 from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
 from netquant.scenario.scenario import Scenario
-from netquant.tuning.conditions import AS_STATED, Conditions
+from netquant.tuning.conditions import AS_STATED, Conditions, level_text
 from netquant.tuning.cost import traffic_cost
 from netquant.tuning.goal import Goal
 from netquant.tuning.judging import SHARE, Verdict
@@ -13,6 +13,7 @@ _FIGURES = (
     *("scheme", "uplink_rate", "downlink_rate", "packet_rate", "load", "deadline", "settling_time"),
     *("median_settling_time", "share_settled", "peak_input", "range_used", "fresh_runs", "duration", "runs"),
 )
+_MODEL_ERRORS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _OF_THE_NOMINAL = ("scheme", "uplink_rate", "downlink_rate", "packet_rate", "load", "settling_time")
 
 
@@ -68,10 +69,12 @@ def nominal(goal: Goal, first: Verdict | None, winner: Verdict | None) -> Json |
     return {key: best[key] for key in _OF_THE_NOMINAL}
 
 
-def _level_text(name: str, level: object) -> str:
-    if isinstance(level, tuple):
-        return f"[{level[0]:g}, {level[1]:g}]"
-    return f"{100 * level:g}%" if name == "model_error" and isinstance(level, float) else f"{level:g}"
+def model_error_borne(winner: Verdict, margins: Json | None) -> float | None:
+    """Return the largest of a few round model errors that the winner was seen to bear."""
+    if margins is None or "model_error" not in margins:
+        return None
+    borne = [error for error in _MODEL_ERRORS if error <= margins["model_error"]["value"]]
+    return float(max([winner.conditions.level("model_error"), *borne]))
 
 
 def warnings(winner: Verdict, long_runs: Json | None) -> list[str]:
@@ -79,9 +82,9 @@ def warnings(winner: Verdict, long_runs: Json | None) -> list[str]:
     met, texts = winner.conditions, []
     for name in met.missed:
         instead = (
-            f"only at {_level_text(name, met.levels[name])}" if name in met.active else "at no level that was tried"
+            f"only at {level_text(name, met.levels[name])}" if name in met.active else "at no level that was tried"
         )
-        texts.append(f"The condition {name} = {_level_text(name, met.asked[name])} is not met: it holds {instead}.")
+        texts.append(f"The condition {name} = {level_text(name, met.asked[name])} is not met: it holds {instead}.")
     if long_runs is not None and long_runs["excursions"] > (1 - SHARE) * long_runs["runs"]:
         texts.append(
             f"In {long_runs['excursions']} of {long_runs['runs']} runs of {time_text(long_runs['duration'])} the loop "

@@ -6,6 +6,7 @@ from netquant.analysis.data_rate_floor import data_rate_floor, floor_warnings
 from netquant.core.progress import Progress
 from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
+from netquant.limits.margins import find_margins
 from netquant.montecarlo.durations import duration_for
 from netquant.montecarlo.pools import Pool
 from netquant.readers.section import plain_data
@@ -104,6 +105,13 @@ class Tuner:
         table: Json = plain_data(overrides.apply(scenario.written, chosen | {"name": scenario.name}))
         return table
 
+    def _margins(self, winner: Verdict, pool: Pool, progress: Progress) -> Json | None:
+        """Return the winner's margins, or None if the user interrupts."""
+        if progress.stopping:
+            return None
+        quiet: Progress = Progress(report=lambda _done, _total: setattr(quiet, "stopping", progress.stopping))
+        return find_margins(self._goal.source.changed(winner.fresh.settings), winner.deadline, pool, quiet)
+
     def run(self, pool: Pool, progress: Progress) -> tuple[Json, Json | None]:
         """Search, and return the content of tune.json and the scenario of the winner or of the nearest miss."""
         goal, (search, verdict) = self._goal, self._search(pool, progress)
@@ -132,4 +140,7 @@ class Tuner:
             content["warnings"] += floor_warnings(content["uplink_rate"], floor, tuned.encoder.send == "on-change")
             content["warnings"] += summary.warnings(winner, content["long_runs"])
             content["assumptions"] = summary.assumptions(tuned)
+            content["margins"] = margins = self._margins(winner, pool, progress)
+            content["model_error_borne"] = summary.model_error_borne(winner, margins)
+            content["interrupted"] = progress.stopping
         return content, self._scenario(verdict) if verdict else None
