@@ -12,7 +12,7 @@ from netquant.core.types import NS, Array
 from netquant.limits.saved import LimitRecord, MarginsRecord
 from netquant.notebook import in_python
 from netquant.readers.values import as_number
-from netquant.reports import answers, run_tables, search_tables
+from netquant.reports import answers, run_tables, search_tables, tuning_tables
 from netquant.reports.answers import Answer
 from netquant.reports.formatting import Table
 from netquant.reports.margins import margins_answer, table_of
@@ -271,7 +271,7 @@ class Tuning(TuningRecord):
         return f"<Tuning {self.summary['name']!r}: {answers.tuning_headline(self.summary).removesuffix('.')}>"
 
     def _repr_html_(self) -> str:
-        table = search_tables.tuning_table(self.summary, self.scenario)
+        table = tuning_tables.tuning_table(self.summary, self.scenario)
         rows = [(label, in_python(text)) for label, text in table.rows]
         return _card(self.summary["name"], Answer(answers.tuning_headline(self.summary)), Table("", rows))
 

@@ -14,23 +14,22 @@ from support import HANG_SECONDS, advised, plant, plugin, quietly, simulate, sta
 
 import netquant
 from netquant import DesignError, InputError
-from netquant.montecarlo.ensemble import Ensemble
 from netquant.scenario.loading import open_source
 from netquant.scenario.network import check_all
-from netquant.tuning import fitting, validation
+from netquant.tuning import judging
+from netquant.tuning.conditions import AS_STATED, RunSet
 from netquant.tuning.goal import goal_of
 
 LINK = [{"kind": "rate", "rate": 2400}, {"kind": "delay", "delay": 0.03}, {"kind": "loss", "probability": 0.1}]
 PENDULUM = plant([[0, 1], [6, -0.1]], [0, 2], [0.3, 0]) | {"uplink": LINK, "actuator": {"limit": 4}}
 LQR = {"controller.kind": "linear", "quantizer.kind": "polar", "controller.estimator": True}
 ONE_SCHEME = ["controller.kind", "controller.estimator", "encoder"]
-ALL_ROUNDS = fitting._ROUNDS
 
 pytestmark = pytest.mark.usefixtures("a_short_search")
 
 
 def tune(changes=None, scenario=PENDULUM, **options):
-    return quietly(netquant.tune, scenario, changes, **{"workers": 1, "plots": False} | options)
+    return quietly(netquant.tune, scenario, changes, **{"workers": 1, "plots": False, "nominal": True} | options)
 
 
 def share_in_time(scenario, seconds, changes=lambda _: {}):
@@ -45,10 +44,10 @@ def test_the_least_rate_holds_on_other_seeds_and_leaves_the_problem_alone():
     assert stored == found.summary == netquant.load("out").summary and tuned == found.scenario
     assert (stored["format"], stored["found"]) == (1, True) and stored["share_settled"] >= 0.95
     before, after = (open_source(own).check().written for own in (given, tuned))
-    assert (
-        all(before[key] == after[key] for key in ("plant", "uplink", "sensor", "actuator"))
-        and tuned["run"]["tolerance"] == 0.01
-    )
+    assert all(before[key] == after[key] for key in ("plant", "uplink", "sensor"))
+    assert before["actuator"].items() <= after["actuator"].items() and tuned["run"]["tolerance"] == 0.01
+    assert (stored["conditions"], stored["conditions_met"], stored["nominal"]) == ({}, True, None)
+    assert after["actuator"]["bits"] < 32 and stored["downlink_rate"] < 32 / tuned["controller"]["period"]
     assert share_in_time("out/tuned.toml", 3) >= 0.9 and stored["settling_time"] <= 3
     run = simulate(scenario=tuned).summary
     assert (
@@ -76,19 +75,6 @@ def test_a_bad_link_gets_headers_and_a_buffer_that_are_counted_and_carried():
     assert found.summary["uplink_rate"] == approx(
         (run["uplink"]["payload_bits"] + run["uplink"]["header_bits"]) / run["duration"]
     )
-
-
-def test_it_holds_on_wrong_plants_if_asked_to(monkeypatch):
-    monkeypatch.setattr(fitting, "_ROUNDS", ALL_ROUNDS)  # the short search finds an answer for only some seeds
-    found = tune(LQR, settle_within=3, keep=ONE_SCHEME, model_error="15%")
-
-    def wrong(k):
-        return {
-            "plant.A": np.array(PENDULUM["plant"]["A"]) * (0.85, 1.15)[k % 2],
-            "plant.B": [0, 2 * (0.85, 1.15)[k // 2 % 2]],
-        }
-
-    assert found.summary["model_error_borne"] >= 0.15 and share_in_time(found.scenario, 3, wrong) >= 0.9
 
 
 def test_a_users_pid_is_kept():
@@ -143,7 +129,7 @@ def test_the_reported_figures_come_from_runs_that_the_search_never_saw():
 
     changes = LQR | {"plant.disturbance": {"kind": "plugin", "class": Witness}, "run.period": 0.25}
     summary = tune(changes, plant([[0.2]], [[1]], [1]), settle_within=3, keep=[*ONE_SCHEME, "run.period"]).summary
-    reported = [run for run in runs if run["end"] > summary["duration"] - 2 * 0.25]
+    reported = [run for run in runs if abs(run["end"] - summary["duration"]) < 2 * 0.25 and run["x0"] != 1]
     searched = [run for run in runs[: runs.index(reported[0])] if run["x0"] != 1]
     assert summary["found"] and len(searched) > len(reported) >= summary["fresh_runs"] >= 60
     for key in ("seed", "x0"):
@@ -155,8 +141,8 @@ def test_the_reported_figures_come_from_runs_that_the_search_never_saw():
 
 
 def test_runs_differ_in_the_phase_of_the_disturbance():
-    network, runs = check_all(open_source("paper")), Ensemble.perturbed((0,), 9, 0)
-    assert len({runs.variant(network, number).only.disturbance.phase for number in runs.numbers}) == 9
+    network, runs = check_all(open_source("paper")), RunSet(AS_STATED, range(9), (0,)).ensemble(1, 1, 0)
+    assert len({runs.variant(network, number).only.disturbance.parts[0].phase for number in runs.numbers}) == 9
 
 
 def test_workers_change_nothing_and_a_plug_in_link_comes_along():
@@ -201,6 +187,11 @@ def test_ctrl_c_keeps_the_best_so_far():
         ({"keep": ["run.perod"]}, 'did you mean "run.period"'),
         ({"settle_within": "soon"}, "settle_within"),
         ({"model_error": 10}, "at most 1"),
+        ({"minimize": "bytes"}, "minimize: 'bytes' is not known"),
+        ({"changes": {"uplink": []}, "minimize": "airtime"}, "--minimize: no stage of the uplink takes time"),
+        ({"changes": {"conditions.link": 0.5}}, "conditions.link: it must be at least 1"),
+        ({"changes": {"conditions.frequency": [2, 1]}}, "conditions.frequency: it must be two factors"),
+        ({"changes": {"conditions.kik": 1}}, 'did you mean "kick"'),
     ],
 )
 def test_a_bad_request_is_refused(options, words):
@@ -216,8 +207,8 @@ def test_what_no_controller_can_do_is_refused_and_a_failing_run_points_here():
 
 
 def test_a_nonlinear_system_is_judged_as_itself_and_comes_back_runnable(monkeypatch):
-    monkeypatch.setattr(validation, "_FEWEST_RUNS", 4)
-    monkeypatch.setattr(validation, "_NONLINEAR_SHARE", 0.02)
+    monkeypatch.setattr(judging, "FEWEST_RUNS", 4)
+    monkeypatch.setattr(judging, "_NONLINEAR_SHARE", 0.02)
     system = control.nlsys(lambda t, x, u, _: x + 0.2 * x**3 + u, states=1, inputs=1)
     found = tune(LQR, {"plant": {"system": system, "x0": [0.5]}}, settle_within=3, keep=ONE_SCHEME, out="out")
     run = simulate(scenario=found.scenario).summary

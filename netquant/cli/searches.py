@@ -78,7 +78,7 @@ def tune(
 ) -> None:
     """Find the quantizer, bits, periods and controller for your plant and links, and write them as a scenario."""
     source = options.open_scenario(scenario, settings)
-    from netquant.reports import answers, search_tables
+    from netquant.reports import answers, tuning_tables
     from netquant.tuning.goal import goal_of
     from netquant.tuning.saved import scenario_file
     from netquant.workflows import Destination, make_tuning
@@ -90,7 +90,10 @@ def tune(
         result = make_tuning(goal, destination, progress, workers, scheduler)
     with warn_if_printing_fails():
         say(f"{result.summary['name']}: {answers.tuning_headline(result.summary)}")
-        say_table(search_tables.tuning_table(result.summary, result.scenario).rows)
+        say_table(tuning_tables.tuning_table(result.summary, result.scenario).rows)
+        for table in tuning_tables.margins_tables(result.summary):
+            say()
+            say_table([table.header, *table.rows])
     if result.scenario is not None and result.folder is not None:
         say(f"\nScenario: {result.folder / scenario_file(result)}")
     say_where(result.folder, destination.report)

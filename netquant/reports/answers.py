@@ -169,7 +169,11 @@ def tuning_headline(summary: Json) -> str:
     """Return the scheme and the rates that `tune` found, or that it found nothing."""
     if summary["found"]:
         rates = _rates_text(summary["uplink_rate"], summary["downlink_rate"])
-        return f"It settles within {time_text(summary['settling_time'])} on {rates}, with {summary['scheme']}."
+        text = f"It settles within {time_text(summary['settling_time'])} on {rates}, with {summary['scheme']}."
+        asked = summary.get("conditions_asked", {})
+        if missed := [name for name, level in asked.items() if summary["conditions"][name] != level]:
+            return f"{text} It does not meet every condition: it misses {' and '.join(missed)}."
+        return f"{text} It meets every condition." if asked else text
     within = "" if summary["settle_within"] is None else f" within {time_text(summary['settle_within'])}"
     text = f"Nothing was found that settles{within} in 95% of runs"
     if summary["nearest_miss"] and summary["nearest_miss"]["share_settled"] >= _REQUIRED_SHARE:

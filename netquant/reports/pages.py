@@ -28,6 +28,7 @@ from netquant.reports.figures.searches import frontier_pictures, limit_pictures
 from netquant.reports.figures.sweep import sweep_pictures, varied_keys
 from netquant.reports.figures.trajectory import run_pictures
 from netquant.reports.margins import margins_answer, table_of
+from netquant.reports.tuning_tables import margins_tables, runs_tables, tuning_table
 from netquant.results.run_files import RunRecord
 from netquant.results.storage import atomic, write_text
 from netquant.scenario import overrides
@@ -163,11 +164,11 @@ def write_tuning_report(tuning: TuningRecord, folder: Path) -> Path:
     first_obstacle = next(iter(summary["obstacles"]), "")
     return _write_page(
         folder,
-        itertools.chain(frontier_pictures(summary), trajectories),
+        itertools.chain(margin_pictures(summary.get("margins")), frontier_pictures(summary), trajectories),
         name=summary["name"],
         answer=answers.Answer(answers.tuning_headline(summary), first_obstacle, summary["warnings"]),
         diagrams=_run_diagrams(run) if run else [],
-        above=[search_tables.tuning_table(summary, tuning.scenario)],
+        above=[*margins_tables(summary), tuning_table(summary, tuning.scenario), *runs_tables(summary)],
         below=[run_tables.run_table(run.summary), run_tables.link_table(run.summary, brief=True)] if run else [],
         scenario=tomli_w.dumps(tuning._written or tuning.scenario or {}),
     )

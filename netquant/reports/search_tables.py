@@ -1,10 +1,9 @@
-"""The tables of the commands that search over many runs: `sweep`, `tune` and `limit`."""
+"""The tables of the commands that search over many runs: `sweep` and `limit`."""
 
 from netquant.core.types import Json
-from netquant.core.wording import amount, time_text
-from netquant.parts.quantizers import QUANTIZERS
+from netquant.core.wording import amount
 from netquant.reports.answers import why_beyond_limit
-from netquant.reports.formatting import Row, Table, limit_value_text, percent, sending_text, setting_text
+from netquant.reports.formatting import Table, limit_value_text, setting_text
 from netquant.sweeps.groups import Group
 
 _MOST_SETTINGS = 500  # results.csv has them all, and a longer table makes the page slow

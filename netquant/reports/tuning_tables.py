@@ -50,18 +50,22 @@ def _conditions_rows(summary: Json) -> list[Row]:
     rows: list[Row] = [("conditions met", ", ".join(levels) or "none was asked for")]
     if nominal := summary["nominal"]:
         rate = f"{amount(nominal['uplink_rate'], 'bit/s')} of uplink"
-        rows.append(("without conditions", f"{time_text(nominal['settling_time'])} on {rate}, with {nominal['scheme']}"))
+        rows.append(
+            ("without conditions", f"{time_text(nominal['settling_time'])} on {rate}, with {nominal['scheme']}")
+        )
     return rows
 
 
 def _long_run_rows(runs: Json | None) -> list[Row]:
     """Return how often the loop falls in long runs, and how often it leaves the tolerance."""
+    if runs is None:
+        return []
     rows: list[Row] = []
-    for name, label in (("falls", "falls"), ("excursions", "leaves the tolerance")) if runs else ():
-        assert runs is not None
+    for name, label in (("falls", "falls"), ("excursions", "leaves the tolerance")):
         text = f"in {runs[name]} of {runs['runs']} runs of {time_text(runs['duration'])}"
-        if (bound := runs[f"{name}_per_hour_bound"]) is not None:
-            text += f": {amount(runs[f'{name}_per_hour'], digits=2)} an hour, and below {amount(bound, digits=2)} with 95% confidence"
+        if runs[name] < runs["runs"]:
+            rate, bound = (amount(runs[f"{name}_per_hour{end}"], digits=2) for end in ("", "_bound"))
+            text += f": {rate} an hour, and below {bound} with 95% confidence"
         rows.append((label, text))
     return rows
 
