@@ -21,6 +21,7 @@ def _work_in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def a_short_search(monkeypatch):
+    from netquant.limits import margins
     from netquant.tuning import choosing, fitting, frontier, judging
 
     monkeypatch.setattr(fitting, "NOMINAL_ROUNDS", (fitting.Round(99, 1, 1, 4, 1.0), fitting.Round(1, 3, 2, 8, 0.8)))
@@ -32,3 +33,4 @@ def a_short_search(monkeypatch):
     monkeypatch.setattr(judging, "RUNS_AS_STATED", 60)
     monkeypatch.setattr(judging, "_RUNS_FOR_A_CONDITION", 20)
     monkeypatch.setattr(judging, "_LONG_RUNS", 2)
+    monkeypatch.setattr(margins, "_QUICK", margins.Effort(runs=4, enough=2, ratio=8.0, precision=0.4, checks=0))

@@ -19,25 +19,17 @@ WATCHED = 2.0  # a run goes on for so many deadlines after its own
 LONG_WATCHED = 100.0  # and a long run for so many
 _CHOOSING, _LASTING = 1, 2  # streams of runs, so that no two steps share a run
 _SCREENING_RUNS = 4  # or one for each condition
-_RUNS, _FEWEST_RUNS = 120, 30  # for the condition that fails most, and for one that never does
-_MOST_FAILURES = 1  # under each condition. This is stricter than the judging, so that a choice seldom fails there.
-_BARELY_TRIED, _BARELY_FAILURES = 6, 5  # if no candidate passes that, so many are tried with so many failures allowed
-_LONG_RUNS, _MOST_POSTPONED = 10, 4  # after so many candidates that fail a long run, the first is taken anyway
-_MARGIN = 0.15  # on the miss, so that the choice also holds for starts that are a little different
+_RUNS, _FEWEST_RUNS = 160, 50  # for the condition that fails most, and for one that never does
+_FAILING_SHARE = 0.02  # under each condition. This is stricter than the judging, so that a choice seldom fails there.
+_BARELY_TRIED, _BARELY_FAILING = 6, 0.05  # if no candidate passes that, so many are tried with this share allowed
+_LONG_RUNS, _MOST_POSTPONED = 16, 3  # after so many candidates that fail a long run, the first is taken anyway
+_MARGIN = 0.1  # on the miss, so that the choice also holds for starts that are a little different
 _SLACK = 1.3  # on the fitting's deadline, if the user has given none: about twice the best time in all
 _RECENT_MEANS = 4  # the optimizer's mean is noisy, so its last few are averaged
 # These are steps of the period and of the bits, for the best scheme's mean and for the other positions.
 _FINE_BACK_OFF = (
-    (0.6, 0),
-    (0.3, 0),
-    (0, 0),
-    (-0.3, 0),
-    (-0.6, 0),
-    (0, 1),
-    (-0.5, 1),
-    (-1, 0),
-    (-1, 1),
-    (-2, 1),
+    *((steps, 0) for steps in (1.2, 0.8, 0.5, 0.25, 0, -0.25, -0.5, -0.8, -1.2)),
+    *((steps, 1) for steps in (1.2, 0.8, 0.4, 0, -0.5, -1, -2)),
     (-4, 2),
 )
 _BACK_OFF = ((0, 0), (-0.5, 0), (-1.5, 1))
@@ -46,7 +38,7 @@ _LEADERS, _BEST_POSITIONS = 2, 2  # the schemes that are considered, and the pos
 _INPUT_BITS = (6, 8, 10, 12, 16, 20, 24)
 _SPARE_INPUT_BITS = 2  # beyond the fewest that cost nothing in a few runs
 _INPUT_HEADROOM = 8.0  # an actuator without a limit gets a range of so many times its peak, so that it never saturates
-_HARMLESS_MISS, _HARMLESS_RISE, _HARMLESS_DELAY = -1.5, 0.1, 1.03  # what a quantized input may do to a miss or a time
+_HARMLESS_MISS, _HARMLESS_RISE, _HARMLESS_DELAY = -1.0, 0.15, 1.05  # what a quantized input may do to a miss or a time
 
 
 def _positions(search: SearchState) -> list[Array]:
@@ -104,7 +96,7 @@ class Choosing:
         for name in sorted(blame, key=lambda name: -blame[name]):
             runs = max(round(most_runs * math.sqrt(blame[name] / max(blame.values()))), fewest_runs)
             sets.append(self.conditions.run_set(name, range(runs), (*self._fitting.stream, _CHOOSING)))
-        return RunPlan(sets, self.deadline, WATCHED, _MARGIN, _MOST_FAILURES, with_scenario=True, on_model=True)
+        return RunPlan(sets, self.deadline, WATCHED, _MARGIN, _FAILING_SHARE, with_scenario=True, on_model=True)
 
     def _passing(self, points: Sequence[Point], plan: RunPlan) -> list[Candidate]:
         """Return those of the points that get through all of the plan's runs."""
@@ -119,7 +111,10 @@ class Choosing:
 
     def _screened(self) -> list[Candidate]:
         """Return those of the shortlist that get through a few runs, the smooth and cheap ones first."""
-        screened = self._passing(_shortlist(self._fitting.searches), self._plan(_SCREENING_RUNS, 1))
+        screened = self._passing(
+            _shortlist(self._fitting.searches),
+            self._plan(_SCREENING_RUNS, 1)._replace(failing_share=1 / _SCREENING_RUNS),
+        )
         screened.sort(key=lambda each: traffic_cost(self._goal, each.evaluation) if self._goal.deadline else each.cost)
         return sorted(screened, key=lambda each: not self._is_smooth(each))
 
@@ -135,7 +130,7 @@ class Choosing:
     def _barely_holding(self, screened: list[Candidate]) -> list[Candidate]:
         """Return those of a few candidates that might just pass the judging, with the fewest failures first."""
         places = np.unique(np.linspace(0, len(screened) - 1, min(len(screened), _BARELY_TRIED)).round())
-        plan = self._plan(_RUNS, _FEWEST_RUNS)._replace(margin=0.0, most_failures=_BARELY_FAILURES)
+        plan = self._plan(_RUNS, _FEWEST_RUNS)._replace(margin=0.0, failing_share=_BARELY_FAILING)
         holding = self._passing([screened[int(place)].point for place in places], plan)
         return sorted(holding, key=lambda each: each.evaluation.failures)
 
@@ -153,16 +148,16 @@ class Choosing:
         yield from candidates
 
     def _lasts(self, candidate: Candidate) -> bool:
-        """Return whether the candidate stays within the tolerance in some long runs, if it is to bear conditions."""
+        """Return whether it stays within the tolerance in all long runs but one, if it is to bear conditions."""
         if not self.conditions.applicable:
             return True
         stream, half = (*self._fitting.stream, _LASTING), _LONG_RUNS // 2
         halves = [self.conditions.run_set(AS_STATED, range(start, start + half), stream) for start in (0, half)]
         plans = [
-            RunPlan([runs], self.deadline, LONG_WATCHED, most_failures=0, on_model=True, coarse=True) for runs in halves
+            RunPlan([runs], self.deadline, LONG_WATCHED, on_model=True, coarse=True, most_in_all=1) for runs in halves
         ]
         evaluations = self._evaluator.evaluate([(candidate.point, plan) for plan in plans])
-        return all(each is None or each.reason is None for each in evaluations)
+        return sum(each.failures for each in evaluations if each is not None) <= 1
 
     def _input_keys(self, candidate: Candidate, bits: int) -> Json:
         scenario, keys = self._goal.scenario, {"actuator.bits": bits}
@@ -176,14 +171,19 @@ class Choosing:
         point = candidate.point
         if "input bits" in point.scheme.parameters or {"actuator.bits", "actuator.range"} & self._goal.kept.keys():
             return candidate
-        plan = self._plan(_SCREENING_RUNS, 1)._replace(most_failures=math.inf)
+        plan = self._plan(_SCREENING_RUNS, 1)._replace(failing_share=1.0)
         points = [point._replace(more_keys=self._input_keys(candidate, bits)) for bits in _INPUT_BITS]
         exact, *quantized = self._evaluator.evaluate([(each, plan) for each in (point, *points)])
         for bits, runs in zip(_INPUT_BITS, quantized, strict=True):
             if exact is None or runs is None or runs.reason or len(runs.runs) != len(exact.runs):
                 continue
-            as_close = runs.worst.miss <= max(exact.worst.miss + _HARMLESS_RISE, _HARMLESS_MISS)
-            if as_close and runs.column("time").mean() <= _HARMLESS_DELAY * exact.column("time").mean():
+            both = (runs.column("miss") <= 0) & (exact.column("miss") <= 0)
+            if runs.failures > exact.failures or not both.any():
+                continue
+            as_close = runs.column("miss")[both].max() <= max(
+                exact.column("miss")[both].max() + _HARMLESS_RISE, _HARMLESS_MISS
+            )
+            if as_close and runs.column("time")[both].mean() <= _HARMLESS_DELAY * exact.column("time")[both].mean():
                 keys = self._input_keys(candidate, bits + _SPARE_INPUT_BITS)
                 return candidate._replace(point=point._replace(more_keys=keys))
         return candidate

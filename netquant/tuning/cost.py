@@ -70,7 +70,7 @@ def _cost(evaluator: Evaluator, scheme: Scheme, evaluation: Evaluation) -> float
     if evaluation.reason is not None:  # It was given up, so it ranks below all that were tried to the end.
         return FAILED + _GIVEN_UP + max(evaluation.worst.miss, 0.0) / (1 + runs - evaluation.failures)
     if evaluation.failures > most_fitting_failures(runs):
-        return FAILED + doubt
+        return FAILED + max(doubt + _TIE_WEIGHT * _log(evaluation.mean("packet_rate") * evaluator.guess.period), 0.0)
     roughness = evaluation.mean("roughness") / CHATTER if minds_chatter(goal, scheme) else 0.0
     chatter = max(min(roughness, _MOST_CHATTER) - _NEARLY_CHATTER, 0)
     excess = math.log(max(evaluation.mean("peak_input") / evaluator.guess.modest_input, 1.0))

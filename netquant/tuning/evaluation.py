@@ -55,8 +55,8 @@ class RunPlan(NamedTuple):
     deadline: float
     watched: float  # a run goes on for so many deadlines after its own
     margin: float = 0.0  # see `Criterion.margin`
-    most_failures: float = math.inf  # after more in one set, the candidate is given up
-    most_in_all: float = math.inf  # and likewise in all sets together
+    failing_share: float = 1.0  # once a larger share of one set has failed, the candidate is given up
+    most_in_all: float = math.inf  # and likewise after more failures than this in all sets together
     with_scenario: bool = False  # the scenario itself runs first, for at least its own duration
     on_model: bool = False  # a nonlinear plant's linear model runs in its place
     coarse: bool = False  # it is judged quickly: on a coarse grid, and not over whole cycles
@@ -215,7 +215,7 @@ def _try_settings(evaluation: Evaluation, job: _Job, progress: Progress) -> None
             evaluation.runs.append(_figures(runs, number, trial.loops[""], criterion.miss(trial.loops[""])))
             evaluation.work += work_done(trial)
             failures += not trial.succeeded
-            most_failures = plan.most_failures if runs.stream else 0  # the scenario itself must not fail
+            most_failures = plan.failing_share * len(runs.numbers) if runs.stream else 0  # the scenario must not fail
             if failures > most_failures or evaluation.failures > plan.most_in_all or progress.stopping:
                 evaluation.reason = "It misses the tolerance."
                 return

@@ -31,19 +31,19 @@ class Round(NamedTuple):
 
 
 NOMINAL_ROUNDS = (Round(99, 1, 2, 10, 1.0), Round(3, 4, 2, 20, 1.0), Round(2, 5, 2, 20, 0.9), Round(1, 10, 3, 30, 0.7))
-STURDY_ROUNDS = (Round(99, 2, 2, 20, 1.0), Round(3, 6, 2, 30, 1.0), Round(2, 10, 3, 40, 0.8), Round(1, 18, 3, 60, 0.6))
+STURDY_ROUNDS = (Round(99, 2, 2, 20, 1.0), Round(3, 5, 2, 30, 1.0), Round(2, 14, 2, 40, 0.8), Round(1, 14, 3, 60, 0.6))
 _STREAM = 0  # of the fitting's runs; the later steps have others
 _POPULATION = 8
 _START_STEPS = (-7, -4, -2, 0, 3)  # steps of the period that are tried as a start
 _RECENT, _RANK = 3 * _POPULATION, 3  # a scheme's score is its fourth best recent cost, since the best may be luck
 _WATCHED = 0.75  # a run goes on for so many deadlines after its own
-_BOLDER = 0.5  # steps of the period, by which the setting that looks for hard runs is beyond the mean
-_MOST_WORK, _MOST_WORK_TO_WORK = 2.5e4, 2e5  # for each deadline of a run: at first, and once nothing cheaper has worked
+_BOLDER = 0.3  # steps of the period, by which the setting that looks for hard runs is beyond the mean
+_MOST_WORK, _MOST_WORK_TO_WORK = 2.5e4, 8e4  # for each deadline of a run: at first, and once nothing cheaper has worked
 _GENEROUS_STEPS = (0, -3, -6, -9)  # steps of the period that are tried when nothing works
 # If more than this share of the fresh runs fail under some condition, the misses weigh more against the rate.
-_USUAL_FAILURES, _MOST_CAUTION = 0.025, 6.0
+_USUAL_FAILURES, _MOST_CAUTION = 0.05, 6.0
 _SAFER_STEPS = (0, -1.5, -3, -5)  # steps of the period that are tried once some hard runs are known
-_DRIFT_WEIGHT = 0.002  # four steps from the centre then cost 3% of the rate
+_DRIFT_WEIGHT = 0.001  # five steps from the centre then cost 2.5% of the rate
 _BUDGET, _LEAST_SHARE = 6e7, 0.3  # once so much work is done, a round has only this share of its generations
 _MOST_REPEATS = 5  # of rounds in which nothing worked
 _NEARLY_MET = 0.12  # a condition that fails in at most this share of fresh runs is not given up while fitting
@@ -91,6 +91,12 @@ def _starts(scheme: Scheme, known: Array | None) -> list[Array]:
     return starts if known is None else starts + _finer_and_faster(scheme, known, _GENEROUS_STEPS[:3], [1])
 
 
+def _best(searches: list[SearchState], count: int, favourite: str | None) -> list[SearchState]:
+    """Return so many of the searches with the best scores. From the second place on, the favourite comes first."""
+    leader, *others = sorted(searches, key=lambda search: search.score)
+    return [leader, *sorted(others, key=lambda search: search.scheme.name != favourite)][:count]
+
+
 def _mirrored_points(optimizer: Any) -> list[Array]:
     """Return a generation in pairs on opposite sides of the mean, so that parameters which do not matter stay put."""
     points = [optimizer.ask() for _ in range(_POPULATION // 2)]
@@ -123,10 +129,11 @@ class Fitting:
         self.stream = (len(conditions.active),)  # keeps the runs of a search with conditions apart from one without
         self.hard_runs = HardRuns(conditions, (*self.stream, _STREAM, self._goal.scenario.seed))
 
-    def run(self, known: dict[str, Array]) -> None:
+    def run(self, known: dict[str, Array], favourite: str | None = None) -> None:
         """Fill `searches`, until the last round ends or the user interrupts.
 
-        `known` has good positions by the name of their scheme.
+        `known` has good positions by the name of their scheme. The scheme named `favourite` has done best in an
+        earlier search, and so stays in while any two do.
         """
         rounds, progress = STURDY_ROUNDS if self.conditions.active else NOMINAL_ROUNDS, self._evaluator.progress
         starts = [_starts(search.scheme, known.get(search.scheme.name)) for search in self.searches]
@@ -141,7 +148,7 @@ class Fitting:
         for number, each in enumerate(_with_equal_effort(rounds, searches) if is_a_rival else rounds):
             while searches and not progress.stopping:
                 self._follow_the_best(searches)
-                searches = sorted(searches, key=lambda search: search.score)[: each.schemes]
+                searches = _best(searches, each.schemes, favourite)
                 self._run_round(searches, each)
                 if progress.stopping or min(search.score for search in searches) < FAILED:
                     break

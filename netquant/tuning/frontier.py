@@ -34,7 +34,7 @@ def frontier(evaluator: Evaluator, searches: list[SearchState], deadline: float,
     """Return the points of every scheme."""
     most = None if evaluator.goal.scenario.is_linear else 1
     points = [candidate.point for search in searches for candidate in _pareto_front(search)[:most]]
-    plan = RunPlan([RunSet(AS_STATED, range(_RUNS), stream)], _SLACK * deadline, _WATCHED, most_failures=1)
+    plan = RunPlan([RunSet(AS_STATED, range(_RUNS), stream)], _SLACK * deadline, _WATCHED, most_in_all=1)
     evaluations = evaluator.evaluate([(point, plan) for point in points])
     return [
         {

@@ -75,7 +75,7 @@ def judge(
     untried = conditions.active if Verdict(point, deadline, fresh, conditions).settles else []
     while untried:
         sets = [conditions.run_set(name, range(runs), (*stream, conditions.steps.get(name, 0))) for name in untried]
-        plans = [RunPlan([each], deadline, _WATCHED, most_failures=round((1 - SHARE) * runs)) for each in sets]
+        plans = [RunPlan([each], deadline, _WATCHED, most_in_all=round((1 - SHARE) * runs)) for each in sets]
         if (measured := _measure(evaluator, point, plans, _RUNS_IN_A_JOB)) is None:
             return None
         met = [each for each in measured if each.reason is None and each.share_in_time >= SHARE]

@@ -59,7 +59,10 @@ class Search:
         deadline = self._goal.deadline or _SLOWER * seconds
         fitting = Fitting(evaluator, self._worth_trying(earlier), self._conditions, deadline, on_generations)
         self.searches = fitting.searches
-        fitting.run({} if earlier is None else self._positions_from(earlier))
+        if earlier is None or earlier.verdict is None:
+            fitting.run({})
+        else:
+            fitting.run(self._positions_from(earlier), favourite=earlier.verdict.point.scheme.name)
         choosing, verdicts = Choosing(evaluator, fitting), list[Verdict]()
         for attempt, choice in enumerate(itertools.islice(choosing.choices(), _VERDICTS)):
             stream = (*fitting.stream, _JUDGING, attempt)
