@@ -13,7 +13,10 @@ from support import plant, quietly, simulate
 import netquant
 from netquant.core.progress import Progress
 from netquant.montecarlo.criterion import Criterion
+from netquant.montecarlo.durations import Lasting
+from netquant.montecarlo.ensemble import Ensemble
 from netquant.montecarlo.runner import MonteCarlo
+from netquant.montecarlo.variations import WrongPlants
 from netquant.runs.prepare import design_loops
 from netquant.scenario.loading import open_source
 from netquant.scenario.network import check_all
@@ -162,8 +165,10 @@ def test_a_nonlinear_plant_can_be_wrong_too():
         def derivative(self, time, x, u):
             return A @ x + [0, 2 * u[0]]
 
-    plain, given = (
-        runs_under("model_error", changes)[2].trial(1, Progress()) for changes in ({}, {"plant.class": Linear})
-    )
-    assert given.loops[""].metrics.peak_state == approx(plain.loops[""].metrics.peak_state, rel=1e-6)
-    assert given.loops[""].metrics.peak_input == approx(plain.loops[""].metrics.peak_input, rel=1e-6)
+    def peak(changes):
+        network = runs_under(AS_STATED, changes)[0]
+        runs = MonteCarlo(network, design_loops(network), Ensemble(variations=[WrongPlants((1,), 0.2), Lasting(1, 0)]))
+        return runs.trial(1, Progress()).loops[""].metrics.peak_state
+
+    assert peak({"plant.class": Linear}) == approx(peak({}), rel=1e-6)
+    assert peak({}) != approx(simulate(scenario=runs_under(AS_STATED)[0].only.written).summary["peak_state"], rel=0.01)

@@ -11,7 +11,7 @@ from netquant.parts.quantizers import QUANTIZERS
 from netquant.results.metrics import CHATTER
 from netquant.tuning.conditions import AS_STATED
 from netquant.tuning.cost import Candidate, candidate_at, minds_chatter, traffic_cost
-from netquant.tuning.evaluation import Evaluator, Point, RunPlan, blamed_conditions
+from netquant.tuning.evaluation import Evaluation, Evaluator, Point, RunPlan, blamed_conditions
 from netquant.tuning.fitting import Fitting, SearchState
 from netquant.tuning.scenario_keys import within_bounds
 
@@ -38,7 +38,7 @@ _LEADERS, _BEST_POSITIONS = 2, 2  # the schemes that are considered, and the pos
 _INPUT_BITS = (6, 8, 10, 12, 16, 20, 24)
 _SPARE_INPUT_BITS = 2  # beyond the fewest that cost nothing in a few runs
 _INPUT_HEADROOM = 8.0  # an actuator without a limit gets a range of so many times its peak, so that it never saturates
-_HARMLESS_MISS, _HARMLESS_RISE, _HARMLESS_DELAY = -1.0, 0.15, 1.05  # what a quantized input may do to a miss or a time
+_HARMLESS_MISS, _HARMLESS_RISE, _HARMLESS_DELAY = -2.0, 0.15, 1.05  # what a quantized input may do to a miss or a time
 
 
 def _positions(search: SearchState) -> list[Array]:
@@ -175,15 +175,16 @@ class Choosing:
         points = [point._replace(more_keys=self._input_keys(candidate, bits)) for bits in _INPUT_BITS]
         exact, *quantized = self._evaluator.evaluate([(each, plan) for each in (point, *points)])
         for bits, runs in zip(_INPUT_BITS, quantized, strict=True):
-            if exact is None or runs is None or runs.reason or len(runs.runs) != len(exact.runs):
-                continue
-            both = (runs.column("miss") <= 0) & (exact.column("miss") <= 0)
-            if runs.failures > exact.failures or not both.any():
-                continue
-            as_close = runs.column("miss")[both].max() <= max(
-                exact.column("miss")[both].max() + _HARMLESS_RISE, _HARMLESS_MISS
-            )
-            if as_close and runs.column("time")[both].mean() <= _HARMLESS_DELAY * exact.column("time")[both].mean():
+            if exact is not None and runs is not None and self._is_as_good(runs, exact):
                 keys = self._input_keys(candidate, bits + _SPARE_INPUT_BITS)
                 return candidate._replace(point=point._replace(more_keys=keys))
         return candidate
+
+    def _is_as_good(self, quantized: Evaluation, exact: Evaluation) -> bool:
+        """Return whether the runs end as near and, without a deadline, as soon. Single runs differ by chance."""
+        if quantized.reason is not None or quantized.failures > exact.failures:
+            return False
+        miss, exact_miss = (float(np.median(each.column("miss"))) for each in (quantized, exact))
+        time, exact_time = (float(np.median(each.column("time"))) for each in (quantized, exact))
+        is_as_soon = self._goal.deadline is not None or time <= _HARMLESS_DELAY * exact_time
+        return is_as_soon and miss <= max(exact_miss + _HARMLESS_RISE, _HARMLESS_MISS)
