@@ -1,4 +1,4 @@
-"""This checkout beside the latest release: python benchmarks/release.py [inline] [processes] [sweep] [start]"""
+"""This checkout beside the latest release: python benchmarks/release.py [inline] [processes] [sweep] [start] [tune]"""
 
 import os
 import subprocess
@@ -88,8 +88,19 @@ def start(versions):
     compare("later run, seconds", versions, lambda version: version.seconds("run", "paper"), rounds=7)
 
 
+def tune(versions):
+    """The release's `tune` asks what `--nominal` asks now."""
+    for scenario, deadline in ((ROOT / "tests/cases/pendulum-serial.toml", "8"), ("paper-designed", "3.5")):
+        for options in (["--nominal"], []):
+
+            def seconds(version, options=options, command=("tune", scenario, "--settle-within", deadline)):
+                return version.seconds(*command, *(options if version is versions[0] else ()))
+
+            compare(f"tune {Path(scenario).stem} {' '.join(options)}, seconds", versions, seconds, rounds=3)
+
+
 def main(versions):
-    for benchmark in (inline, processes, sweep, start):
+    for benchmark in (inline, processes, sweep, start, tune):
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             benchmark(versions)
     for version in versions:

@@ -29,6 +29,7 @@ from netquant.scenario.network import Network, check_all, single_loop
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.runner import SweepRunner
 from netquant.sweeps.saved import SweepRecord, load_sweep
+from netquant.tuning.evaluation import warm_up
 from netquant.tuning.goal import Goal
 from netquant.tuning.saved import TuningRecord, copy_modules, load_tuning, save_tuning
 from netquant.tuning.tuner import Tuner
@@ -71,6 +72,13 @@ def _warm_up_plots() -> None:
         from netquant.reports import pages
 
         pages.warm_up()
+
+
+def _load_the_plotter(stack: ExitStack) -> None:
+    """Import what draws a report in a thread, which `stack` waits for."""
+    loading = threading.Thread(target=_warm_up_plots)
+    loading.start()
+    stack.callback(loading.join)
 
 
 def _draw_or_warn(result: "Result", folder: Path, destination: Destination, progress: Progress) -> None:
@@ -120,9 +128,7 @@ def _assessed_run(
     def load_the_plotter() -> None:
         # Starting the nodes takes every core, but a loop on the virtual clock leaves one free.
         if draws and run.network.run.clock == "virtual":
-            loading = threading.Thread(target=_warm_up_plots)
-            loading.start()
-            stack.callback(loading.join)
+            _load_the_plotter(stack)
 
     loops = execute(run, progress, launch, look_ahead, load_the_plotter)
     if foreseen is None and progress.stopping:
@@ -273,10 +279,13 @@ def make_tuning(
     plugin_classes(goal.scenario)
     with closing(_open_pool(workers, scheduler, _MOST_WORKERS)) as pool:
         _mention_compiling(progress)
+        warm_up(pool)
         tuner = Tuner(goal)
         folder = _claim_for_study(destination, goal.scenario.name, "-tuned")
         _announce(tuner.warnings, progress)
-        with progress.catching_signals():
+        with progress.catching_signals(), ExitStack() as stack:
+            if destination is not None and destination.plots:  # The workers leave a core idle now and then.
+                _load_the_plotter(stack)
             summary, tuned = tuner.run(pool, progress)
     _announce(summary["warnings"][len(tuner.warnings) :], progress)
     run = None if tuned is None or progress.stopping else _run_of(tuned, goal, progress, explained=not summary["found"])

@@ -50,6 +50,9 @@ class Pool:
                     return
                 yield item, answer
 
+    def warm_up(self, job: Job) -> None:
+        """Start the workers, if there are any, so that they import this job while the caller prepares its items."""
+
     def close(self) -> None:
         """End the workers, if there are any."""
 
@@ -159,6 +162,10 @@ class LocalPool(RemotePool):
             self.close()
             return self._submit(job, batch)
         return future
+
+    def warm_up(self, job: Job) -> None:
+        for _ in range(self.workers):
+            self._submit(job, [])
 
     def close(self) -> None:
         if self._executor is not None:

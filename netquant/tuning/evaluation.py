@@ -236,6 +236,11 @@ def _evaluate(job: _Job, progress: Progress) -> Evaluation | RunError:
     return evaluation
 
 
+def warm_up(pool: Pool) -> None:
+    """Start the pool's workers ahead of the first candidate."""
+    pool.warm_up(_evaluate)
+
+
 def blamed_conditions(evaluations: Sequence[Evaluation]) -> Counter[str]:
     """Count, for each condition, the evaluations whose worst run was under it. Those without a run do not count."""
     return Counter(each.worst.condition for each in evaluations if each.worst.miss < RULED_OUT)

@@ -26,6 +26,7 @@ _SHORTEST_PERIOD = 1e-8
 _BANDWIDTH = 10.0  # over the time to settle; without a disturbance it only scales the model's error
 _MOST_RATIO_STEPS = 30  # keeps a power finite
 _FEWEST_INNOVATIONS = 3  # from one restart to the next; with fewer, the scheme is the plain estimator at more cost
+_COARSE_STEP = 4  # a count with so large a step goes by half steps, since each number of bits needs a table of its own
 _GAIN_DIGITS = 9
 
 Values = Mapping[str, float]
@@ -36,6 +37,8 @@ def _value(parameter: TunedParameter, steps: float) -> float:
     if parameter.ratios:
         value = parameter.centre * parameter.step ** float(min(max(steps, -_MOST_RATIO_STEPS), _MOST_RATIO_STEPS))
     else:
+        if parameter.is_whole and parameter.step >= _COARSE_STEP:
+            steps = round(2 * steps) / 2
         value = parameter.centre + parameter.step * steps
     return float(min(max(value, parameter.low), parameter.high))
 

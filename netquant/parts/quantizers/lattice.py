@@ -83,7 +83,7 @@ def widest_shell(n: int, bits: int) -> Lattice | None:
     return Lattice(radius=float(radius[best]), shell=(int(inner[best]), int(outer[best])), delta=delta)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _count_table(n: int, inner: int, outer: int, size: int) -> tuple[Array, int]:
     """Return the table `counts`, as big-endian numbers of `size` bytes, and the number of seeds."""
     # Entries that no lattice point reaches may wrap around, but they are never read.
@@ -93,8 +93,11 @@ def _count_table(n: int, inner: int, outer: int, size: int) -> tuple[Array, int]
         for d in range(1, n + 1):
             for value in _coordinates(parity, outer):
                 counts[parity, d, : outer + 1 - value**2] += counts[parity, d - 1, value**2 :]
-    byte_planes = [((counts >> shift) & 255).astype(np.uint8) for shift in range(8 * size - 8, -1, -8)]
-    return np.stack(byte_planes, axis=-1), int(counts[0, n, 0]) + int(counts[1, n, 0])
+    if size <= 8:
+        digits = counts.astype(">u8")[..., None].view(np.uint8)[..., 8 - size :]
+    else:
+        digits = np.frombuffer(b"".join((count % 256**size).to_bytes(size) for count in counts.flat), np.uint8)
+    return np.ascontiguousarray(digits).reshape(*counts.shape, size), int(counts[0, n, 0]) + int(counts[1, n, 0])
 
 
 @kernel
