@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import HANG_SECONDS, ROOT, simulate
+from support import HANG_SECONDS, ROOT, plugin, simulate
 
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
@@ -26,6 +26,7 @@ from netquant.parts.media import MEDIA
 from netquant.parts.plants import PLANTS
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.stages import STAGES
+from netquant.parts.triggers import TRIGGERS
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 STEPS = 12
@@ -57,6 +58,9 @@ SCENARIOS["predictor"] = SCENARIOS["real loop"] | {
     "controller": {"kind": "linear", "K": [[-1, -1], [-1, 0]], "estimator": True},
     "actuator": {"min": [0.1, -0.5], "max": 1.5, "slew": 4, "bits": 6, "buffer": 2},
 }
+for send in ("delta", "relative", "dynamic", "model", "plugin"):
+    encoder = {"send": send} | ({"class": plugin("Moved")["class"]} if send == "plugin" else {})
+    SCENARIOS[f"{send} trigger"] = SCENARIOS["predictor"] | {"encoder": encoder}
 CASES = {name: (scenario, {"run.duration": STEPS * scenario["run"]["period"]}) for name, scenario in SCENARIOS.items()}
 CASES["loops"] = (STORED / "loops" / "scenario.resolved.toml", {"run.duration": 0.05})
 ON_PROCESSES = "plugin-stage"  # One case is enough, and the nodes are slow to start.
@@ -161,6 +165,7 @@ def test_every_kind_has_a_case():
     assert kinds(medium for scenario in scenarios for medium in scenario.get("media", {}).values()) >= MEDIA.keys()
     assert kinds(table for plant in plants for table in np.ravel(plant.get("disturbance", {}))) >= DISTURBANCES.keys()
     assert {"nonlinear" if "class" in plant else "linear" for plant in plants} >= PLANTS.keys()
+    assert {scenario.get("encoder", {}).get("send", "periodic") for scenario in scenarios} >= TRIGGERS.keys()
     assert any("estimator" in scenario["controller"] for scenario in scenarios)
 
 

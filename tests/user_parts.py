@@ -122,3 +122,10 @@ class TwoBytes:
 class Wind:
     def value(self, time, x):
         return 0.2
+
+
+class Moved:
+    """A trigger that sends when the first entry has moved."""
+
+    def send(self, time, x, last):
+        return abs(x[0] - last[0]) > 0.02

@@ -18,6 +18,7 @@ from netquant.synthesis.input_range import input_format
 from netquant.synthesis.linear_input_bound import input_bound
 from netquant.synthesis.request import request_of
 from netquant.synthesis.solution import Dilation, Solution
+from netquant.synthesis.trigger import trigger_of
 
 
 def design_summary(scenario: Scenario, solution: Solution) -> Json:
@@ -71,6 +72,8 @@ def design_settings(scenario: Scenario, solution: Solution) -> Json:
     settings = {"controller": controller, "quantizer": {"kind": scenario.quantizer.kind} | solution.code.settings()}
     if scenario.encoder.innovation:
         settings["encoder"] = {"innovation": True, "restart": restart_interval(scenario, solution)}
+    if keys := trigger_of(scenario, solution).settings():
+        settings["encoder"] = {"send": scenario.trigger.kind} | keys
     if (input_range := input_format(scenario, solution).range) is not None:
         settings["actuator"] = {"bits": scenario.actuator.bits, "range": input_range}
     return settings

@@ -72,7 +72,7 @@ def linear_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
 def lossy_loop(scenario: Scenario, solution: Solution) -> LinearLoop | None:
     """Return the same loop, but let its links lose packets independently, and its actuator time out."""
     uplink, downlink, timeout = scenario.uplink, scenario.downlink, scenario.actuator.timeout
-    if (scenario.loss_share or timeout) and scenario.encoder.send != "periodic":
+    if (scenario.loss_share or timeout) and not scenario.trigger.is_periodic:
         return None
     lossless = replace(
         scenario,

@@ -89,7 +89,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 def list_parts() -> None:
     """List the shipped scenarios, quantizers, controllers, channel stages, media and disturbances."""
-    from netquant.parts import disturbances, laws, media, quantizers, stages
+    from netquant.parts import disturbances, laws, media, quantizers, stages, triggers
     from netquant.scenario.loading import open_source, shipped
 
     say("Scenarios")
@@ -97,6 +97,7 @@ def list_parts() -> None:
     families: dict[str, Mapping[str, type]] = {
         "Quantizers": quantizers.QUANTIZERS,
         "Controllers": laws.LAWS,
+        "Triggers": triggers.TRIGGERS,
         "Channel stages": stages.STAGES,
         "Shared media": media.MEDIA,
         "Disturbances": disturbances.DISTURBANCES,

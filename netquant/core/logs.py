@@ -51,6 +51,8 @@ METRICS_TALLY = _tally(
 )
 # These are the fields of METRICS_TALLY by which settling is judged, kept for a window after a timed disturbance.
 WINDOW_TALLY = _tally("last_outside earlier_outside", "residual sampled_residual quarter_peak")
+# These count the gaps between the encoder's packets, and give their lengths in samples.
+GAP_TALLY = _tally("count total least greatest")
 SENDER_TALLY = _tally(
     "sent delivered lost in_flight queue_drops collisions retries most_queued latency_max latency_p99 waiting_since",
     "latency_sum",
@@ -68,6 +70,7 @@ class Drained(TypedDict, total=False):
     quantized: Array
     clipped: int
     range_used: float
+    gaps: Array
     ignored: int
     packets: Array
     tally: Array

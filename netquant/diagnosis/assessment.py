@@ -97,7 +97,7 @@ class Assessor:
             review.coverage = guarantee_of_run(loop)
         review.warnings += settling_warnings(loop.recorder) + loop.recorder.warnings()
         if loop.settled:
-            rate, on_change = loop.metrics.uplink.payload_rate or 0.0, loop.scenario.encoder.send == "on-change"
+            rate, on_change = loop.metrics.uplink.payload_rate or 0.0, not loop.scenario.trigger.is_periodic
             review.warnings += floor_warnings(rate, data_rate_floor(loop.scenario.plant), on_change)
         return review
 

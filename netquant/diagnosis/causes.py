@@ -187,7 +187,7 @@ def faults(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[Pos
         remove = partial(_with_keys, "actuator", {"timeout": None})
         yield PossibleCause("timeout", subject, "without the timeout", remove)
     yield from _link_faults(scenario, bits, run)
-    if scenario.encoder.send != "periodic" and metrics.uplink.sent < metrics.steps:
+    if not scenario.trigger.is_periodic and metrics.uplink.sent < metrics.steps:
         silence = longest_silence(run.packets["uplink"], metrics.steps * scenario.run.period)
         subject = f"the encoder's own silence, of up to {time_text(silence)} while its index stays the same,"
         remove = partial(_with_more_traffic, "encoder", {"send": "periodic"}, bits)

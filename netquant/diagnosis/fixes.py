@@ -146,7 +146,7 @@ class _FixSearch:
             scenario.run.period,
             scenario.shortest_periods(self._design(Network.of(scenario))[0].code.bits),
         )
-        if shortest.sampling > period and (scenario.encoder.send == "periodic" or overloaded):
+        if shortest.sampling > period and (scenario.trigger.is_periodic or overloaded):
             changes["run.period"] = period = scenario.plant.whole_steps(_two_digits_up(shortest.sampling / _LOAD))
         if scenario.law.period and shortest.control > scenario.law.period:
             changes["controller.period"] = scenario.plant.whole_steps(_two_digits_up(shortest.control / _LOAD))

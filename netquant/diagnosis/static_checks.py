@@ -37,7 +37,7 @@ def overload(name: str, traffic: Bottleneck) -> Finding:
 
 def overloads(scenario: Scenario, solution: Solution) -> list[Finding]:
     """Return the links whose queues grow without end. What on-change sending offers is known only from a run."""
-    if scenario.encoder.send != "periodic":
+    if not scenario.trigger.is_periodic:
         return []
     loads = sorted(scenario.traffic(solution.code.bits).items(), key=lambda item: -item[1].load)
     return [overload(name, traffic) for name, traffic in loads if traffic.piles_up]

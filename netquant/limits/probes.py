@@ -209,7 +209,7 @@ def _why_no_radius(scenario: Scenario, solution: Solution) -> str:
         return "the loop is too large for it, with its delay or dead time and its cycle of samples, or overflows"
     if scenario.encoder.schedule == "try-once-discard":
         return "try-once-discard chooses by the state"
-    if scenario.encoder.send != "periodic":
+    if not scenario.trigger.is_periodic:
         return "the encoder does not send every sample"
     return "a link does more than delay packets by a constant time and lose them independently"
 

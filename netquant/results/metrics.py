@@ -32,6 +32,15 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class Gaps:
+    """The times in seconds between the encoder's packets. They are None if it sent fewer than two."""
+
+    min: float | None = None
+    mean: float | None = None
+    max: float | None = None
+
+
+@dataclass(frozen=True)
 class LinkMetrics:
     """What one link carried. Rates are in bit/s, and `wire` counts the bytes on the process engine's sockets."""
 
@@ -48,6 +57,7 @@ class LinkMetrics:
     configured_loss: float
     realised_loss: float | None
     load: float | None
+    packet_rate: float | None  # sent in a second
     payload_bits: int
     payload_rate: float | None
     header_bits: int
@@ -81,6 +91,7 @@ class RunMetrics:
     timeouts: int
     clipped: int
     range_used: float | None
+    gap: Gaps
     cost: float | None
     steps: int
     loop_seconds: float
@@ -135,6 +146,7 @@ def _link_metrics(recorder: Recorder, link: str, invalid: int, wire: dict[str, i
         configured_loss=spec.configured_loss,
         realised_loss=_ratio(tally["lost"], tally["lost"] + tally["delivered"]),
         load=spec.traffic(tally["sent"], end_ns).load or None,
+        packet_rate=_ratio(tally["sent"] * NS, end_ns),
         payload_bits=payload_bits,
         payload_rate=_ratio(payload_bits * NS, end_ns),
         header_bits=tally["sent"] * spec.header_bits,
@@ -146,6 +158,12 @@ def _link_metrics(recorder: Recorder, link: str, invalid: int, wire: dict[str, i
         latency=Latency(_ratio(tally["latency_sum"], tally["delivered"] * NS), p50, p99, longest),
         age=_age_of_information(tally, end_ns),
     )
+
+
+def _gaps(recorder: Recorder) -> Gaps:
+    count, total, least, greatest = recorder.gaps.item()
+    period_ns = recorder.loop.plant.period_ns
+    return Gaps(least * period_ns / NS, total * period_ns / count / NS, greatest * period_ns / NS) if count else Gaps()
 
 
 def run_metrics(recorder: Recorder) -> RunMetrics:
@@ -180,6 +198,7 @@ def run_metrics(recorder: Recorder) -> RunMetrics:
         input_age=recorder.input_age_ns / NS if tally["inputs"] else None,
         timeouts=tally["timeouts"],
         clipped=recorder.clipped,
+        gap=_gaps(recorder),
         range_used=recorder.range_used or None,
         cost=tally["cost"] if complete else None,
         steps=tally["steps"],

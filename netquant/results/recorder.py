@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from netquant.core.logs import LINK_TALLY, LOST, METRICS_TALLY, PACKET_ROW, WINDOW_TALLY, Drained
+from netquant.core.logs import GAP_TALLY, LINK_TALLY, LOST, METRICS_TALLY, PACKET_ROW, WINDOW_TALLY, Drained
 from netquant.core.types import NS, Array, Json
 from netquant.core.wording import time_text
 from netquant.sim.simulation import LoopSpec
@@ -78,6 +78,7 @@ class Recorder:
         self.media: Mapping[str, Drained] = {}
         self.clipped = 0
         self.range_used = 0.0
+        self.gaps: Any = np.zeros((), GAP_TALLY)
         self.ignored = 0
         self.loop_seconds = 0.0
         self.failure: str | None = None
@@ -93,7 +94,7 @@ class Recorder:
         for name, records in drained.items():
             self.tally, self.ignored = records.get("meter", self.tally), records.get("ignored", self.ignored)
             self.clipped, self.windows = records.get("clipped", self.clipped), records.get("windows", self.windows)
-            self.range_used = records.get("range_used", self.range_used)
+            self.range_used, self.gaps = records.get("range_used", self.range_used), records.get("gaps", self.gaps)
             if len(records.get("trajectory", ())):
                 self._trajectory.append(records["trajectory"])
             if len(records.get("quantized", ())):

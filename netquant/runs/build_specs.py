@@ -16,19 +16,12 @@ a spec of its own, because its numbers depend on the model or the design.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from netquant.core.errors import errors_about
-from netquant.core.size_limits import (
-    MAX_LOGGED_FRAMES,
-    MAX_LOGGED_PACKETS,
-    MAX_QUANTIZED_ROWS,
-    MAX_SECONDS,
-    MAX_TRAJECTORY_ROWS,
-)
+from netquant.core.size_limits import MAX_LOGGED_FRAMES, MAX_LOGGED_PACKETS, MAX_QUANTIZED_ROWS, MAX_TRAJECTORY_ROWS
 from netquant.core.types import length, nanoseconds
 from netquant.parts.kinds import Site
 from netquant.parts.media.base import Sender
@@ -52,14 +45,15 @@ from netquant.sim.recording import Recording
 from netquant.sim.sensor import SensorSpec
 from netquant.sim.simulation import LoopSpec
 from netquant.synthesis.controller_rule import rule_of
-from netquant.synthesis.estimator import estimation
+from netquant.synthesis.estimator import estimation, trigger_model
 from netquant.synthesis.input_range import input_format
 from netquant.synthesis.solution import Solution
 from netquant.synthesis.timestamping import actuator_timestamping, decoder_timestamping
+from netquant.synthesis.trigger import gap_steps, trigger_of, trigger_site
 
 # Each random part has its own stream, so changing one leaves the others' draws as they were. Stored runs depend on
 # this order.
-_STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller", "plant", "media")
+_STREAMS = ("uplink", "downlink", "sensor", "disturbance", "quantizer", "controller", "plant", "media", "trigger")
 
 
 class LoopPlace(NamedTuple):
@@ -97,15 +91,18 @@ def loop_spec(
         timestamping=decoder_timestamping(scenario, solution),
     )
 
-    refresh_steps = 1
-    if scenario.encoder.send == "on-change":
-        refresh_steps = math.ceil(nanoseconds(scenario.encoder.refresh or MAX_SECONDS) / period_ns)
+    min_gap_steps, refresh_steps = gap_steps(scenario)
+    innovation, trigger = None if controller.estimation is None else controller.estimation.innovation, None
+    if scenario.trigger.specs:
+        trigger = trigger_of(scenario, solution).spec(trigger_site(scenario, solution, _seed(scenario, "trigger")))
     encoder = EncoderSpec(
         quantizer=quantizer,
         period_ns=period_ns,
         refresh_steps=refresh_steps,
         recording=Recording(total=steps, dense=MAX_QUANTIZED_ROWS if place.keep_rows and quantizer.repeatable else 0),
-        innovation=None if controller.estimation is None else controller.estimation.innovation,
+        innovation=trigger_model(scenario, solution) if scenario.trigger.needs_model else innovation,
+        trigger=trigger,
+        min_gap_steps=min_gap_steps,
         view=solution.view,
     )
 

@@ -20,24 +20,19 @@ from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.laws.base import DesignedLaw, Law
 from netquant.parts.plants.state_space import LinearModel
 from netquant.parts.quantizers.base import Quantizer
+from netquant.parts.triggers.base import Trigger
 from netquant.readers.files import Origin
 from netquant.readers.values import as_positive_vector, as_vector
 from netquant.scenario.channel import Channel
 from netquant.scenario.controller_forms import resolve_controller, resolve_model
 from netquant.scenario.default_kinds import choose_laws, choose_quantizer
 from netquant.scenario.disturbance_forms import resolve_disturbances
+from netquant.scenario.encoder_checks import choose_trigger
+from netquant.scenario.kind_tables import fit_shapes
 from netquant.scenario.medium_access import assign_stations
 from netquant.scenario.plant_forms import ResolvedPlant, resolve_plant
 from netquant.scenario.scenario import Scenario, payload_bits
-from netquant.scenario.schema import (
-    DOUBLE_BITS,
-    ActuatorTable,
-    EncoderTable,
-    EstimatorTable,
-    RunTable,
-    SensorTable,
-    Tables,
-)
+from netquant.scenario.schema import DOUBLE_BITS, ActuatorTable, EstimatorTable, RunTable, SensorTable, Tables
 from netquant.scenario.unused_keys import unused_key_warnings
 
 
@@ -51,12 +46,14 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
     quantizer = choose_quantizer(tables, plant)
     law, designed_law = choose_laws(tables, plant, quantizer)
     quantizer.check()
-    _check_encoder(tables.encoder, quantizer)
+    trigger = choose_trigger(tables.encoder, quantizer)
     _check_actuator(tables.actuator, m)
     for key, disturbance in disturbances.by_key.items():
         if disturbance.dilated:
             _check_dilation(tables, key, disturbance, designed_law)
     _choose_period(tables, plant, quantizer, law)
+    if trigger.needs_model and law.period is None:  # The controller must act between the packets.
+        law.period = tables.run.period
     designed_law.fit(n, n if plant.C is None else len(plant.C), m, tables.run.period)
     _check_timing(tables.run, law, plant.model.step_ns)
     model = resolve_model(tables.controller.model, plant)
@@ -76,10 +73,11 @@ def check_tables(tables: Tables, origin: Origin) -> Scenario:
         sensor=tables.sensor,
         quantizer=quantizer,
         encoder=tables.encoder,
+        trigger=trigger,
         uplink=Channel(tuple(tables.uplink), tables.header.uplink),
         law=law,
         designed_law=designed_law,
-        estimator=_choose_estimator(tables, plant, law, _predicts_by_default(tables, model, law, quantizer)),
+        estimator=_choose_estimator(tables, plant, law, trigger, _predicts_by_default(tables, model, law, quantizer)),
         model=model,
         downlink=Channel(tuple(tables.downlink), tables.header.downlink),
         media=tables.media,
@@ -117,8 +115,9 @@ def _fit_shapes(tables: Tables, plant: ResolvedPlant) -> None:
     if isinstance(run.tolerance, np.ndarray):
         judged, noun = (n, "state") if reference is None else (outputs, output_noun)
         run.tolerance = as_positive_vector(run.tolerance, "run.tolerance", judged, noun)
-    tables.controller.fit_shapes("controller", n, m)
-    tables.quantizer.fit_shapes("quantizer", measured, m)
+    fit_shapes(tables.controller, "controller", n, m)
+    fit_shapes(tables.quantizer, "quantizer", measured, m)
+    fit_shapes(tables.encoder, "encoder", measured, m)
 
 
 def _fit_sensor(sensor: SensorTable, measured: int, noun: str) -> None:
@@ -181,24 +180,6 @@ def _check_dilation(tables: Tables, key: str, disturbance: Disturbance, designed
         )
 
 
-def _check_encoder(encoder: EncoderTable, quantizer: Quantizer) -> None:
-    needs_all_values = {
-        "encoder.innovation": encoder.innovation,
-        'encoder.send = "on-change"': encoder.send != "periodic",
-        "a plug-in quantizer": quantizer.is_plugin,
-    }
-    for feature, is_used in needs_all_values.items():
-        if is_used and encoder.schedule != "all":
-            raise ValueError(f"encoder.schedule: {feature} needs all the values at each sample; remove one of the two")
-    if encoder.innovation and not (quantizer.sends_state and quantizer.is_static):
-        raise ValueError(
-            f'encoder.innovation: the "{quantizer.kind}" quantizer cannot send a difference; '
-            'use quantizer.kind = "polar"'
-        )
-    if encoder.innovation and encoder.send != "periodic":
-        raise ValueError('encoder.innovation: both ends must take in every sample; remove encoder.send = "on-change"')
-
-
 def _check_actuator(actuator: ActuatorTable, m: int) -> None:
     if MAX_LEVEL_BITS < actuator.bits < DOUBLE_BITS:
         raise ValueError(f"actuator.bits: it must be at most {MAX_LEVEL_BITS}, or {DOUBLE_BITS} for doubles")
@@ -227,10 +208,12 @@ def _predicts_by_default(tables: Tables, model: LinearModel, law: Law, quantizer
     return quantizer.is_exact or not law.dilates
 
 
-def _choose_estimator(tables: Tables, plant: ResolvedPlant, law: Law, by_default: bool) -> EstimatorTable | None:
+def _choose_estimator(
+    tables: Tables, plant: ResolvedPlant, law: Law, trigger: Trigger, by_default: bool
+) -> EstimatorTable | None:
     """Return the estimator's settings, or None if the loop has no estimator.
 
-    Innovations, an actuator's buffer, and a law on a state that is not measured all need one, and turn it on.
+    Innovations, an actuator's buffer, a model-based trigger and a law on a state that is not measured all turn it on.
     """
     setting, (n, m) = tables.controller.estimator, plant.model.B.shape
     needed_by = None
@@ -240,6 +223,8 @@ def _choose_estimator(tables: Tables, plant: ResolvedPlant, law: Law, by_default
             raise ValueError(
                 f'{needed_by}: a {law.kind} controller cannot be run ahead of time; use controller.kind = "linear"'
             )
+    elif trigger.needs_model:
+        needed_by = f'encoder.send = "{trigger.kind}"'
     elif plant.measures_output and isinstance(law, DesignedLaw) and not law.acts_on_outputs:
         needed_by = f"a {law.kind} law acts on the state, and only y is measured, so it"
     if needed_by and setting is not None and not setting:

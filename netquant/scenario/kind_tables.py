@@ -1,7 +1,7 @@
 """How a scenario's tables become kinds.
 
-The tables [plant], [plant.disturbance], [controller] and [quantizer] each accept the keys of all the kinds in their
-family, so that one scenario can be swept over kinds. A stage or a medium accepts only the keys of its own kind.
+The tables [plant], [plant.disturbance], [encoder], [controller] and [quantizer] each accept the keys of all the kinds
+in their family, so that one scenario can be swept over kinds. A stage or a medium accepts only the keys of its kind.
 """
 
 from collections.abc import Collection, Mapping
@@ -39,14 +39,6 @@ class FamilyTable(Pluggable):
     def as_table(self) -> Json:
         return dict(sorted(super().as_table().items(), key=lambda item: _KEY_ORDER.get(item[0], len(_KEY_ORDER))))
 
-    def fit_shapes(self, table_name: str, n: int, m: int) -> None:
-        """Give each array whose key is marked with a `ShapeRule` its shape, for n states and m inputs."""
-        fields = type(self).model_fields
-        for key in self.given(*fields):
-            for marker in fields[key].metadata:
-                if isinstance(marker, ShapeRule):
-                    setattr(self, key, marker.fit(getattr(self, key), f"{table_name}.{key}", n, m))
-
     def unused_keys(self, *kinds: Kind) -> list[str]:
         """Return the keys that differ from their defaults, though none of these kinds takes them."""
         fields = type(self).model_fields
@@ -56,6 +48,15 @@ class FamilyTable(Pluggable):
             for key in self.given(*fields)
             if key not in used and repr(getattr(self, key)) != repr(fields[key].default)
         ]
+
+
+def fit_shapes(table: Section, table_name: str, n: int, m: int) -> None:
+    """Give each array whose key is marked with a `ShapeRule` its shape, for n states and m inputs."""
+    fields = type(table).model_fields
+    for key in table.given(*fields):
+        for marker in fields[key].metadata:
+            if isinstance(marker, ShapeRule):
+                setattr(table, key, marker.fit(getattr(table, key), f"{table_name}.{key}", n, m))
 
 
 def with_keys_of(base: type[Section], kinds: Mapping[str, type[Kind]], **fields: Any) -> Any:

@@ -25,6 +25,7 @@ from netquant.parts.quantizers.schedule import number_bits
 from netquant.parts.reference import Reference
 from netquant.parts.stages.base import Bottleneck, Stage
 from netquant.parts.stages.shared_medium import MediumStage
+from netquant.parts.triggers.base import Trigger
 from netquant.readers.files import Origin
 from netquant.scenario.channel import Channel
 from netquant.scenario.schema import ActuatorTable, ConditionsTable, EncoderTable, EstimatorTable, RunTable, SensorTable
@@ -70,6 +71,7 @@ class Scenario:
     sensor: SensorTable
     quantizer: Quantizer
     encoder: EncoderTable
+    trigger: Trigger
     uplink: Channel
     law: Law
     designed_law: DesignedLaw  # `law` itself, or the law whose designed gains are offered to it
@@ -313,7 +315,7 @@ class Scenario:
         """Return the uplink's and the downlink's delays. Return None if they vary, or if an input may time out."""
         period_ns, input_period_ns = nanoseconds(self.run.period), nanoseconds(self.law.period or self.run.period)
         timeout = self.actuator.timeout
-        if timeout and (nanoseconds(timeout) < max(period_ns, input_period_ns) or self.encoder.send != "periodic"):
+        if timeout and (nanoseconds(timeout) < max(period_ns, input_period_ns) or not self.trigger.is_periodic):
             return None
         up = self.uplink.fixed_delay_ns(bits, period_ns)
         down = self.downlink.fixed_delay_ns(self.input_bits, input_period_ns)
@@ -334,7 +336,7 @@ class Scenario:
         """Return the import paths of the users' classes that each role needs."""
         kinds: dict[str, list[Kind | None]] = {
             "plant": [*self.disturbances, self.plant_kind],
-            "encoder": [self.quantizer],
+            "encoder": [self.quantizer, self.trigger],
             "controller": [self.quantizer, self.law],
         }
         for edge in EDGES:

@@ -26,6 +26,7 @@ from netquant.parts.laws import LAWS
 from netquant.parts.plants import PLANTS
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.reference import ReferenceTable
+from netquant.parts.triggers import TRIGGERS
 from netquant.readers.section import ClassPath, Section, canonical_key
 from netquant.readers.values import (
     BitRate,
@@ -35,6 +36,7 @@ from netquant.readers.values import (
     Probability,
     Real,
     Seconds,
+    Share,
     Times,
     Whole,
     Word,
@@ -166,11 +168,19 @@ class SensorTable(Section):
 class EncoderTable(Section):
     """The table [encoder]."""
 
-    send: Annotated[Literal["periodic", "on-change"], Word] = "periodic"
+    send: Any = None
     refresh: Interval | None = None
     innovation: bool = False
     restart: Interval | None = None
     schedule: Annotated[Literal["all", "round-robin", "try-once-discard"], Word] = "all"
+    min_gap: Seconds = 0.0
+    threshold: Share | None = None
+    class_path: ClassPath = Field(default=None, alias="class")
+    options: dict[str, Any] = Field(default_factory=dict)
+
+
+if not TYPE_CHECKING:
+    EncoderTable = with_keys_of(EncoderTable, TRIGGERS, send=(Annotated[Literal[(*TRIGGERS,)], Word], "periodic"))
 
 
 class ActuatorTable(Section):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from netquant.parts.disturbances.base import Disturbance
 from netquant.parts.plants import PLANTS
+from netquant.parts.triggers import TRIGGERS
 from netquant.scenario.scenario import Scenario
 from netquant.scenario.schema import DOUBLE_BITS, Tables
 
@@ -28,8 +29,13 @@ def _unused_keys(
     for table_key, disturbance in disturbances.items():
         for key in tables.plant.disturbances[table_key].unused_keys(disturbance):
             yield f"{table_key}.{key}", f'with the "{disturbance.kind}" disturbance'
-    if tables.encoder.given("refresh") and tables.encoder.send == "periodic":
-        yield "encoder.refresh", 'without send = "on-change"'
+    if scenario.trigger.is_periodic:
+        for key in tables.encoder.given("refresh", "min_gap"):
+            yield f"encoder.{key}", 'without a trigger, such as send = "on-change"'
+    for trigger in TRIGGERS.values():
+        for key in tables.encoder.given(*trigger.model_fields):
+            if key not in type(scenario.trigger).model_fields:
+                yield f"encoder.{key}", f'with send = "{tables.encoder.send}"'
     if tables.encoder.given("restart") and not tables.encoder.innovation:
         yield "encoder.restart", "without innovation = true"
     if tables.actuator.given("range") and tables.actuator.bits == DOUBLE_BITS:

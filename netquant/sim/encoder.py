@@ -1,22 +1,39 @@
-"""The encoder's node quantizes each reading, and sends the index if it has changed or a refresh is due."""
+"""The encoder's node quantizes a reading and sends its index, if its trigger says so or a refresh is due."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Annotated, ClassVar
 
 import numpy as np
 
-from netquant.core.logs import Drained, take_rows
+from netquant.core.logs import GAP_TALLY, Drained, take_rows
 from netquant.core.specs import Matrix
 from netquant.core.types import Record
 from netquant.events.event_queue import EVENT_QUEUE
 from netquant.events.packets import PACKET, Outlet, free_packet, new_packet, send
 from netquant.jit.arena import Arena
 from netquant.jit.kernels import kernel, method
-from netquant.jit.records import ADDRESS, MATRIX, PAYLOAD, VECTOR, call, fill, layout, locate, pointer, record_at
+from netquant.jit.records import (
+    ADDRESS,
+    HANDLER,
+    MATRIX,
+    PAYLOAD,
+    VECTOR,
+    call,
+    copy,
+    fill,
+    layout,
+    locate,
+    pointer,
+    record_at,
+)
 from netquant.jit.sizes import SIZE
 from netquant.numerics.bit_packing import clear, compare, read_floats
 from netquant.numerics.vectors import multiply
+from netquant.parts.kinds import reader, tagged
 from netquant.parts.quantizers.base import CODER
 from netquant.parts.quantizers.schedule import AnyCode
+from netquant.parts.triggers import TRIGGERS
+from netquant.parts.triggers.base import TRIGGER, TriggerSpec
 from netquant.sim.innovation import SHARED_ESTIMATOR, InnovationSpec
 from netquant.sim.node import Component, NodeSpec
 from netquant.sim.recording import ROWS, Recording, claim_row
@@ -26,7 +43,10 @@ _ENCODER = layout(
     outlet=ADDRESS,
     period_ns="i8",
     refresh_steps="i8",
-    last_sent_step="i8",
+    min_gap_steps="i8",
+    is_due=HANDLER,  # the trigger's method; without one, an index is sent if it has changed
+    trigger=TRIGGER,
+    gaps=GAP_TALLY,
     clipped="i8",  # the samples so far at which the value lay beyond the quantizer's range
     range_used="f8",  # the largest share of that range that a value has taken
     rows=ROWS,
@@ -45,10 +65,16 @@ class EncoderSpec(NodeSpec):
 
     quantizer: AnyCode
     period_ns: int
-    refresh_steps: int  # an unchanged index is sent again after so many samples, so 1 sends every sample
+    refresh_steps: int  # a packet is sent at least every so many samples, so 1 sends every sample
     recording: Recording
     innovation: InnovationSpec | None = None
     view: Matrix | None = None  # maps a reading to the modes that are quantized, if those are not all of them
+    trigger: Annotated[TriggerSpec, reader(lambda table: tagged(TRIGGERS.values(), table))] | None = None
+    min_gap_steps: int = 1
+
+    @property
+    def abilities(self) -> Sequence[str]:
+        return ["trigger"] if self.trigger is not None or self.min_gap_steps > 1 else []
 
     @property
     def bits_in(self) -> int:
@@ -61,7 +87,10 @@ class EncoderSpec(NodeSpec):
     def build(self, arena: Arena, outlet: Outlet, rank: int) -> Component:
         coder = self.quantizer.build(arena, describing=self.innovation is not None)
         encoder = arena.record(_ENCODER, coder=locate(coder), outlet=outlet.address, period_ns=self.period_ns)
-        fill(encoder, refresh_steps=self.refresh_steps, last_sent_step=-self.refresh_steps)
+        fill(encoder, refresh_steps=self.refresh_steps, min_gap_steps=self.min_gap_steps)
+        fill(encoder["trigger"], n=self.quantizer.states, last_sent_step=-self.refresh_steps)
+        if self.trigger is not None:
+            encoder["is_due"] = self.trigger.build(arena, encoder["trigger"])
         if self.innovation is not None:
             self.innovation.configure(arena, encoder["shared"], coder)
         if self.view is not None:
@@ -70,6 +99,7 @@ class EncoderSpec(NodeSpec):
 
         def drain(_final: bool) -> Drained:
             drained: Drained = {"clipped": int(encoder["clipped"]), "range_used": float(encoder["range_used"])}
+            drained["gaps"] = np.array(encoder["gaps"])
             return drained | {"quantized": take_rows(rows, encoder["rows"], len(rows))}
 
         return Component(arena.handler(_encode, encoder), drain)
@@ -88,6 +118,16 @@ def _encode(encoder: Record, event_queue: Record, address: int) -> int:
     free_packet(reading)
     if shared.enabled:
         call(shared.predict, shared, step)
+    gap = step - encoder.trigger.last_sent_step
+    sending = gap >= encoder.refresh_steps
+    if encoder.is_due.function:
+        sending |= _is_triggered(encoder, coder, step) and gap >= encoder.min_gap_steps
+        if not sending:
+            if shared.enabled:
+                call(shared.skip, shared, step)
+            return 0
+        copy(coder.value, coder.n, encoder.trigger.held)
+    if shared.subtracts:
         for i in range(coder.n):
             coder.value[i] -= shared.prediction[i]
     clear(coder.index, coder.size)
@@ -96,19 +136,37 @@ def _encode(encoder: Record, event_queue: Record, address: int) -> int:
     encoder.range_used = max(encoder.range_used, coder.range_used)
     if coder.range_used > 1.0:
         encoder.clipped += 1
-    refresh_due = step - encoder.last_sent_step >= encoder.refresh_steps
-    sending = refresh_due or compare(coder.index, coder.size, encoder.last_index) != 0
-    if sending:
-        encoder.last_sent_step = step
-        packet = new_packet(event_queue, encoder.outlet, step, now_ns)
-        packet.sent = step * encoder.period_ns  # Under the real clock, the reading arrives later than it was taken.
-        for i in range(coder.size):
-            packet.payload[i] = encoder.last_index[i] = coder.index[i]
-        send(event_queue, packet)
+    if sending or (gap >= encoder.min_gap_steps and compare(coder.index, coder.size, encoder.last_index) != 0):
+        sending = True
+        _send_index(encoder, event_queue, coder, step, now_ns)
     _decode_locally(encoder.rows, shared, coder, step)
     if sending and coder.adapt.function:
         call(coder.adapt, coder, 0)
     return 0
+
+
+@kernel
+def _is_triggered(encoder: Record, coder: Record, step: int) -> bool:
+    """Return whether the trigger wants the reading in `coder.value` to be sent."""
+    copy(coder.value, coder.n, encoder.trigger.reading)
+    if encoder.shared.enabled:
+        copy(encoder.shared.prediction, coder.n, encoder.trigger.held)
+    return call(encoder.is_due, encoder.trigger, step) != 0
+
+
+@kernel
+def _send_index(encoder: Record, event_queue: Record, coder: Record, step: int, now_ns: int) -> None:
+    gaps, gap = encoder.gaps, step - encoder.trigger.last_sent_step
+    if encoder.trigger.last_sent_step >= 0:
+        gaps.least, gaps.greatest = min(gaps.least, gap) if gaps.count else gap, max(gaps.greatest, gap)
+        gaps.count += 1
+        gaps.total += gap
+    encoder.trigger.last_sent_step = step
+    packet = new_packet(event_queue, encoder.outlet, step, now_ns)
+    packet.sent = step * encoder.period_ns  # Under the real clock, the reading arrives later than it was taken.
+    for i in range(coder.size):
+        packet.payload[i] = encoder.last_index[i] = coder.index[i]
+    send(event_queue, packet)
 
 
 @kernel
@@ -123,4 +181,4 @@ def _decode_locally(rows: Record, shared: Record, coder: Record, step: int) -> N
         row = pointer(address, np.float64)
         row[0] = step
         for i in range(coder.width):
-            row[1 + i] = coder.value[i] + shared.prediction[i]
+            row[1 + i] = coder.value[i] + (shared.prediction[i] if shared.subtracts else 0.0)

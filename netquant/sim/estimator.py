@@ -25,6 +25,7 @@ from netquant.parts.quantizers.measurement_model import MEASUREMENT_MODEL
 from netquant.sim import input_history, kalman_filter
 from netquant.sim.input_format import INPUTS, quantize_input
 from netquant.sim.kalman_filter import KALMAN, KalmanSpec
+from netquant.sim.silence import SilenceSpec
 from netquant.sim.slew import NEVER_NS
 
 ESTIMATOR = layout(
@@ -42,6 +43,8 @@ _STALE = -1  # This stands in `ahead_ns` once the filter has changed.
 _STATE = layout(
     coder=ADDRESS,
     control=HANDLER,  # the law
+    note_packet=HANDLER,  # these two are a trigger's; see silence.py
+    use_silence=HANDLER,
     uplink_delay_ns="i8",
     downlink_delay_ns="i8",
     newest_step="i8",  # the sample to return to after a late measurement
@@ -74,11 +77,13 @@ class EstimatorSpec(Spec):
     # These two go with the filter's input path.
     leads_ns: list[int] | None = None
     control_period_ns: int = 0
+    silence: SilenceSpec | None = None
 
     @property
     def abilities(self) -> list[str]:
         """What a controller must know to run it."""
-        return ["estimator"] if self.low is None and self.kalman.path is None else ["estimator", "predictor"]
+        needs = {"predictor": self.low is not None or self.kalman.path is not None, "trigger": self.silence is not None}
+        return ["estimator", *(name for name, is_needed in needs.items() if is_needed)]
 
     def configure(self, arena: Arena, estimator: Record, rule: Rule, coder: Record) -> None:
         """Fill an ESTIMATOR record, so that it takes its measurements from `coder` and its inputs from `rule`."""
@@ -92,6 +97,8 @@ class EstimatorSpec(Spec):
             fill(state, control_period_ns=self.control_period_ns)
         fill(state["measurement"], n=coder["n"])
         state["control"] = rule.build(arena, state["law"])
+        if self.silence is not None:
+            state["note_packet"], state["use_silence"] = self.silence.build(arena)
         self.kalman.configure(arena, state["kalman"])
         reset = arena.handler(_reset, state)
         fill(estimator, enabled=True, reset=reset, predict=arena.handler(_predict, state))
@@ -115,8 +122,7 @@ def _predict(state: Record, estimator: Record, step: int) -> int:
     Return 0 if the sample is too old, or already has its measurement. Otherwise `update` must follow.
     """
     kalman = state.kalman
-    while kalman.step < step:
-        kalman_filter.predict(kalman)
+    _advance_filter(state, step)
     if not kalman_filter.awaits_measurement(kalman, step):
         return 0
     state.newest_step = kalman.step
@@ -135,6 +141,8 @@ def _update(state: Record, estimator: Record, _step: int) -> int:
         measurement.prior[i] = estimator.prediction[i] - estimator.offset[i]
         measurement.spread[i] = kalman_filter.output_deviation(kalman, i)
     call(coder.describe, measurement, 0)
+    if state.note_packet.function:
+        call(state.note_packet, measurement, kalman.step)
     kalman_filter.store_measurement(kalman, measurement, estimator.offset)
     state.ahead_ns = _STALE
     while True:
@@ -222,13 +230,20 @@ def _add_to_plan(state: Record, inputs: Record, first: int, j: int, arrival_ns: 
 
 
 @kernel
+def _advance_filter(state: Record, step: int) -> None:
+    """Bring the filter forward to this sample. With a trigger, each sample without a packet is evidence on the way."""
+    while state.kalman.step < step:
+        if state.use_silence.function and call(state.use_silence, state.kalman, 0):
+            state.ahead_ns = _STALE
+        kalman_filter.predict(state.kalman)
+
+
+@kernel
 def _look_ahead(state: Record, now_ns: int, until_ns: int) -> None:
     """Set `x_ahead` and `x_planned` to the prediction for `until_ns`, on which no later input has any effect."""
     kalman, propagator = state.kalman, state.kalman.propagator
     # The filter keeps up through a silence, so that it never needs an input that has left the history.
-    overdue_step = (now_ns - state.uplink_delay_ns) // kalman.period_ns - 1
-    while kalman.step < overdue_step:
-        kalman_filter.predict(kalman)
+    _advance_filter(state, (now_ns - state.uplink_delay_ns) // kalman.period_ns - 1)
     if state.ahead_ns == _STALE:
         copy(kalman.x, propagator.columns, state.x_ahead)
         state.ahead_ns = kalman.step * kalman.period_ns

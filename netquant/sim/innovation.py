@@ -6,12 +6,14 @@ A missing index puts the copies out of step. So both are reset at fixed samples,
 indices between a gap and the next reset.
 
 For each sample an end calls `predict`, then encodes or decodes, and then calls `update`.
+
+A model-based trigger runs such a copy in the encoder alone, only to predict. That copy is never reset.
 """
 
 from netquant.core.specs import Spec
 from netquant.core.types import Record
 from netquant.jit.arena import Arena
-from netquant.jit.kernels import method
+from netquant.jit.kernels import kernel, method
 from netquant.jit.records import HANDLER, VECTOR, call, copy, fill, layout
 from netquant.jit.sizes import SIZE
 from netquant.parts.laws.tracking import AnyRule
@@ -19,9 +21,11 @@ from netquant.sim.estimator import ESTIMATOR, EstimatorSpec
 from netquant.sim.input_format import INPUTS, InputFormat
 
 SHARED_ESTIMATOR = layout(
-    enabled="?",  # false if the loop does not code innovations
+    enabled="?",  # false if this end has none
+    subtracts="?",  # whether the prediction is subtracted from the reading
     predict=HANDLER,
     update=HANDLER,
+    skip=HANDLER,  # takes the place of `update` for a sample that is not sent
     prediction=VECTOR,  # the expected reading C x, which `predict` sets; zero if not enabled
 )
 
@@ -43,6 +47,7 @@ class InnovationSpec(Spec):
     law: AnyRule
     tick_ns: int  # the law's period; with 0 it acts once a sample
     restart_steps: int  # the samples from one reset to the next
+    subtracts: bool = True
 
     def configure(self, arena: Arena, shared: Record, coder: Record) -> None:
         """Fill a SHARED_ESTIMATOR record, so that it takes the decoded innovations from `coder`."""
@@ -52,6 +57,9 @@ class InnovationSpec(Spec):
         self.estimator.configure(arena, state["estimator"], self.law, coder)
         InputFormat().configure(arena, state["inputs"], model.inputs)
         fill(shared, enabled=True, predict=arena.handler(_predict, state), update=arena.handler(_update, state))
+        shared["subtracts"] = self.subtracts
+        if not self.subtracts:
+            shared["skip"] = arena.handler(_skip, state)
 
 
 @method(_STATE, SHARED_ESTIMATOR)
@@ -63,7 +71,8 @@ def _predict(state: Record, shared: Record, step: int) -> int:
     elif step != state.next_step:
         return 0
     call(estimator.predict, estimator, step)
-    copy(estimator.prediction, state.n, estimator.offset)
+    if shared.subtracts:
+        copy(estimator.prediction, state.n, estimator.offset)
     copy(estimator.prediction, state.n, shared.prediction)
     return 1
 
@@ -72,10 +81,22 @@ def _predict(state: Record, shared: Record, step: int) -> int:
 def _update(state: Record, _shared: Record, step: int) -> int:
     """Correct the estimate with the decoded innovation, and run the law at each of its ticks until the next sample."""
     call(state.estimator.update, state.estimator, step)
+    _run_ticks(state, step)
+    return 0
+
+
+@method(_STATE, SHARED_ESTIMATOR)
+def _skip(state: Record, _shared: Record, step: int) -> int:
+    """Run the law until the next sample on the prediction alone."""
+    _run_ticks(state, step)
+    return 0
+
+
+@kernel
+def _run_ticks(state: Record, step: int) -> None:
     sampled_ns = step * state.period_ns
     time_ns = sampled_ns + -sampled_ns % state.tick_ns  # This rounds up to a tick.
     while time_ns < sampled_ns + state.period_ns:
         call(state.estimator.plan, state.inputs, time_ns)
         time_ns += state.tick_ns
     state.next_step = step + 1
-    return 0

@@ -175,14 +175,14 @@ def _update_scalar(kalman: Record, row: Record) -> None:
     A bound says only that the normalized innovation lies beyond c = side · ν / √S. The mean λ = pdf(c) / (1 − cdf(c))
     of that truncated normal distribution then replaces ν / √S, and P loses only the share λ (λ − c) of K Kᵀ.
     """
-    n, x, P, K, H, R = kalman.n, kalman.x, kalman.P, kalman.K, row.H, row.R
+    n, x, H, R = kalman.n, kalman.x, row.H, row.R
     innovation = row.y
     for j in range(n):
         innovation -= H[j] * x[j]
-    HPHt, least_HPHt = _project_covariance(kalman, H), (innovation / _INFLATION_GATE) ** 2 - R
+    HPHt, least_HPHt = project_covariance(kalman, H), (innovation / _INFLATION_GATE) ** 2 - R
     if HPHt < least_HPHt and innovation * row.side >= 0.0:  # A bound that x already meets is no surprise.
         _inflate_covariance(kalman, H, HPHt, least_HPHt)
-        HPHt = _project_covariance(kalman, H)
+        HPHt = project_covariance(kalman, H)
     if not 0.0 < HPHt < np.inf:
         return
     S = HPHt + R
@@ -192,6 +192,13 @@ def _update_scalar(kalman: Record, row: Record) -> None:
         c = row.side * normalized_innovation
         tail_mean = math.sqrt(2.0 / math.pi) * math.exp(-0.5 * c * c) / math.erfc(c / math.sqrt(2.0))
         normalized_innovation, share = row.side * tail_mean, tail_mean * (tail_mean - c)
+    correct(kalman, deviation, normalized_innovation, share)
+
+
+@kernel
+def correct(kalman: Record, deviation: float, normalized_innovation: float, share: float) -> None:
+    """With K = P Hᵀ / √S from `project_covariance`, set x ← x + K ν / √S and P ← P − share K Kᵀ."""
+    n, x, P, K = kalman.n, kalman.x, kalman.P, kalman.K
     for i in range(kalman.size):
         K[i] = kalman.PHt[i] / deviation
         x[i if i < n else kalman.m + i] += K[i] * normalized_innovation  # The index skips u.
@@ -200,7 +207,7 @@ def _update_scalar(kalman: Record, row: Record) -> None:
 
 
 @kernel
-def _project_covariance(kalman: Record, H: Array) -> float:
+def project_covariance(kalman: Record, H: Array) -> float:
     """Return H P Hᵀ, and leave P Hᵀ in `kalman.PHt`."""
     multiply(kalman.P, H, kalman.size, kalman.n, kalman.PHt)
     HPHt = 0.0

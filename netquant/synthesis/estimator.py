@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from netquant.core.caching import cached
 from netquant.core.errors import InputError
-from netquant.core.size_limits import MAX_SECONDS
+from netquant.core.size_limits import MAX_SECONDS, MAX_STEPS
 from netquant.core.types import NS, Array, length, nanoseconds
 from netquant.numerics.rounding import round_significant
 from netquant.parts.laws.base import DesignedLaw, Law
@@ -27,6 +27,7 @@ from netquant.sim.kalman_filter import KalmanSpec
 from netquant.synthesis.controller_rule import rule_of
 from netquant.synthesis.solution import Solution
 from netquant.synthesis.timestamping import uplink_timestamping
+from netquant.synthesis.trigger import silence_spec
 
 _MODEL_ERROR = 0.02  # By default the model's entries may be wrong by this share.
 _BANDWIDTH = 4.0  # By default the disturbance is tracked so many times faster than the loop converges.
@@ -209,6 +210,7 @@ def estimation(scenario: Scenario, solution: Solution) -> Estimation | None:
     late_samples = min(2**timestamping.sequence_bits // 2, _MOST_LATE_SAMPLES) + 2
     jitter = 0.0 if timestamping.sequence_bits else up.variance  # A sequence number tells the sample's time exactly.
     estimator = _estimator(scenario, solution, scenario.law, up.mean_ns, down.mean_ns, late_samples, jitter)
+    estimator = estimator.model_copy(update={"silence": silence_spec(scenario, solution)})
     innovation = None
     if scenario.encoder.innovation:
         innovation = InnovationSpec(
@@ -218,3 +220,15 @@ def estimation(scenario: Scenario, solution: Solution) -> Estimation | None:
             restart_steps=max(round(restart_interval(scenario, solution) / scenario.run.period), 1),
         )
     return Estimation(estimator=estimator, timestamping=timestamping, innovation=innovation)
+
+
+def trigger_model(scenario: Scenario, solution: Solution) -> InnovationSpec:
+    """Return the copy of the estimator and the law with which a model-based trigger predicts the reading."""
+    law = scenario.designed_law if scenario.law.is_plugin else scenario.law  # The encoder does not have a user's law.
+    return InnovationSpec(
+        estimator=_estimator(scenario, solution, law),
+        law=rule_of(scenario, solution, law),
+        tick_ns=nanoseconds(scenario.law.period or 0.0),
+        restart_steps=MAX_STEPS + 1,
+        subtracts=False,
+    )

@@ -9,8 +9,8 @@ from netquant.synthesis.solution import Solution
 def uplink_timestamping(scenario: Scenario, bits: int) -> Timestamping:
     """Return how the controller tells which sample an index of so many bits is from."""
     uplink = scenario.uplink
-    # On-change sending numbers its packets, not its samples.
-    sequence_bits = uplink.header.sequence_bits if scenario.encoder.send == "periodic" else 0
+    # A trigger numbers its packets, not its samples.
+    sequence_bits = uplink.header.sequence_bits if scenario.trigger.is_periodic else 0
     delay_ns = uplink.declared_delay(bits).mean_ns
     return Timestamping(period_ns=nanoseconds(scenario.run.period), delay_ns=delay_ns, sequence_bits=sequence_bits)
 

@@ -137,7 +137,7 @@ class Tuner:
         }
         if winner is not None:
             tuned = goal.source.changed(winner.fresh.settings).check()
-            content["warnings"] += floor_warnings(content["uplink_rate"], floor, tuned.encoder.send == "on-change")
+            content["warnings"] += floor_warnings(content["uplink_rate"], floor, not tuned.trigger.is_periodic)
             content["warnings"] += summary.warnings(winner, content["long_runs"])
             content["assumptions"] = summary.assumptions(tuned)
             content["margins"] = margins = self._margins(winner, pool, progress)

@@ -9,6 +9,7 @@ import numpy as np
 from netquant.core.logs import (
     AIR_TALLY,
     FRAME_ROW,
+    GAP_TALLY,
     LINK_TALLY,
     METRICS_TALLY,
     PACKET_ROW,
@@ -32,11 +33,9 @@ def _read_node(report: Json, role: str, loop: LoopSpec) -> Drained:
         return drained
     if role == "encoder":
         rows = np.frombuffer(report["quantized"]).reshape(-1, 1 + loop.encoder.quantizer.width)
-        return {
-            "quantized": rows,
-            "clipped": int(report.get("clipped", 0)),
-            "range_used": float(report.get("range_used", 0)),
-        }
+        gaps = np.frombuffer(report.get("gaps", bytes(GAP_TALLY.itemsize)), GAP_TALLY).reshape(())
+        clipped, range_used = int(report.get("clipped", 0)), float(report.get("range_used", 0))
+        return {"quantized": rows, "clipped": clipped, "range_used": range_used, "gaps": gaps}
     return {"ignored": int(report.get("ignored", 0))}
 
 

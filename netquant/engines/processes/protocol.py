@@ -25,6 +25,7 @@ ABILITIES = (
     "piecewise",
     "limits",
     "predictor",
+    "trigger",
 )
 CURVE_BYTES = 33  # Encryption adds this to each frame.
 
