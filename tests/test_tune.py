@@ -19,6 +19,8 @@ from netquant.scenario.network import check_all
 from netquant.tuning import judging
 from netquant.tuning.conditions import AS_STATED, RunSet
 from netquant.tuning.goal import goal_of
+from netquant.tuning.initial_guess import initial_guess
+from netquant.tuning.schemes import schemes_for
 
 LINK = [{"kind": "rate", "rate": 2400}, {"kind": "delay", "delay": 0.03}, {"kind": "loss", "probability": 0.1}]
 PENDULUM = plant([[0, 1], [6, -0.1]], [0, 2], [0.3, 0]) | {"uplink": LINK, "actuator": {"limit": 4}}
@@ -233,3 +235,32 @@ def test_one_loop_among_traffic_leaves_room_for_it():
     summary = simulate(scenario=found.scenario).summary
     assert found.summary["found"] and summary["outcome"] == "settled" and found.scenario["media"] == {"bus": bus}
     assert summary["findings"] == [] and 0.675 < summary["media"]["bus"]["load"] < 0.98
+
+
+@pytest.mark.parametrize("send", ["delta", "model"])
+def test_a_kept_trigger_gets_a_threshold_and_a_heartbeat_that_the_link_carries(send):
+    keep = ["controller.kind", "quantizer.kind", "encoder.send"]
+    found = tune(LQR | {"encoder.send": send}, settle_within=4, keep=keep, minimize="packets")
+    encoder, period = found.scenario["encoder"], found.scenario["run"]["period"]
+    assert found.summary["found"] and all(name.endswith(f"{send} trigger") for name in found.summary["trials"])
+    assert encoder["send"] == send and encoder["threshold"] > 0 and encoder["refresh"] >= period
+    run = simulate(scenario=found.scenario).summary
+    assert run["gap"]["min"] >= run["uplink"]["payload_bits"] / run["uplink"]["sent"] / 2400
+    assert run["gap"]["max"] <= encoder["refresh"] + 1e-9 and found.summary["packet_rate"] < 1 / period
+    assert share_in_time(found.scenario, 4) >= 0.85
+
+
+@pytest.mark.parametrize(
+    ("changes", "keep", "triggers"),
+    [
+        ({}, [], {"model", "relative"}),
+        ({"plant.C": [1, 0], "reference.value": 0.1}, [], {"delta"}),
+        ({}, ["encoder.send"], set()),
+        ({}, ["quantizer.kind"], set()),
+        ({"controller.estimator": False}, ["controller.estimator"], {"relative"}),
+    ],
+)
+def test_triggers_are_tried_unless_what_is_kept_rules_them_out(changes, keep, triggers):
+    goal = goal_of(open_source(PENDULUM).changed(changes | {"controller.kind": "linear"}), ["controller.kind", *keep])
+    schemes = schemes_for(goal, initial_guess(goal), goal.conditions)
+    assert {scheme.trigger for scheme in schemes} == {None, *triggers}

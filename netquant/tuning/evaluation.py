@@ -167,7 +167,7 @@ def _objection(run: PreparedRun, job: _Job) -> tuple[str, float] | None:
         return findings[0].text, max(link.load for link in traffic.values())
     if solution.dilation is not None and solution.dilation.inequality.beta <= 0:
         return "The dilation is not monotone for this P.", 1 - solution.dilation.inequality.beta
-    if (delivered := bits * traffic["uplink"].delivered) < floor:
+    if scenario.trigger.is_periodic and (delivered := bits * traffic["uplink"].delivered) < floor:
         return "The uplink delivers less than the data-rate floor.", floor / max(delivered, _LEAST_RATE)
     needlessly_fast = scenario.run.period < job.guess.period / 2 and "run.period" not in job.goal.kept
     if needlessly_fast and job.plan.most_work < math.inf:

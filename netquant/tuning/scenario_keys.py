@@ -117,6 +117,23 @@ def _uplink_bits(goal: Goal, scheme: Scheme, keys: Json) -> int:
     return (bits or 1) + number_bits(goal.kept.get("encoder.schedule") or "all", measured)
 
 
+def _triggered_periods(goal: Goal, scheme: Scheme, values: Values, sampling: float, control: float) -> Json:
+    """Return the periods and gaps of a scheme with a heartbeat, if the links carry a packet in so many seconds."""
+    has_timer, kept = scheme.mode != "plain", goal.kept
+    least_gap = sampling if has_timer else max(sampling, control)
+    heartbeat = max(values["period"], least_gap, kept.get("encoder.min_gap") or 0.0)
+    tick = max(heartbeat / round(values["ticks"]), control if has_timer else 0.0, _SHORTEST_PERIOD)
+    tick = kept.get("run.period") or kept.get("controller.period") or goal.scenario.plant.whole_steps(round_up(tick))
+    fewest = math.ceil(least_gap / tick)
+    most = max(round(heartbeat / tick), fewest, 1)
+    keys = {"run.period": tick, "encoder.refresh": most * nanoseconds(tick) / NS}
+    if fewest > 1:
+        keys["encoder.min_gap"] = fewest * nanoseconds(tick) / NS
+    if has_timer:
+        keys["controller.period"] = tick
+    return keys
+
+
 def _periods(goal: Goal, scheme: Scheme, values: Values, keys: Json) -> Json:
     """Return run.period, and for an estimator controller.period, which divides it."""
     plant, kept, m = goal.scenario.plant, goal.kept, goal.scenario.B.shape[1]
@@ -125,6 +142,8 @@ def _periods(goal: Goal, scheme: Scheme, values: Values, keys: Json) -> Json:
     control = _shortest_period(goal, keys, "downlink", downlink_bits)
     if goal.scenario.links_share_a_medium:
         sampling = control = sampling + control
+    if scheme.has_heartbeat:
+        return _triggered_periods(goal, scheme, values, sampling, control)
     if "ticks" not in values:  # each sample then gives one input
         sampling = max(sampling, control)
     period = kept.get("run.period") or max(values["period"], sampling, _SHORTEST_PERIOD)
@@ -186,6 +205,10 @@ def settings_at(goal: Goal, guess: InitialGuess, scheme: Scheme, position: Array
     keys |= _quantizer(goal, guess, scheme, values) | _packet_formats(values) | kept
     keys |= _periods(goal, scheme, values, keys)
     keys |= _estimator(goal, guess, scheme, values, keys["run.period"])
+    if scheme.trigger is not None:
+        keys["encoder.send"] = scheme.trigger
+    if "threshold" in values:
+        keys["encoder.threshold"] = round_significant(values["threshold"])
     if "mu" in values:
         keys["controller.mu"] = round_significant(values["mu"])
     if "boundary_layer" in values:

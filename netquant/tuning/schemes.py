@@ -7,17 +7,19 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from netquant.core.errors import InputError
 from netquant.core.types import Json
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.quantizers.tuned import TunedParameter
+from netquant.parts.triggers import TRIGGERS
 from netquant.scenario.scenario import Scenario
 from netquant.sim.header import POLYNOMIALS
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.designer import solution_for
 from netquant.synthesis.solution import Solution
+from netquant.synthesis.trigger import reading_tolerance
 from netquant.tuning.conditions import Conditions
 from netquant.tuning.goal import Goal
 from netquant.tuning.initial_guess import InitialGuess
@@ -31,6 +33,8 @@ _USUAL_TICKS = 4  # in a period, so that an input need not wait long for the tim
 _DISTURBANCE_TICKS = 200  # against a disturbance, the input starts by changing so often in the time to settle
 _DISTURBANCE_BANDWIDTH = 6  # over the time to settle, for a disturbance without a frequency
 _RESTARTS_FOR_EACH_LOSS = 4
+_HEARTBEAT = 2.0  # a trigger starts with a heartbeat of so many of the periods that periodic sending starts with
+_CHECKS = 6  # and checks its rule so many times in a heartbeat
 _SWITCHING_SAMPLES = 12  # a law that switches starts with so many times more, since its chatter must fit the tolerance
 
 MOST_SCHEMES_OF_A_KIND = 6  # two laws in three modes
@@ -40,9 +44,20 @@ _LOW, _HIGH = ("low",), ("high",)  # ends of a range beyond which nothing lies
 Parameters = dict[str, TunedParameter]
 
 
+class _Combination(NamedTuple):
+    law: str
+    quantizer: str
+    mode: str
+    trigger: str | None = None
+
+
 @dataclass(frozen=True)
 class Scheme:
-    """A law with a quantizer. Its `mode` is "plain", "estimator" or "innovations"."""
+    """A law with a quantizer. Its `mode` is "plain", "estimator" or "innovations".
+
+    With a heartbeat, the parameter "period" is the longest gap between packets, and "ticks" counts the samples in it.
+    So a shorter "period" is safer in every scheme.
+    """
 
     law: str
     quantizer: str
@@ -51,6 +66,8 @@ class Scheme:
     design: Solution | None  # the homogeneous gains to start from, unless gains are kept
     has_default_estimator: bool = False  # it is plain, but outputs or a kept key turn on one that is not fitted
     switches: bool = False  # its input jumps however near the state is to the origin
+    trigger: str | None = None  # one that has a threshold
+    has_heartbeat: bool = False
 
     @property
     def name(self) -> str:
@@ -59,6 +76,8 @@ class Scheme:
             words.append(self.mode)
         elif self.has_default_estimator:
             words.append("default estimator")
+        if self.trigger is not None:
+            words.append(f"{self.trigger} trigger")
         return ", ".join(words)
 
 
@@ -134,6 +153,18 @@ def _estimator_parameters(goal: Goal, guess: InitialGuess, mode: str, conditions
     }
 
 
+def _trigger_parameters(goal: Goal, guess: InitialGuess, trigger: str | None, has_heartbeat: bool) -> Parameters:
+    parameters = Parameters()
+    if trigger is not None and "encoder.threshold" not in goal.kept:
+        threshold = TRIGGERS[trigger].tuned_threshold(reading_tolerance(goal.scenario))
+        assert threshold is not None
+        parameters["threshold"] = threshold
+    if has_heartbeat:
+        parameters["period"] = _by_ratios(_HEARTBEAT * guess.period, ratio=1.3)
+        parameters["ticks"] = _by_ratios(_CHECKS, ratio=1.5, low=1.0, high=200.0, is_whole=True, natural_ends=_LOW)
+    return parameters
+
+
 def _link_parameters(scenario: Scenario, mode: str, has_memory: bool) -> Parameters:
     """Return a parameter for each header, buffer or input format that these links give a reason for."""
     parameters = {}
@@ -177,8 +208,30 @@ def _kept_mode(mode: str, kept: Json) -> str:
     return "estimator" if mode == "innovations" and "encoder.innovation" in kept else mode
 
 
-def _combinations(goal: Goal) -> Iterator[tuple[str, str, str]]:
-    """Yield each law, quantizer and mode. What is kept takes the place of what would be chosen."""
+def _triggered_combinations(goal: Goal) -> list[_Combination]:
+    """Return the triggers that are tried unasked. A kept quantizer is a rival of the others, so it gets none."""
+    keeps_the_sending = "encoder.send" in goal.kept or goal.kept.get("encoder.innovation") or not goal.sends_all_values
+    if keeps_the_sending or "quantizer.kind" in goal.kept:
+        return []
+    if goal.scenario.reference is not None:  # A relative rule leaves an error in proportion to the reference.
+        return [_Combination("linear", "uniform", "estimator", "delta")]
+    return [_Combination("linear", "polar", "estimator", "model"), _Combination("linear", "polar", "plain", "relative")]
+
+
+def _with_what_is_kept(combination: _Combination, kept: Json) -> _Combination | None:
+    """Return the combination with what is kept in the place of what would be chosen, unless they do not go together."""
+    law, quantizer, mode, trigger = combination
+    mode, send = _kept_mode(mode, kept), kept.get("encoder.send") or trigger or "periodic"
+    if mode == "innovations" and not TRIGGERS[send].is_periodic and not kept.get("encoder.innovation"):
+        return None
+    if mode == "plain" and TRIGGERS[send].needs_model:
+        return None
+    trigger = send if "threshold" in TRIGGERS[send].model_fields else None
+    return _Combination(kept.get("controller.kind", law), kept.get("quantizer.kind", quantizer), mode, trigger)
+
+
+def _combinations(goal: Goal) -> Iterator[_Combination]:
+    """Yield each law, quantizer, mode and trigger. What is kept takes the place of what would be chosen."""
     scenario, kept, modes = goal.scenario, goal.kept, ["estimator", "plain"]
     if scenario.uplink.loss_share < _MOST_INNOVATION_LOSS:
         modes.append("innovations")
@@ -191,8 +244,9 @@ def _combinations(goal: Goal) -> Iterator[tuple[str, str, str]]:
         kind = QUANTIZERS[kept["quantizer.kind"]]
         wanted = [each for each in wanted if kind.sends_state or each[0] == "homogeneous"]
         wanted = [each for each in wanted if (kind.sends_state and kind.is_static) or each[2] != "innovations"]
-    for law, quantizer, mode in wanted:
-        yield kept.get("controller.kind", law), kept.get("quantizer.kind", quantizer), _kept_mode(mode, kept)
+    for each in (*(_Combination(*periodic) for periodic in wanted), *_triggered_combinations(goal)):
+        if combination := _with_what_is_kept(each, kept):
+            yield combination
 
 
 def _turns_on_an_estimator(goal: Goal, law: str, quantizer: str) -> bool:
@@ -206,9 +260,9 @@ def _turns_on_an_estimator(goal: Goal, law: str, quantizer: str) -> bool:
 def schemes_for(goal: Goal, guess: InitialGuess, conditions: Conditions) -> list[Scheme]:
     """Return the schemes that are worth trying for this plant and these links."""
     combinations, schemes = list(dict.fromkeys(_combinations(goal))), []
-    needs_a_design = not goal.keeps_gains and any(law == "homogeneous" for law, _, _ in combinations)
+    needs_a_design = not goal.keeps_gains and any(each.law == "homogeneous" for each in combinations)
     homogeneous = _homogeneous_design(goal) if needs_a_design else None
-    for law, quantizer, mode in combinations:
+    for law, quantizer, mode, trigger in combinations:
         design = homogeneous if law == "homogeneous" else None
         if law == "homogeneous" and needs_a_design and design is None:
             continue
@@ -217,7 +271,11 @@ def schemes_for(goal: Goal, guess: InitialGuess, conditions: Conditions) -> list
         parameters = {"period": _by_ratios(guess.period / (_SWITCHING_SAMPLES if switches else 1), ratio=1.3)}
         parameters |= _quantizer_parameters(goal, quantizer, mode, design) | of_the_law
         parameters |= _estimator_parameters(goal, guess, mode, conditions)
+        has_heartbeat = trigger is not None and "encoder.refresh" not in goal.kept
+        parameters |= _trigger_parameters(goal, guess, trigger, has_heartbeat)
         parameters |= _link_parameters(goal.scenario, mode, goal.keeps_gains and goal.scenario.law.has_memory)
         has_default_estimator = mode == "plain" and _turns_on_an_estimator(goal, law, quantizer)
-        schemes.append(Scheme(law, quantizer, mode, parameters, design, has_default_estimator, switches))
+        schemes.append(
+            Scheme(law, quantizer, mode, parameters, design, has_default_estimator, switches, trigger, has_heartbeat)
+        )
     return schemes
