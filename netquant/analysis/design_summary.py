@@ -7,6 +7,7 @@ import numpy as np
 
 from netquant.analysis.linear_loop import linear_loop
 from netquant.analysis.spectral_radius import spectral_radius
+from netquant.analysis.threshold_coverage import threshold_summary
 from netquant.core.caching import cached
 from netquant.core.types import Json, length, nanoseconds
 from netquant.parts.quantizers.base import Quantizer
@@ -53,6 +54,7 @@ def design_summary(scenario: Scenario, solution: Solution) -> Json:
         "peak_input_is_bound": peak_bound is not None,
         "spectral_radius": spectral_radius(loop) if loop else None,
         "predicted_residual": None,
+        **threshold_summary(scenario, solution),
         **_margins(scenario.quantizer, dilation, certificate is not None),
         **solution.gains._asdict(),
         "K": solution.feedback.K if solution.feedback.K.size else None,

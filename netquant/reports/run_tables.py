@@ -104,6 +104,15 @@ def _certificate_text(design: Json) -> str:
     return f"certified for {region}, in continuous time on an ideal link"
 
 
+def _threshold_text(design: Json) -> str:
+    """Return up to which relative threshold the model is certified, and whether that covers this loop."""
+    certified = amount(design["certified_threshold"])
+    used = amount(design["settings"]["encoder"]["threshold"])
+    if reason := design["threshold_not_covered"]:
+        return f"{used}; the certificate up to {certified} does not cover this loop: {reason}"
+    return f"{used}; certified up to {certified}, so this loop converges from any start"
+
+
 def design_table(design: Json, brief: bool = False) -> Table:
     """Return a design's scheme, its certificate and those of its figures that it has. A brief table has only two."""
     rows = {"scheme": scheme_text(design), "gains": _certificate_text(design)}
@@ -112,6 +121,8 @@ def design_table(design: Json, brief: bool = False) -> Table:
         if 1 - _MARGINAL <= radius <= 1 + _MARGINAL:
             verdict = "marginal"
         rows["sampled loop"] = f"{verdict} without quantization or saturation: spectral radius {radius:.9g}"
+    if design.get("certified_threshold") is not None:
+        rows["relative threshold"] = _threshold_text(design)
     labels = {"rho": "ideal rate rho", "settling_bound": f"ideal time to {target_set_text(design)}"}
     if not brief:
         labels |= {

@@ -1,4 +1,4 @@
-"""Whether the guarantee covers a run, from what was measured in it."""
+"""Whether the guarantee or a certified threshold covers a run, from what was measured in it."""
 
 import functools
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netquant.analysis.guarantee import Guarantee, prove_guarantee
-from netquant.core.types import NS
+from netquant.core.types import NS, Json
 from netquant.results.recorder import Recorder
 from netquant.runs.execute import LoopRun
 from netquant.scenario.scenario import Scenario
@@ -66,6 +66,13 @@ def _gap_in_the_run(recorder: Recorder) -> str | None:
         if link.traffic(int(recorder.links[name].tally["sent"]), recorder.end_ns).piles_up:
             return f"the {name} is overloaded, so its inputs grow older without end"
     return None
+
+
+def design_as_run(design: Json, recorder: Recorder) -> Json:
+    """Return a design's summary, in which a certified threshold is said not to cover a run that broke its premises."""
+    if design.get("certified_threshold") is None or design["threshold_not_covered"]:
+        return design
+    return design | {"threshold_not_covered": _gap_in_the_run(recorder)}
 
 
 @functools.lru_cache(256)  # the runs of a sweep's point mostly have the same few ages

@@ -14,7 +14,7 @@ from netquant.results.settling import longest_recovery
 from netquant.results.storage import json_safe
 from netquant.runs.chosen_keys import chosen_keys
 from netquant.runs.execute import LoopRun
-from netquant.runs.guarantee_coverage import Coverage
+from netquant.runs.guarantee_coverage import Coverage, design_as_run
 from netquant.runs.prepare import PreparedRun
 from netquant.runs.recovery_windows import settle_before
 from netquant.scenario import overrides
@@ -81,7 +81,7 @@ def _loop_record(loop: LoopRun, engine: str, assessment: Assessment) -> RunRecor
         "guarantee": None if guarantee is None else asdict(guarantee),
         "no_guarantee": no_guarantee,
         "findings": [finding._asdict() for finding in assessment.findings],
-        "design": assessment.design,
+        "design": design_as_run(assessment.design, loop.recorder),
         "warnings": assessment.messages,
     }
     # With every choice filled in, the scenario runs the same again without a solver.

@@ -30,6 +30,11 @@ def without_dead_time(model: LinearModel) -> LinearModel:
     return replace(model, dead_times_ns=())
 
 
+def is_sampled_exactly(model: LinearModel, period_ns: int) -> bool:
+    """Return whether the dead times are so short that `sampled_plant` does not approximate them."""
+    return max(model.dead_times_ns, default=0) // period_ns <= _MOST_SECTIONS
+
+
 def sampled_plant(model: LinearModel, period_ns: int, has_feedthrough: bool = False) -> SampledPlant:
     """Return the sampled plant. It is exact for dead times of up to `_MOST_SECTIONS` periods.
 

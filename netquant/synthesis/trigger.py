@@ -1,6 +1,8 @@
 """The trigger's design: what it is told about its loop, its defaults, and what its silence tells the estimator."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from netquant.scenario.scenario import Scenario
 from netquant.sim.silence import SilenceSpec
 from netquant.synthesis.request import labelled_design_errors
 from netquant.synthesis.solution import Solution
+from netquant.synthesis.threshold_certificate import certify_threshold
 
 _LEAST_LOSS = (
     1e-3  # no link is taken to be perfect, so that a silence which the model cannot explain is not forced on it
@@ -28,6 +31,24 @@ def _linear_feedback(scenario: Scenario, solution: Solution) -> LinearFeedback |
     return LinearFeedback(closed_loop, model.B @ K) if model.poles(closed_loop).real.max() < 0 else None
 
 
+def certified_threshold(scenario: Scenario, solution: Solution) -> float | None:
+    """Return the largest relative threshold that is certified for the model under u = Kx̂, or None if there is none.
+
+    The links are taken to lose nothing, and always to have their usual delay. To the plant, that is a dead time.
+    """
+    if _linear_feedback(scenario, solution) is None:
+        return None
+    model, bits = scenario.model, solution.code.bits
+    delay_ns = scenario.fixed_delay_ns(bits)
+    if delay_ns is None:
+        delay_ns = nanoseconds(scenario.usual_delay(bits))
+    if delay_ns:
+        dead_times_ns = model.dead_times_ns or (0,) * model.B.shape[1]
+        model = replace(model, dead_times_ns=tuple(dead_time_ns + delay_ns for dead_time_ns in dead_times_ns))
+    certificate = certify_threshold(model, solution.feedback.K, nanoseconds(scenario.run.period))
+    return None if certificate is None else certificate.threshold
+
+
 def reading_tolerance(scenario: Scenario) -> float:
     """Return about the error in a reading that settling allows."""
     gain = 1.0 if scenario.measurement is None else float(np.linalg.norm(scenario.measurement, 2))
@@ -43,6 +64,7 @@ def trigger_site(scenario: Scenario, solution: Solution, seed: int = 0) -> Trigg
         tolerance=reading_tolerance(scenario),
         convergence_rate=solution.convergence_rate,
         feedback=_linear_feedback(scenario, solution),
+        safe_threshold=partial(certified_threshold, scenario, solution),
     )
 
 

@@ -8,6 +8,7 @@ The encoder never learns that a packet was lost. So `held` is what it last sent,
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -45,7 +46,8 @@ class TriggerSite(Site):
     tolerance: float  # the error in a reading that settling allows
     convergence_rate: float  # of the ideal loop, in 1/s
     feedback: LinearFeedback | None  # None unless a stable linear law acts on the measured state
-    safe_threshold: float | None = None  # a relative threshold that is certified for this loop
+    # This returns the largest relative threshold that is certified, if any. It solves equations, so call it sparingly.
+    safe_threshold: Callable[[], float | None]
 
 
 class SilenceBound(NamedTuple):
@@ -67,6 +69,7 @@ class Trigger(Kind):
     """A kind of trigger. Its fields are the keys that it adds to [encoder]."""
 
     is_periodic: ClassVar[bool] = False  # It sends every sample.
+    is_relative: ClassVar[bool] = False  # It sends if |e| is more than its `threshold` times |x|.
     needs_model: ClassVar[bool] = False  # The encoder predicts `held`, and so the controller must predict too.
 
     def with_defaults(self, site: TriggerSite) -> Self:

@@ -12,6 +12,7 @@ from netquant.parts.triggers.base import TRIGGER, SilenceBound, Trigger, Trigger
 from netquant.readers.values import Share
 
 _UNCERTIFIED_THRESHOLD = 0.1  # the default where no threshold can be certified
+_SHARE_OF_CERTIFIED = 0.9  # at the certified threshold itself, the proved decay is next to nothing
 
 _STATE = layout(threshold="f8")
 
@@ -33,11 +34,14 @@ class Relative(Trigger):
     threshold: Share | None = None
 
     specs = (RelativeSpec,)
+    is_relative = True
 
     def with_defaults(self, site: TriggerSite) -> Self:
         if self.threshold is not None:
             return self
-        return self.model_copy(update={"threshold": site.safe_threshold or _UNCERTIFIED_THRESHOLD})
+        certified = site.safe_threshold()
+        threshold = _UNCERTIFIED_THRESHOLD if certified is None else float(f"{_SHARE_OF_CERTIFIED * certified:.3g}")
+        return self.model_copy(update={"threshold": threshold})
 
     def spec(self, site: TriggerSite) -> TriggerSpec:
         return RelativeSpec(threshold=self.threshold or 0.0)
