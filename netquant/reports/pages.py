@@ -24,6 +24,7 @@ from netquant.reports.figures.drawing import STYLE, Picture
 from netquant.reports.figures.links import link_pictures
 from netquant.reports.figures.margins import margin_pictures
 from netquant.reports.figures.network import network_pictures
+from netquant.reports.figures.rate_floor import stored_curve
 from netquant.reports.figures.searches import frontier_pictures, limit_pictures
 from netquant.reports.figures.sweep import sweep_pictures, varied_keys
 from netquant.reports.figures.trajectory import run_pictures
@@ -120,7 +121,7 @@ def write_sweep_report(sweep: SweepRecord, folder: Path) -> Path:
         name += f", by {' and '.join(keys)}"
     return _write_page(
         folder,
-        sweep_pictures(groups, keys),
+        sweep_pictures(groups, keys, stored_curve(summary)),
         name=name,
         answer=answers.sweep_answer(summary, groups),
         diagrams=[] if "variant" in keys else stated_diagrams(_mark_varied(summary["scenario"], groups, keys)),

@@ -8,6 +8,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from netquant.analysis.data_rate_floor import sweep_floor_warnings
+from netquant.analysis.settling_floor import FloorCurve, floor_curve
 from netquant.core.errors import DesignError, InputError, MissingPlugin
 from netquant.core.progress import Progress
 from netquant.core.types import Json
@@ -86,6 +87,7 @@ class SweepRunner:
         self._to_design: dict[Hashable, Scenario] = {}
         refused: dict[str, InputError] = {}  # the first error in each variant
         usable, missing, warnings, shared, timed = set[str](), set[str](), list[str](), False, False
+        floor: FloorCurve | None = None  # for all the cells
         for cell in plan.cells():
             digest.update(repr((cell.variant, cell.values)).encode(errors="replace"))
             try:
@@ -99,6 +101,8 @@ class SweepRunner:
                     missing.add(error.path)
                 continue
             usable.add(cell.variant)
+            cell_floor = floor_curve(network.loops.values())
+            floor = cell_floor.lower_with(floor or cell_floor)
             self._any_untimed |= network.run.duration is None
             self._timeout = max(self._timeout, network.run.timeout)
             self._to_design |= to_design
@@ -118,6 +122,7 @@ class SweepRunner:
             "columns": columns(plan.keys, bool(settings.variants), settings.initial_states > 0, shared, timed),
             "runs": plan.runs,
             "duration": None,
+            "floor_curve": floor and floor.as_json(),
             "missing_plugins": sorted(missing),
             "warnings": [*warnings, *(f"Some points cannot run, such as {error}" for error in refused.values())],
             "sweep": settings.as_table(),

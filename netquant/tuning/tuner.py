@@ -3,6 +3,7 @@
 import math
 
 from netquant.analysis.data_rate_floor import data_rate_floor, floor_warnings
+from netquant.analysis.settling_floor import floor_curve
 from netquant.core.progress import Progress
 from netquant.core.types import Json
 from netquant.core.wording import amount, time_text
@@ -128,6 +129,7 @@ class Tuner:
             "model_error_borne": None,
             "margins": None,
             "rate_floor": floor,
+            "floor_curve": floor_curve([goal.scenario]).as_json(),
             "kept": list(goal.kept),
             "frontier": frontier(evaluator, search.searches, verdict.deadline, _FRONTIER) if verdict else [],
             "trials": {each.scheme.name: len(each.tried) for each in search.searches},

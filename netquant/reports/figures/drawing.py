@@ -33,6 +33,7 @@ MARKERS = "osD^vP<>Xhp*"
 MOST_SERIES = len(COLOURS)
 TIME_LABEL = "time (s)"
 PLAIN_NUMBERS = "{x:,.10g}"  # ticks on a logarithmic axis then read 1,000 and not 10³
+RATE_MARGIN = 1.4  # an axis of rates reaches beyond them by this factor, so that no marker is cut
 _DASHES = ("-", "--", ":", "-.")
 _LOG_RATIO = 30  # beyond this ratio of largest to least, the small values would crowd together on a linear axis
 _BINS = 500  # a bin is then about two pixels wide

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from matplotlib.axes import Axes
 
 from netquant.core.types import Json
-from netquant.reports.figures import drawing
+from netquant.reports.figures import drawing, rate_floor
 from netquant.reports.figures.drawing import DASHED, MARKERS, Picture, colour, panels
 
 
@@ -29,9 +29,14 @@ def draw_frontier(axes: Axes, summary: Json) -> None:
         axes.plot(summary["uplink_rate"], summary["settling_time"], "k*", ms=15, mfc="none", label="the answer")
     if summary["settle_within"]:
         axes.axhline(summary["settle_within"], **DASHED, label="time to settle within")
-    if floor := summary["rate_floor"]:
+    curve = rate_floor.stored_curve(summary)
+    if curve is None and (floor := summary["rate_floor"]):
         axes.axvline(floor, color="black", ls=":", label=f"data-rate floor, {floor:.3g} bit/s")
     axes.set(xscale="log", xlabel="uplink payload and headers (bit/s)", ylabel="settling time (s)", ylim=(0, None))
+    if curve is not None:
+        least = rate_floor.least_rate_shown(curve, axes.get_ylim()[1])
+        axes.set_xlim(left=min(axes.get_xlim()[0], least / drawing.RATE_MARGIN))
+        rate_floor.draw_curve(axes, curve, label=rate_floor.curve_label(curve))
     axes.xaxis.set_major_formatter(drawing.PLAIN_NUMBERS)
     drawing.add_legend(axes)
 
@@ -46,6 +51,8 @@ def frontier_pictures(summary: Json) -> Iterator[Picture]:
             "All schemes start with the same effort, and the leaders then get more, "
             "so one that fell behind may have better settings."
         )
+        if summary.get("floor_curve"):
+            caption += f" {rate_floor.CURVE_CAPTION}"
         yield Picture("frontier", "Rate against settling time", caption, figure)
 
 

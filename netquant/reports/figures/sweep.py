@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from netquant.reports.figures import drawing
+from netquant.analysis.settling_floor import FloorCurve
+from netquant.reports.figures import drawing, rate_floor
 from netquant.reports.figures.drawing import MARKERS, Picture, panels
 from netquant.reports.figures.heat_map import heat_map
 from netquant.reports.figures.sweep_axes import KeyAxis, value_label, value_labels
@@ -27,7 +28,6 @@ _FRONTIER_STYLE: Any = {"color": "black", "lw": 5, "alpha": 0.15}
 _FLOOR_STYLE: Any = {"color": "black", "ls": ":", "lw": 1.2}
 _SAME_DURATION = 0.02  # durations differ by this share when they are rounded to whole periods
 _LEAST_RESIDUAL = 1e-12  # as a share of the largest; a loop that converges for ever would flatten the rest
-_RATE_MARGIN = 1.4  # the axis of rates reaches beyond them by this factor, so that no marker is cut
 
 
 def varied_keys(groups: list[Group], keys: list[str]) -> list[str]:
@@ -74,12 +74,20 @@ def _has_metric(group: Group, metric: str) -> bool:
 class Chart:
     """The settings of a sweep that could run, laid out along an x-axis and split into series."""
 
-    def __init__(self, groups: list[Group], keys: list[str]) -> None:
+    def __init__(self, groups: list[Group], keys: list[str], curve: FloorCurve | None = None) -> None:
         self.groups = [group for group in groups if group.figures["payload_rate"]]
         self.is_repeated = any(group.runs > 1 for group in self.groups)
         self.x_axis = _choose_x_axis(self.groups, keys)  # None stands for the uplink's rate
         self._series = _split_into_series(self.groups, keys, self.x_axis.key if self.x_axis else None)
         self._rate_floor = 0.0 if self.x_axis else min(group.rate_floor for group in self.groups)
+        self._curve = None if self.x_axis else curve
+        self._floors_drawn: dict[str, Any] = {}  # their styles, by their labels
+        self._least_rate = min([*(group.rate for group in self.groups), self._rate_floor or math.inf])
+
+    @property
+    def shows_curve(self) -> bool:
+        """Whether the floor for each settling time has been drawn."""
+        return rate_floor.CURVE_STYLE in self._floors_drawn.values()
 
     def _x(self, group: Group) -> float:
         return self.x_axis.position(group) if self.x_axis else group.rate
@@ -116,7 +124,7 @@ class Chart:
         elif self.x_axis is None:
             rates = [*(group.rate for group in groups), max(group.rate for group in self.groups)]
             axes.step(rates, np.minimum.accumulate([*medians, math.inf]), where="post", zorder=1, **_FRONTIER_STYLE)
-        self._label(axes, METRIC_LABELS[metric])
+        self._label(axes, METRIC_LABELS[metric], self._curve if groups and metric == "settling_time" else None)
 
     def draw_shares(self, axes: Axes) -> None:
         """Draw the percentage of runs that settle, with its confidence interval."""
@@ -126,28 +134,32 @@ class Chart:
         self._label(axes, "runs that settle (%)")
         axes.set_ylim(-4, 104)
 
-    def _label(self, axes: Axes, y_label: str) -> None:
-        """Label both axes. An axis of rates also gets its scale, and the data-rate floor."""
+    def _label(self, axes: Axes, y_label: str, curve: FloorCurve | None = None) -> None:
+        """Label both axes. An axis of rates also gets its scale, and this curve or else the constant floor."""
         axes.set_ylabel(y_label)
         if self.x_axis:
             self.x_axis.label(axes.xaxis)
             return
-        rates = [group.rate for group in self.groups]
-        low, high = min(*rates, self._rate_floor or math.inf) / _RATE_MARGIN, max(rates) * _RATE_MARGIN
+        if curve is not None:  # Later panels share the axis, so they must keep the room for it.
+            self._least_rate = min(self._least_rate, rate_floor.least_rate_shown(curve, axes.get_ylim()[1]))
+        low = self._least_rate / drawing.RATE_MARGIN
+        high = max(group.rate for group in self.groups) * drawing.RATE_MARGIN
         if high > 10 * low > 0:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter(drawing.PLAIN_NUMBERS)
         axes.set(xlabel="uplink payload (bit/s)", xlim=(low, high))
-        if self._rate_floor:
+        if curve is not None and rate_floor.draw_curve(axes, curve):
+            self._floors_drawn[rate_floor.curve_label(curve)] = rate_floor.CURVE_STYLE
+        elif self._rate_floor:
             axes.axvline(self._rate_floor, **_FLOOR_STYLE)
+            self._floors_drawn[f"data-rate floor, {self._rate_floor:.3g} bit/s"] = _FLOOR_STYLE
 
     def add_legend(self, axes: Axes, frontier: bool = True, inside: bool = False) -> None:
         """Name the series, the frontier and the floor, below the figure or `inside` the axes."""
         styles = {drawing.literal(name): _series_style(number) for number, name in enumerate(self._series) if name}
         if frontier and self.x_axis is None:
             styles["best frontier"] = _FRONTIER_STYLE
-        if self._rate_floor:
-            styles[f"data-rate floor, {self._rate_floor:.3g} bit/s"] = _FLOOR_STYLE
+        styles |= self._floors_drawn
         handles = [axes.plot([], [], **style)[0] for style in styles.values()]
         labels = [f" {name}" for name in styles]  # the space keeps a name that starts with an underscore in the legend
         if styles and inside:
@@ -170,6 +182,8 @@ def _convergence_picture(chart: Chart, groups: list[Group]) -> Picture:
         caption = f"Markers are medians, and bars reach from the best run to the worst. {caption}"
     if any(0 < len(group.figures["residual"]) < group.runs for group in groups):
         caption += " Runs that diverged or failed have no residual, and are left out."
+    if chart.shows_curve:
+        caption += f" {rate_floor.CURVE_CAPTION}"
     title = f"Convergence against {chart.x_axis.key}" if chart.x_axis else "Bandwidth against convergence"
     return Picture("convergence", title, caption, figure)
 
@@ -188,11 +202,11 @@ def _cost_picture(groups: list[Group], keys: list[str]) -> Picture:
     return Picture("cost", "Quadratic cost", caption, figure)
 
 
-def sweep_pictures(groups: list[Group], keys: list[str]) -> Iterator[Picture]:
+def sweep_pictures(groups: list[Group], keys: list[str], curve: FloorCurve | None = None) -> Iterator[Picture]:
     """Yield the figures of a sweep in which `keys` vary. There are none if no setting could run."""
     if not any(group.figures["payload_rate"] for group in groups):
         return
-    chart = Chart(groups, keys)
+    chart = Chart(groups, keys, curve)
     yield _convergence_picture(chart, groups)
     common_keys = [key for key in keys if key == "variant" or all(group.values[key] is not None for group in groups)]
     has_heat_map = len(common_keys) >= 2
@@ -200,8 +214,9 @@ def sweep_pictures(groups: list[Group], keys: list[str]) -> Iterator[Picture]:
         yield heat_map(groups, *common_keys[:2])
     if len({group.settled_share()[1] for group in chart.groups}) > 1 and (chart.is_repeated or not has_heat_map):
         figure, (axes,) = panels(height=4)
-        chart.draw_shares(axes)
-        chart.add_legend(axes, frontier=False)
+        shares = Chart(groups, keys)
+        shares.draw_shares(axes)
+        shares.add_legend(axes, frontier=False)
         caption = "With 95% Wilson intervals." if chart.is_repeated else "Each setting has one run."
         caption += " Each line takes the best of any other keys."
         yield Picture("settled", "Share of runs that settle", caption, figure)

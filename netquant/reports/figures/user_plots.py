@@ -10,6 +10,7 @@ from netquant.core.types import Json
 from netquant.readers.section import suggest
 from netquant.reports.figures.drawing import MOST_SERIES, TIME_LABEL, draw_signal, literal, use_log_scale
 from netquant.reports.figures.network import draw_loops
+from netquant.reports.figures.rate_floor import stored_curve
 from netquant.reports.figures.sweep import METRIC_LABELS, Chart, varied_keys
 from netquant.reports.figures.sweep_axes import MOST_LABELS
 from netquant.reports.figures.trajectory import error_norm, ideal_bound, state_names, symbols
@@ -91,7 +92,10 @@ def plot_sweep(given: Axes | None, sweep: SweepRecord, what: str) -> Axes:
     groups = gather(sweep.rows(), sweep.summary["keys"])
     if not any(group.figures["payload_rate"] for group in groups):
         raise InputError(f"{sweep.folder}: none of its points could run, so there is nothing to plot")
-    axes, chart = axes_for(given), Chart(groups, varied_keys(groups, sweep.summary["keys"]))
+    axes, chart = (
+        axes_for(given),
+        Chart(groups, varied_keys(groups, sweep.summary["keys"]), stored_curve(sweep.summary)),
+    )
     if what == "settled":
         chart.draw_shares(axes)
     else:
