@@ -14,6 +14,7 @@ from netquant.limits.saved import LimitRecord, MarginsRecord
 from netquant.notebook import python_caller
 from netquant.objects import Design, Limit, Margins, Run, Sweep, Tuning
 from netquant.results.run_files import RunRecord
+from netquant.results.storage import vector_formats
 from netquant.scenario.loading import ScenarioLike, Source, open_source
 from netquant.sweeps.plan import Plan
 from netquant.sweeps.saved import SweepRecord
@@ -322,7 +323,11 @@ def load(folder: Folder) -> Run | Sweep | Tuning | Limit | Margins:
 
 
 def report(
-    folder: Folder | Run | Sweep | Tuning | Limit | Margins, *, out: Folder | None = None, overwrite: bool = False
+    folder: Folder | Run | Sweep | Tuning | Limit | Margins,
+    *,
+    out: Folder | None = None,
+    overwrite: bool = False,
+    figures: str | Iterable[str] | None = None,
 ) -> Path:
     """Draw the report of a result.
 
@@ -331,19 +336,22 @@ def report(
         out: A folder in which to save the result with its report. Without it, the report goes where the result is
             saved. A result that was never saved gets a new folder under results/.
         overwrite: Whether to replace an earlier result in `out`.
+        figures: "pdf", "svg" or a list of both. Each figure is then saved in those formats too, beside its PNG file.
 
     Returns:
         The path of report.html.
 
     Raises:
-        InputError: The folder holds no result, its files are damaged, or `out` is taken.
+        InputError: The folder holds no result, its files are damaged, `out` is taken, or a format is unknown.
         RunError: A file could not be written.
     """
     with python_caller():
+        formats = vector_formats(figures, "figures")
         if out is None and isinstance(folder, str | os.PathLike):
-            return workflows.redraw(Path(folder))
+            return workflows.redraw(Path(folder), formats)
         result = load(folder) if isinstance(folder, str | os.PathLike) else folder
         record = result._record if isinstance(result, Run) else result
         if out is None and result.folder is not None:
-            return workflows.draw(record, result.folder)
-        return workflows.publish(record, _destination(out, overwrite) or workflows.Destination(None, overwrite))
+            return workflows.draw(record, result.folder, formats)
+        destination = _destination(out, overwrite) or workflows.Destination(None, overwrite)
+        return workflows.publish(record, destination, formats)

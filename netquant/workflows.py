@@ -1,7 +1,7 @@
 """What each command does, shared by the command line and the Python API."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -321,22 +321,22 @@ def load(folder: Path) -> Result:
     )
 
 
-def draw(result: Result, folder: Path) -> Path:
-    """Write a result's report into a folder, and return the path of its page."""
+def draw(result: Result, folder: Path, formats: Sequence[str] = ()) -> Path:
+    """Write a result's report into a folder, with its figures also in these formats, and return the page's path."""
     from netquant.reports import pages  # matplotlib takes a second to import
 
     if isinstance(result, RunRecord):
-        return pages.write_run_report(result, folder)
+        return pages.write_run_report(result, folder, formats)
     if isinstance(result, SweepRecord):
-        return pages.write_sweep_report(result, folder)
+        return pages.write_sweep_report(result, folder, formats)
     if isinstance(result, LimitRecord):
-        return pages.write_limit_report(result, folder)
+        return pages.write_limit_report(result, folder, formats)
     if isinstance(result, MarginsRecord):
-        return pages.write_margins_report(result, folder)
-    return pages.write_tuning_report(result, folder)
+        return pages.write_margins_report(result, folder, formats)
+    return pages.write_tuning_report(result, folder, formats)
 
 
-def publish(result: Result, destination: Destination) -> Path:
+def publish(result: Result, destination: Destination, formats: Sequence[str] = ()) -> Path:
     """Save a result that is in memory, with its report."""
     folder = destination.claim(storage.default_folder(result.summary["name"]), storage.RESULT_FILES)
     rows = (result.folder / "results.csv").read_bytes() if isinstance(result, SweepRecord) else b""
@@ -350,14 +350,14 @@ def publish(result: Result, destination: Destination) -> Path:
         storage.write_json(folder / "sweep.json", result.summary)
     else:
         storage.write_json(folder / f"{result._stem}.json", result.summary)
-    return draw(result, folder)
+    return draw(result, folder, formats)
 
 
-def redraw(folder: Path) -> Path:
+def redraw(folder: Path, formats: Sequence[str] = ()) -> Path:
     """Write the report of a stored result again."""
     result = load(folder)
     storage.require_writable(folder)
     try:
-        return draw(result, folder)
+        return draw(result, folder, formats)
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder}: its files were changed ({error!r}); run it again") from None

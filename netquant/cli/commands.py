@@ -80,11 +80,13 @@ def design(
     say(f"\n{summary['assumptions']}\nDesign: {destination.folder / 'design.json'}")
 
 
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], figures: options.Figures = None) -> None:
     """Draw the report again from a saved result."""
+    from netquant.results.storage import vector_formats
     from netquant.workflows import redraw
 
-    say(f"Report: {redraw(folder)}")
+    formats = vector_formats(options.split_at_commas(figures), "--figures")
+    say(f"Report: {redraw(folder, formats)}")
 
 
 def list_parts() -> None:

@@ -15,6 +15,9 @@ Settings = Annotated[
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default, a folder in results/.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in that folder.")]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the report and its figures.")]
+Figures = Annotated[
+    list[str] | None, typer.Option(metavar="FORMAT", help="Also save each figure as pdf, svg, or both: pdf,svg.")
+]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Local processes. By default, one a core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on a Dask cluster.")]
 

@@ -1,11 +1,10 @@
-"""report.html for each kind of result. Its figures are inside the page, and beside it as PNG files."""
+"""report.html for each kind of result. Its figures are inside the page, and beside it as files."""
 
 import base64
-import io
 import itertools
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ from netquant.reports.figures.links import link_pictures
 from netquant.reports.figures.margins import margin_pictures
 from netquant.reports.figures.network import network_pictures
 from netquant.reports.figures.rate_floor import stored_curve
+from netquant.reports.figures.saving import figure_bytes
 from netquant.reports.figures.searches import frontier_pictures, limit_pictures
 from netquant.reports.figures.sweep import sweep_pictures, varied_keys
 from netquant.reports.figures.trajectory import run_pictures
@@ -37,7 +37,6 @@ from netquant.sweeps.groups import Group, gather
 from netquant.sweeps.saved import SweepRecord
 from netquant.tuning.saved import TuningRecord
 
-_DPI = 105  # a figure of 9 inches then fills the page's width
 _MOST_LOOP_REPORTS = 4  # a report for each of more loops would take longer to draw than the run took
 _MOST_KEYS_IN_A_TITLE = 3  # more do not fit on its line
 
@@ -48,8 +47,8 @@ def warm_up() -> None:
         MathTextParser("path").parse("$10^{-1}$")
 
 
-def _write_page(folder: Path, pictures: Iterable[Picture], **content: Any) -> Path:
-    """Write the figures and the page, and return the page's path.
+def _write_page(folder: Path, formats: Sequence[str], pictures: Iterable[Picture], **content: Any) -> Path:
+    """Write the page, and the figures as PNG and in any further `formats`, and return the page's path.
 
     `pictures` must be lazy, so that each is drawn in the report's style. `content` fills page.html with `name`,
     `answer`, `diagrams`, the text of the `scenario`, and any tables `above` and `below` the figures.
@@ -58,11 +57,11 @@ def _write_page(folder: Path, pictures: Iterable[Picture], **content: Any) -> Pa
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they are about missing glyphs, and the huge numbers of a diverging run
         for picture in pictures:
-            image = io.BytesIO()
-            picture.figure.savefig(image, format="png", dpi=_DPI)
-            with atomic(folder / f"{picture.name}.png") as file:
-                file.write(image.getvalue())
-            images.append((picture, base64.b64encode(image.getvalue()).decode()))
+            files = {suffix: figure_bytes(picture.figure, suffix) for suffix in ("png", *formats)}
+            for suffix, image in files.items():
+                with atomic(folder / f"{picture.name}.{suffix}") as file:
+                    file.write(image)
+            images.append((picture, base64.b64encode(files["png"]).decode()))
     write_text(folder / "report.html", templates.page(pictures=images, **content))
     return folder / "report.html"
 
@@ -79,12 +78,12 @@ def _run_diagrams(run: RunRecord) -> list[Diagram]:
     return [loop_diagram(loop.scenario, loop.summary, run.summary.get("media"), name) for name, loop in loops]
 
 
-def write_run_report(run: RunRecord, folder: Path) -> Path:
+def write_run_report(run: RunRecord, folder: Path, formats: Sequence[str]) -> Path:
     """Write a run's report, and return its path. If it has a few loops, each gets a report in its own folder too."""
     summary = run.summary
     if len(run.loops) <= _MOST_LOOP_REPORTS:
         for name, loop in run.loops.items():
-            write_run_report(loop, folder / name)
+            write_run_report(loop, folder / name, formats)
     if run.loops:
         pictures, above, below = network_pictures(run), [run_tables.loop_table(summary)], []
     else:
@@ -93,6 +92,7 @@ def write_run_report(run: RunRecord, folder: Path) -> Path:
         below.append(run_tables.link_table(summary))
     return _write_page(
         folder,
+        formats,
         pictures,
         name=summary["name"],
         answer=answers.run_answer(summary),
@@ -112,7 +112,7 @@ def _mark_varied(scenario: Json, groups: list[Group], keys: list[str]) -> Json:
     return scenario
 
 
-def write_sweep_report(sweep: SweepRecord, folder: Path) -> Path:
+def write_sweep_report(sweep: SweepRecord, folder: Path, formats: Sequence[str]) -> Path:
     """Write a sweep's report, and return its path."""
     summary, name = sweep.summary, sweep.summary["name"]
     groups = gather(sweep.rows(), summary["keys"])
@@ -121,6 +121,7 @@ def write_sweep_report(sweep: SweepRecord, folder: Path) -> Path:
         name += f", by {' and '.join(keys)}"
     return _write_page(
         folder,
+        formats,
         sweep_pictures(groups, keys, stored_curve(summary)),
         name=name,
         answer=answers.sweep_answer(summary, groups),
@@ -130,11 +131,12 @@ def write_sweep_report(sweep: SweepRecord, folder: Path) -> Path:
     )
 
 
-def write_limit_report(limit: LimitRecord, folder: Path) -> Path:
+def write_limit_report(limit: LimitRecord, folder: Path, formats: Sequence[str]) -> Path:
     """Write a limit's report, and return its path."""
     summary = limit.summary
     return _write_page(
         folder,
+        formats,
         limit_pictures(summary),
         name=summary["name"],
         answer=answers.Answer(answers.limit_headline(summary), answers.why_beyond_limit(summary), summary["warnings"]),
@@ -144,11 +146,12 @@ def write_limit_report(limit: LimitRecord, folder: Path) -> Path:
     )
 
 
-def write_margins_report(margins: MarginsRecord, folder: Path) -> Path:
+def write_margins_report(margins: MarginsRecord, folder: Path, formats: Sequence[str]) -> Path:
     """Write the report of a loop's margins, and return its path."""
     summary = margins.summary
     return _write_page(
         folder,
+        formats,
         margin_pictures(summary["margins"]),
         name=summary["name"],
         answer=margins_answer(summary),
@@ -158,13 +161,14 @@ def write_margins_report(margins: MarginsRecord, folder: Path) -> Path:
     )
 
 
-def write_tuning_report(tuning: TuningRecord, folder: Path) -> Path:
+def write_tuning_report(tuning: TuningRecord, folder: Path, formats: Sequence[str]) -> Path:
     """Write a tuning's report, with the first figures of a run of its answer if there is one, and return its path."""
     summary, run = tuning.summary, tuning._run
     trajectories = itertools.takewhile(lambda picture: picture.name != "quantized", run_pictures(run) if run else ())
     first_obstacle = next(iter(summary["obstacles"]), "")
     return _write_page(
         folder,
+        formats,
         itertools.chain(margin_pictures(summary.get("margins")), frontier_pictures(summary), trajectories),
         name=summary["name"],
         answer=answers.Answer(answers.tuning_headline(summary), first_obstacle, summary["warnings"]),

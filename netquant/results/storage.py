@@ -5,7 +5,7 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -26,6 +26,19 @@ RESULT_FILES = (
     *("media.npz", "tune.json", "tuned.toml", "nearest-miss.toml", "limit.json", "margins.json"),
     *("report.html", *(f"{name}.png" for name in _FIGURES.split())),
 )
+VECTOR_FORMATS = ("pdf", "svg")
+FIGURE_CREATOR = "netquant report"  # This is in a vector figure's metadata, and tells it from a user's of that name.
+
+
+def vector_formats(figures: str | Iterable[str] | None, key: str) -> tuple[str, ...]:
+    """Return the formats that are asked for beside PNG, or raise an InputError that names the key."""
+    if figures is None:
+        return ()
+    items = figures.split(",") if isinstance(figures, str) else figures if isinstance(figures, Iterable) else [figures]
+    names = [str(item).strip().lower().removeprefix(".") for item in items]
+    if unknown := [name for name in names if name not in ("png", *VECTOR_FORMATS)]:
+        raise InputError(f'{key}: figures cannot be saved as "{unknown[0]}"; choose pdf, svg or both')
+    return tuple(name for name in VECTOR_FORMATS if name in names)
 
 
 def json_safe(value: Any) -> Any:
@@ -119,6 +132,9 @@ def remove_results(folder: Path) -> None:
     with _writing(folder):
         for name in RESULT_FILES:
             (folder / name).unlink(missing_ok=True)
+        for path in (folder / f"{name}.{suffix}" for name in _FIGURES.split() for suffix in VECTOR_FORMATS):
+            if path.is_file() and FIGURE_CREATOR.encode() in path.read_bytes():
+                path.unlink()
 
 
 def require_writable(folder: Path) -> None:
