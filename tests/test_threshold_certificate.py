@@ -8,6 +8,7 @@ from support import design, quietly, simulate
 from test_triggers import TABUADA, A, B, K
 
 import netquant
+from netquant.cli.commands import _print_run
 from netquant.parts.plants.state_space import LinearModel
 from netquant.reports.run_tables import design_table
 from netquant.runs import guarantee_coverage
@@ -43,6 +44,7 @@ def test_tabuadas_plant_is_certified_and_runs_a_little_below():
     assert summary["certified_threshold"] == 0.1728 < small_gain(A, B, K, 0.05) < 0.1729
     assert summary["threshold_not_covered"] is None and run._record.scenario["encoder"]["threshold"] == 0.156
     assert line(summary) == "0.156; certified up to 0.1728, so this loop converges from any start"
+    assert dict(design_table(summary).rows)["sampled loop"].endswith("if every sample is sent")
     assert run.summary["outcome"] == "settled"
     assert np.array_equal(run.x, simulate({"encoder.threshold": 0.156}, RELATIVE).x)
 
@@ -122,7 +124,19 @@ def test_it_is_not_said_to_cover_what_the_proof_leaves_out(changes, reason):
     assert reason in summary["threshold_not_covered"] and "does not cover this loop" in line(summary)
 
 
-def test_nor_a_run_that_breaks_its_premises(monkeypatch):
+@pytest.mark.parametrize("encoder", [{"send": "relative"}, {"send": "delta"}, {"send": "on-change", "min_gap": 0.2}])
+def test_the_periodic_loops_peak_input_is_not_given_as_a_triggered_loops_bound(encoder):
+    periodic, triggered = simulate({}, TABUADA).summary, simulate({"encoder": encoder}, TABUADA).summary
+    assert periodic["design"]["peak_input_is_bound"] and not triggered["design"]["peak_input_is_bound"]
+
+
+def test_the_terminal_says_that_a_run_is_covered_only_if_it_is(capsys):
+    for threshold in (0.17, 0.18):
+        _print_run(simulate({"encoder.threshold": threshold}, RELATIVE).summary)
+        assert ("Nothing is proved of this run" in capsys.readouterr().out) == (threshold > 0.1728)
+
+
+def test_it_is_not_said_to_cover_a_run_that_breaks_its_premises(monkeypatch):
     monkeypatch.setattr(guarantee_coverage, "_gap_in_the_run", lambda _: "the controller was another program")
     assert line(simulate({}, RELATIVE).summary["design"]).endswith("this loop: the controller was another program")
 

@@ -31,6 +31,8 @@ def _print_run(summary: dict[str, Any]) -> None:
         say()
     if is_one_loop and summary["design"]["certified"]:
         scope = "Only the guarantee is about this run." if summary["guarantee"] else "Nothing is proved of this run."
+        if summary["design"]["certified_threshold"] and not summary["design"]["threshold_not_covered"]:
+            scope = "Only the certified threshold is about this run."
         say(f"{summary['design']['assumptions']} {scope}")
 
 

@@ -121,6 +121,8 @@ def design_table(design: Json, brief: bool = False) -> Table:
         if 1 - _MARGINAL <= radius <= 1 + _MARGINAL:
             verdict = "marginal"
         rows["sampled loop"] = f"{verdict} without quantization or saturation: spectral radius {radius:.9g}"
+        if "send" in design["settings"].get("encoder", {}):
+            rows["sampled loop"] += ", if every sample is sent"
     if design.get("certified_threshold") is not None:
         rows["relative threshold"] = _threshold_text(design)
     labels = {"rho": "ideal rate rho", "settling_bound": f"ideal time to {target_set_text(design)}"}
