@@ -41,7 +41,7 @@ def worst_rate(changes, scenario, amplitude=None):
     [
         ({}, "paper"),
         ({}, "paper-designed"),
-        ({}, "paper-low-rate"),
+        ({"quantizer": {"kind": "covering", "bits": 5, "magnitude_bits": 4}}, "paper-designed"),
         ({}, "cart-pendulum"),
         ({}, "dc-servo"),
         ({}, "two-masses"),

@@ -2,8 +2,8 @@
 
 import os
 import re
-import runpy
 import shlex
+from collections import defaultdict
 from decimal import Decimal
 from pathlib import Path
 
@@ -12,7 +12,6 @@ import pytest
 from support import ROOT, advised, cli, quietly, simulate
 
 import netquant
-from netquant.scenario.loading import open_source
 
 NUMBER = r"(?<![\w.])\d+(?:,\d{3})*(?:\.\d+)?"
 SCHEME = r"(?:LQR|homogeneous)(?:, [a-z]+)+"
@@ -57,33 +56,34 @@ def assert_rates_quoted(text, summary):
     assert_quoted(text, summary["downlink"]["payload_rate"])
 
 
-@pytest.mark.parametrize(("words", "scenario"), [("example settles", "paper"), ("`paper-low-rate`", "paper-low-rate")])
+@pytest.mark.parametrize(
+    ("words", "scenario"),
+    [("example settles", "paper"), *((f"`{name}`", name) for name in ("paper-low-rate", "paper-innovations"))],
+)
 def test_the_readmes_settling_times_and_rates(words, scenario):
     text, summary = passages("README.md", words), simulate(scenario=scenario).summary
     assert_quoted(text, summary["settling_time"], "s")
     assert_rates_quoted(text, summary)
 
 
-def test_the_readmes_rates_with_innovations():
-    assert_rates_quoted(passages("README.md", "`paper-innovations`"), simulate(scenario="paper-innovations").summary)
+@pytest.mark.parametrize("scenario", ["paper-bad-link", "paper-bad-downlink", "paper-innovations"])
+def test_the_table_of_scenarios_with_an_estimator(scenario):
+    text, summary = passages("docs/estimator.md", f"| `{scenario}` |"), simulate(scenario=scenario).summary
+    assert_quoted(text, summary["settling_time"], "s")
+    assert_rates_quoted(text, summary)
 
 
-@pytest.mark.parametrize(
-    ("scenario", "pages"),
-    [("paper-bad-link", ["README.md", "docs/estimator.md"]), ("paper-innovations", ["README.md", "docs/estimator.md"])],
-)
-def test_the_median_settling_times_with_an_estimator(scenario, pages):
-    """These are the benchmark's own 200 runs, cut short at 6 s, by when the manual says that all have settled."""
-    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "tune_estimators.py"))
-    times = benchmark["settling_times"](open_source(scenario), benchmark["EXACT"], count=200, seconds=6, seed=2)
-    for page in pages:
-        assert_quoted(passages(page, f"`{scenario}`"), np.median(times), "s")
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/estimator.md"])
-def test_the_rate_of_innovations(page):
-    summary = simulate(scenario="paper-innovations").summary
-    assert_quoted(passages(page, "`paper-innovations`"), summary["uplink"]["payload_rate"], "bit/s")
+def test_the_table_of_all_schemes():
+    """The runs are the study's own, cut short at 8 s, by when those that stay settled have settled."""
+    found = quietly(netquant.sweep, "all-schemes", {"run.duration": 8}, workers=1, plots=False)
+    times = defaultdict(list)
+    for row in found.rows():
+        times[row["variant"], row["run.period"]].append((row["settling_time"] or np.inf, row["payload_rate"]))
+    for (scheme, _), runs in times.items():
+        time, rate = np.median(runs, axis=0)
+        text = passages("docs/sweeps.md", f"| {scheme} |")
+        assert_quoted(text, time, "s", DESIGN_SPREAD)
+        assert_quoted(text, rate, "in", 0.001)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +94,7 @@ def test_the_rate_of_innovations(page):
         ("covering, 5 bits", "paper-designed", {"quantizer": {"kind": "covering", "bits": 5}}, DESIGN_SPREAD),
         ("sign, 1 bit", "paper-designed", {"quantizer": {"kind": "sign"}}, DESIGN_SPREAD),
         ("spherical, 8 + 4 bits", "paper", {"quantizer.magnitude_bits": 4}, 0),
-        ("`paper-low-rate`, 5 + 4 bits", "paper-low-rate", {}, 0),
+        ("`paper-low-rate`, 4 + 4 bits", "paper-low-rate", {}, 0),
     ],
 )
 def test_the_table_of_quantizers(row, scenario, changes, spread):

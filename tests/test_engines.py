@@ -146,9 +146,8 @@ def test_real_clock():
 
 
 def test_an_estimator_and_its_timer_run_on_the_real_clock():
-    run = simulate(
-        {"run.engine": None, "run.clock": "real", "run.duration": 2, "controller.period": 0.02}, "paper-innovations"
-    )
+    periods = {"run.period": 0.2, "controller.period": 0.02, "run.duration": 2}
+    run = simulate({"run.engine": None, "run.clock": "real"} | periods, "paper-innovations")
     assert len(run.t) == 100 and 5 * run.summary["uplink"]["sent"] < run.summary["downlink"]["sent"] <= 100
     assert np.linalg.norm(run.x[-1]) < run.summary["peak_state"] / 3
 

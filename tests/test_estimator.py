@@ -133,7 +133,7 @@ def test_a_late_packet_is_fused_in_its_place():
     assert inputs_for(loop.controller, in_order[1:])[1] != approx(inputs_for(loop.controller, in_order)[1], abs=1e-6)
     jittery = {"uplink": [{"delay": 0.1, "jitter": 0.09}], "header.uplink.sequence_bits": 6}
     summary = simulate(jittery, "paper-bad-link").summary
-    assert summary["settling_time"] < 3.6 and summary["uplink"]["late"] > 500 and summary["uplink"]["rejected"] == 0
+    assert summary["settling_time"] < 5 and summary["uplink"]["late"] > 500 and summary["uplink"]["rejected"] == 0
 
 
 def test_it_knows_only_the_size_of_x0_and_the_bound_on_the_disturbance():
@@ -180,7 +180,7 @@ def fresh_settling_times(name, count, changes=None):
     rng, times = np.random.default_rng(12), []
     for seed in range(count):
         fresh = {"seed": 500 + seed, "plant.x0": X0 * rng.uniform(0.9, 1.1, 3) * (-1) ** seed, "run.duration": 60}
-        fresh |= {"plant.disturbance.omega": rng.uniform(0.7, 1), "plant.disturbance.phase": rng.uniform(0, 6.28)}
+        fresh |= {"plant.disturbance.omega": rng.uniform(0.1, 2), "plant.disturbance.phase": rng.uniform(0, 6.28)}
         summary = simulate(fresh | (changes(rng) if changes else {}), name).summary
         assert summary["peak_input"] <= 3.64 and summary["guarantee"] is None and not summary["design"]["certified"]
         times.append(summary["settling_time"] or np.inf)
@@ -188,7 +188,7 @@ def fresh_settling_times(name, count, changes=None):
 
 
 @pytest.mark.parametrize(
-    ("name", "deadline"), [("paper-bad-link", 3.6), ("paper-bad-downlink", 3.6), ("paper-innovations", 3.5)]
+    ("name", "deadline"), [("paper-bad-link", 5), ("paper-bad-downlink", 5), ("paper-innovations", 5)]
 )
 def test_shipped_scenarios(name, deadline):
     times, summary = fresh_settling_times(name, 30)

@@ -43,10 +43,10 @@ def stored(name):
 
 
 def test_a_runs_headline_names_both_links():
-    # 8 bits every 200 ms go up, and a double every 10 ms comes down.
-    run = simulate(scenario="paper-innovations")
+    # 8 bits every 200 ms go up, and 10 bits every 10 ms come down.
+    run = simulate({"run.period": 0.2, "controller.period": 0.01, "run.duration": 10}, "paper-innovations")
     for text in (repr(run), run._repr_html_()):
-        assert "on 40 bit/s uplink and 6,400 bit/s downlink" in text
+        assert "on 40 bit/s uplink and 1,000 bit/s downlink" in text
 
 
 def test_a_sweeps_headline_names_both_links_and_knows_when_it_is_unfinished():

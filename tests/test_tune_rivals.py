@@ -8,7 +8,7 @@ from support import plant, quietly, simulate
 import netquant
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.scenario.loading import open_source
-from netquant.tuning import fitting
+from netquant.tuning import fitting, tuner
 from netquant.tuning.conditions import Conditions
 from netquant.tuning.cost import minds_chatter
 from netquant.tuning.goal import goal_of
@@ -37,6 +37,7 @@ def one_scheme(kind, law="homogeneous", controller=None, **kept):
 
 def test_every_kind_is_tuned_with_the_same_number_of_trials(a_short_search, monkeypatch):
     monkeypatch.setattr(fitting, "MOST_SCHEMES_OF_A_KIND", 2)  # With one law and no innovations, that is the most.
+    monkeypatch.setattr(tuner, "find_margins", lambda *_: None)  # They take longer than these searches.
     trials = {}
     for kind in KINDS:
         law = "linear" if QUANTIZERS[kind].sends_state else "homogeneous"

@@ -141,7 +141,7 @@ class Polar(Quantizer):
             "range": TunedParameter(centre=1.0, step=1.45, ratios=True),
         }
         if n > 1:
-            parameters["evenness"] = TunedParameter(centre=0.5, step=0.25, low=-1.0, high=2.0, key="range")
+            parameters["evenness"] = TunedParameter(centre=0.5, step=0.25, low=-2.0, high=4.0, key="range")
         return parameters
 
     @classmethod

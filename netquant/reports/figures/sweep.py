@@ -49,7 +49,7 @@ def _choose_x_axis(groups: list[Group], keys: list[str]) -> KeyAxis | None:
 
 def _split_into_series(groups: list[Group], keys: list[str], x_key: str | None) -> dict[str, list[Group]]:
     """Return the settings by label: a series for each variant or kind, or else for each value of another key."""
-    free = [key for key in keys if key != x_key and len(value_labels(groups, key)) <= drawing.MOST_SERIES]
+    free = [key for key in keys if key != x_key and len(value_labels(groups, key)) <= len(MARKERS)]
     named = [key for key in free if key == "variant" or key.endswith("kind")]
     if not named and (not free or len(keys) == 1):
         return {"": groups}
@@ -63,7 +63,8 @@ def _split_into_series(groups: list[Group], keys: list[str], x_key: str | None) 
 
 def _series_style(number: int) -> dict[str, Any]:
     marker, zorder = MARKERS[number % len(MARKERS)], 3 - number / 1000  # the first series lies on top
-    return {"color": drawing.colour(number), "marker": marker, "ms": 5, "lw": 1.3, "zorder": zorder}
+    colour = drawing.colour(number) if number < drawing.MOST_SERIES else "black"
+    return {"color": colour, "marker": marker, "ms": 5, "lw": 1.3, "zorder": zorder}
 
 
 def _has_metric(group: Group, metric: str) -> bool:
