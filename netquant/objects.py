@@ -109,7 +109,8 @@ class Run:
 
         Args:
             ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
-            what: "norm" for the size of the error, "states", "outputs" or "input".
+            what: "norm" for the size of the error, "states", "outputs", "input", or "events" for the gaps between
+                the encoder's packets.
             label: The run's name in the legend.
             **style: Properties of the lines, as for Matplotlib's `plot`.
 
@@ -221,8 +222,8 @@ class Sweep(SweepRecord):
 
         Args:
             ax: The Matplotlib axes to draw onto. Without them, a new figure is made.
-            what: "settling_time", "recovery_time", "residual", "peak_input", "cost", or "settled" for the share of
-                runs that settle.
+            what: "settling_time", "recovery_time", "residual", "peak_input", "cost", "packet_rate", "load", or
+                "settled" for the share of runs that settle.
 
         Returns:
             The axes.

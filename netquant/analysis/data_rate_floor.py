@@ -27,13 +27,13 @@ def data_rate_floor(plant: LinearModel) -> float:
     return float(growth_rates[growth_rates > 0].sum() / np.log(2))
 
 
-def floor_warnings(rate: float, floor: float, on_change: bool) -> list[str]:
+def floor_warnings(rate: float, floor: float, is_triggered: bool) -> list[str]:
     """Return the explanation for a loop that settled on this uplink rate, if that is under the floor."""
     if rate >= floor:
         return []
     fact = f"It settles on an uplink of {amount(rate, 'bit/s')}, under the data-rate floor of {amount(floor, 'bit/s')}."
-    if on_change:
-        return [f"{fact} The encoder sends on change, so {_TIMING_EXPLANATION}"]
+    if is_triggered:
+        return [f"{fact} The encoder has a trigger, so {_TIMING_EXPLANATION}"]
     return [f"{fact} A periodic scheme {_PERIODIC_CAVEAT}"]
 
 
@@ -44,5 +44,5 @@ def sweep_floor_warnings(rows: Iterable[Json]) -> list[str]:
         return []
     return [
         f"{count:,} of the runs settled on an uplink payload under the data-rate floor. "
-        f"Where the encoder sends on change, {_TIMING_EXPLANATION} A periodic scheme {_PERIODIC_CAVEAT}"
+        f"Where the encoder has a trigger, {_TIMING_EXPLANATION} A periodic scheme {_PERIODIC_CAVEAT}"
     ]

@@ -97,8 +97,8 @@ class Assessor:
             review.coverage = guarantee_of_run(loop)
         review.warnings += settling_warnings(loop.recorder) + loop.recorder.warnings()
         if loop.settled:
-            rate, on_change = loop.metrics.uplink.payload_rate or 0.0, not loop.scenario.trigger.is_periodic
-            review.warnings += floor_warnings(rate, data_rate_floor(loop.scenario.plant), on_change)
+            rate, is_triggered = loop.metrics.uplink.payload_rate or 0.0, not loop.scenario.trigger.is_periodic
+            review.warnings += floor_warnings(rate, data_rate_floor(loop.scenario.plant), is_triggered)
         return review
 
     def _with_fix(self, by_loop: Mapping[str, Assessment]) -> dict[str, Assessment]:

@@ -9,7 +9,9 @@ from netquant.core.types import Array, Json
 from netquant.core.wording import amount, time_text
 
 # The last part of a scenario's key tells its unit.
-_TIME_KEYS = "period duration delay jitter timeout refresh settling_time restart start length offset slot idle".split()  # noqa: SIM905
+_TIME_KEYS = (  # noqa: SIM905
+    "period duration delay jitter timeout refresh min_gap settling_time restart start length offset slot idle"
+).split()
 _SHARE_KEYS = ("probability", "loss", "duty_cycle", "loss_good", "loss_bad")
 
 Row = tuple[str, ...]
@@ -84,9 +86,18 @@ def setting_text(variant: str | None, values: Json) -> str:
 
 def sending_text(scenario: Json, period: float) -> str:
     """Return when a resolved scenario's encoder sends, as in "every 1 ms"."""
-    if scenario.get("encoder", {}).get("send") == "on-change":
-        return f"on change, at most every {time_text(period)}"
-    return f"every {time_text(period)}"
+    encoder = scenario.get("encoder", {})
+    send = encoder.get("send", "periodic")
+    if send == "periodic":
+        return f"every {time_text(period)}"
+    rule = "on change" if send == "on-change" else f"by the {send} trigger"
+    return f"{rule}, at most every {time_text(max(period, encoder.get('min_gap', 0.0)))}"
+
+
+def is_triggered(summary: Json) -> bool:
+    """Return whether one loop's run had a trigger with a threshold, or else left samples unsent."""
+    has_rule = "send" in summary["design"]["settings"].get("encoder", {})
+    return has_rule or summary["uplink"]["sent"] < summary["steps"] - 1  # An interrupted run may lack its last packet.
 
 
 def input_bounds(scenario: Json) -> tuple[Array, Array]:

@@ -5,12 +5,13 @@ import math
 from netquant.core.types import Json, round_up
 from netquant.core.wording import amount, time_text
 from netquant.parts.quantizers import saved_quantizer
-from netquant.reports.formatting import Row, Table, milliseconds, percent, target_set_text
+from netquant.reports.formatting import Row, Table, is_triggered, milliseconds, percent, target_set_text
 from netquant.results.recorder import LINKS
 
 _MARGINAL = 1e-12  # a spectral radius this near to 1 differs from it only by rounding
 _MOST_SENDERS = 300  # a page stays readable with this many rows for a medium
 _MOST_SENDERS_IN_BRIEF = 12  # a run's summary then still fits on a terminal's screen
+_GAPS = "gap min / mean / max"
 
 
 def _amounts(figures: Json, *keys: str) -> str:
@@ -78,7 +79,7 @@ def run_table(summary: Json) -> Table:
 
 
 def scheme_text(design: Json) -> str:
-    """Return a design's law, quantizer and bits, and whether it has an estimator and sends innovations."""
+    """Return a design's law, quantizer and bits, and whether it has an estimator, innovations or a trigger."""
     settings = design["settings"]
     controller, quantizer = settings["controller"], settings["quantizer"]
     bits = f"{design['bits']} bits" if design["bits"] > 1 else f"{design['bits']} bit"
@@ -87,8 +88,11 @@ def scheme_text(design: Json) -> str:
     text = f"{controller['kind']}, {quantizer['kind']} quantizer, {bits}"
     if "estimator" in controller:
         text += ", estimator"
-    if "encoder" in settings:
+    encoder = settings.get("encoder", {})
+    if encoder.get("innovation"):
         text += ", innovations"
+    if "send" in encoder:
+        text += f", {encoder['send']} trigger"
     return text
 
 
@@ -149,6 +153,10 @@ def gain_rows(design: Json) -> list[Row]:
     return [("" if i else "K", "  ".join(f"{gain:.5g}" for gain in row)) for i, row in enumerate(design["K"] or ())]
 
 
+def _gaps_text(summary: Json) -> str:
+    return milliseconds(summary.get("gap"), "min", "mean", "max")
+
+
 def _link_column(summary: Json, name: str, brief: bool) -> dict[str, str]:
     """Return one link's cells, by the labels of their rows."""
     link = summary[name]
@@ -159,6 +167,9 @@ def _link_column(summary: Json, name: str, brief: bool) -> dict[str, str]:
         "payload rate": amount(link["payload_rate"], "bit/s"),
         "latency p50 / p99 / max": milliseconds(link["latency"], "p50", "p99", "max"),
     }
+    if is_triggered(summary):
+        cells["packets a second"] = amount(link.get("packet_rate"))
+        cells[_GAPS] = _gaps_text(summary) if name == "uplink" else "-"
     if brief:
         return cells
     return cells | {
@@ -185,6 +196,7 @@ def _longest_recovery_text(loop: Json) -> str:
 def loop_table(summary: Json) -> Table:
     """Return a row for each loop of a run with [[loops]]."""
     is_disturbed = any(loop.get("recoveries") for loop in summary["loops"].values())
+    has_triggers = any(map(is_triggered, summary["loops"].values()))
     rows = [
         (
             name,
@@ -195,12 +207,13 @@ def loop_table(summary: Json) -> Table:
             amount(loop["peak_input"], digits=3),
             " / ".join(amount(loop[link]["payload_rate"]) for link in LINKS),
             milliseconds(loop["loop_latency"], "mean", "max"),
+            *([amount(loop["uplink"].get("packet_rate")), _gaps_text(loop)] if has_triggers else []),
         )
         for name, loop in summary["loops"].items()
     ]
     times = ("settling", "recovery") if is_disturbed else ("settling",)
     header = ("loop", "outcome", *times, "residual", "peak input", "bit/s up / down", "sample to input, mean / max")
-    return Table("Loops", rows, header)
+    return Table("Loops", rows, (*header, "packets/s up", _GAPS) if has_triggers else header)
 
 
 def _sender_row(sender: Json) -> Row:

@@ -11,6 +11,7 @@ import numpy as np
 
 from netquant.montecarlo.criterion import Criterion
 
+KIND_KEYS = ("kind", "encoder.send")  # the endings of the keys that choose a kind
 _Z_95 = 1.959964  # the normal quantile of a two-sided 95% interval
 _SAME_RATE = 0.99  # a key that leaves the rate within this ratio does not set it
 _GATHERED = (
@@ -21,6 +22,8 @@ _GATHERED = (
     "payload_rate",
     "downlink_payload_rate",
     "peak_input",
+    "packet_rate",
+    "load",
 )
 
 
@@ -36,6 +39,7 @@ class Group:
     rate_floor: float = 0.0
     guaranteed: int = 0
     duration: float = 0.0
+    is_triggered: bool = False  # a run left samples unsent
 
     @property
     def runs(self) -> int:
@@ -87,6 +91,8 @@ def gather(rows: Iterable[dict[str, Any]], keys: list[str]) -> list[Group]:
         group.guaranteed += bool(row.get("guaranteed"))
         if row["cost"] is not None and row["payload_rate"]:
             group.duration = row.get("duration") or row["payload_bits"] / row["payload_rate"]
+        if row.get("packet_rate") and row["cost"] is not None:
+            group.is_triggered |= round(row["packet_rate"] * row["duration"]) < row["steps"]
         for figure in _GATHERED:
             if row.get(figure) is not None:
                 group.figures[figure].append(row[figure])
@@ -100,7 +106,7 @@ def _edges(best: Group, groups: list[Group]) -> list[str]:
         others = {name: value for name, value in best.values.items() if name != key}
         line = [group.rate for group in groups if others.items() <= group.values.items()]
         # A setting that could not run has no rate, and marks a true end of its axis.
-        if key.endswith("kind") or any(map(math.isnan, line)):
+        if key.endswith(KIND_KEYS) or any(map(math.isnan, line)):
             continue
         if best.rate <= min(line) < _SAME_RATE * max(line):
             edges.append(key)

@@ -22,7 +22,9 @@ FIGURES = (  # noqa: SIM905
 # An older sweep lacks these.
 _LATER_COLUMNS = ("duration", "guaranteed", "residual_bound", "time_bound", "max_age", "downlink_payload_rate")
 _OF_SHARING = ("loops", "loops_settled", "medium_load")
-NUMERIC_COLUMNS = {*FIGURES, *_LATER_COLUMNS, *_OF_SHARING, "recovery_time", "seed", "initial_state"} - {"guaranteed"}
+_OF_TRAFFIC = ("packet_rate", "load")
+NUMERIC_COLUMNS = {*FIGURES, *_LATER_COLUMNS, *_OF_SHARING, *_OF_TRAFFIC, "recovery_time", "seed", "initial_state"}
+NUMERIC_COLUMNS -= {"guaranteed"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _to_json = json.JSONEncoder(ensure_ascii=False, default=str).encode
 
@@ -32,7 +34,7 @@ def columns(keys: list[str], variants: bool, sampled: bool, shared: bool, timed:
     names = ["run", "name", "variant"] if variants else ["run", "name"]
     names += [*keys, "seed", "initial_state", "x0"] if sampled else [*keys, "seed"]
     names += ["outcome", *FIGURES, "certified", "reason", *_LATER_COLUMNS, *(_OF_SHARING if shared else ())]
-    return list(dict.fromkeys([*names, "recovery_time"] if timed else names))
+    return list(dict.fromkeys([*names, *(["recovery_time"] if timed else []), *_OF_TRAFFIC]))
 
 
 def _cell(value: Any) -> str:

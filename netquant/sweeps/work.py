@@ -30,7 +30,7 @@ Row = dict[str, Any]
 
 # How the figures of several loops combine. Any other is the largest of theirs.
 _SUMMED = ("cost", "steps", "payload_rate", "payload_bits", "header_bits", "on_air_rate", "rate_floor")
-_COMBINED: dict[str, Any] = dict.fromkeys([*_SUMMED, "downlink_payload_rate"], sum)
+_COMBINED: dict[str, Any] = dict.fromkeys([*_SUMMED, "downlink_payload_rate", "packet_rate"], sum)
 _COMBINED |= dict.fromkeys(["rho", "certified", "guaranteed"], min)
 
 
@@ -102,7 +102,7 @@ def _loop_row(loop: LoopRun) -> Row:
     metrics, solution, plant = loop.metrics, loop.solution, loop.recorder.loop.plant
     guarantee = guarantee_of_run(loop).guarantee
     of_the_run = ("outcome", "settling_time", "residual", "peak_input", "input_variation", "cost", "steps")
-    of_the_uplink = ("payload_rate", "payload_bits", "header_bits", "on_air_rate")
+    of_the_uplink = ("payload_rate", "payload_bits", "header_bits", "on_air_rate", "packet_rate", "load")
     return {
         **{key: getattr(metrics, key) for key in of_the_run},
         **{key: getattr(metrics.uplink, key) for key in of_the_uplink},

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from netquant.core.logs import DELIVERED, LOST, QUEUE_FULL
 from netquant.core.types import NS, Array
 from netquant.reports.figures.drawing import TIME_LABEL, Picture, colour, draw_signal, panels
+from netquant.reports.figures.events import events_picture
+from netquant.reports.formatting import is_triggered
 from netquant.results.recorder import LINKS
 from netquant.results.run_files import RunRecord
 
@@ -151,7 +153,8 @@ def link_pictures(run: RunRecord) -> Iterator[Picture]:
     summary = run.summary
     if not summary["steps"]:
         return
-    if summary["uplink"]["sent"] < summary["steps"] - 1:  # the encoder sends on change
+    if is_triggered(summary):
+        yield events_picture(run)
         yield _bit_rate_picture(run)
     jittery = [link for link in LINKS if _has_jitter(run, link)]
     lossy = [link for link in LINKS if summary[link]["lost"]]

@@ -13,7 +13,7 @@ from netquant.reports.figures import drawing, rate_floor
 from netquant.reports.figures.drawing import MARKERS, Picture, panels
 from netquant.reports.figures.heat_map import heat_map
 from netquant.reports.figures.sweep_axes import KeyAxis, value_label, value_labels
-from netquant.sweeps.groups import Group
+from netquant.sweeps.groups import KIND_KEYS, Group
 
 METRIC_LABELS = {
     "settling_time": "settling time (s)",
@@ -21,6 +21,8 @@ METRIC_LABELS = {
     "residual": "residual",
     "peak_input": "peak input",
     "cost": r"$\int |x|^2 + |u|^2 \, dt$",
+    "packet_rate": "uplink packets a second",
+    "load": "uplink load (share of its capacity)",
 }
 _TIMES = ("settling_time", "recovery_time")
 _RATE_KEYS = ("bits", "run.period", "payload_rate")
@@ -50,7 +52,7 @@ def _choose_x_axis(groups: list[Group], keys: list[str]) -> KeyAxis | None:
 def _split_into_series(groups: list[Group], keys: list[str], x_key: str | None) -> dict[str, list[Group]]:
     """Return the settings by label: a series for each variant or kind, or else for each value of another key."""
     free = [key for key in keys if key != x_key and len(value_labels(groups, key)) <= len(MARKERS)]
-    named = [key for key in free if key == "variant" or key.endswith("kind")]
+    named = [key for key in free if key == "variant" or key.endswith(KIND_KEYS)]
     if not named and (not free or len(keys) == 1):
         return {"": groups}
     key = min(named or free, key=lambda key: key.endswith(("period", "payload_rate")))  # these only move along the axis
@@ -203,12 +205,35 @@ def _cost_picture(groups: list[Group], keys: list[str]) -> Picture:
     return Picture("cost", "Quadratic cost", caption, figure)
 
 
+def _traffic_picture(groups: list[Group], keys: list[str]) -> Picture:
+    """Return the settling time against each of the uplink's costs, for settings whose runs all settled."""
+    costs = {"payload_rate": "uplink payload (bit/s)"} | {cost: METRIC_LABELS[cost] for cost in ("packet_rate", "load")}
+    costs = {cost: label for cost, label in costs.items() if any(group.figures[cost] for group in groups)}
+    figure, grid = panels(1, len(costs), height=4, width=10, sharey=True)
+    series = _split_into_series(groups, keys, None)
+    for axes, (cost, label) in zip(grid, costs.items(), strict=True):
+        for number, (name, members) in enumerate(series.items()):
+            points = [[group.median(figure) for group in members] for figure in (cost, "settling_time")]
+            axes.plot(*points, ls="", label=f" {drawing.literal(name)}", **_series_style(number))
+        if drawing.suits_log_scale([group.median(cost) for group in groups if group.figures[cost]]):
+            axes.set_xscale("log")
+        axes.set_xlabel(label)
+    grid[0].set_ylabel(METRIC_LABELS["settling_time"])
+    if any(series):
+        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9)
+    caption = "Medians of each setting whose runs all settled. A trigger's timing carries bits that no payload counts."
+    return Picture("traffic", "Payload, packets and airtime", caption, figure)
+
+
 def sweep_pictures(groups: list[Group], keys: list[str], curve: FloorCurve | None = None) -> Iterator[Picture]:
     """Yield the figures of a sweep in which `keys` vary. There are none if no setting could run."""
     if not any(group.figures["payload_rate"] for group in groups):
         return
     chart = Chart(groups, keys, curve)
     yield _convergence_picture(chart, groups)
+    settled = [group for group in chart.groups if group.always_settles]
+    if any(group.is_triggered for group in settled):
+        yield _traffic_picture(settled, keys)
     common_keys = [key for key in keys if key == "variant" or all(group.values[key] is not None for group in groups)]
     has_heat_map = len(common_keys) >= 2
     if has_heat_map:

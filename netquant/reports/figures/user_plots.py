@@ -9,6 +9,7 @@ from netquant.core.errors import InputError
 from netquant.core.types import Json
 from netquant.readers.section import suggest
 from netquant.reports.figures.drawing import MOST_SERIES, TIME_LABEL, draw_signal, literal, use_log_scale
+from netquant.reports.figures.events import draw_gaps
 from netquant.reports.figures.network import draw_loops
 from netquant.reports.figures.rate_floor import stored_curve
 from netquant.reports.figures.sweep import METRIC_LABELS, Chart, varied_keys
@@ -42,6 +43,9 @@ def _draw_loop(axes: Axes, run: RunRecord, what: str, label: str, **style: Any) 
         errors, y_label = error_norm(run)
         draw_signal(axes, t, errors, None, literal(label or run.summary["name"]), **style)
         use_log_scale(axes, errors)
+    elif what == "events":
+        draw_gaps(axes, run, literal(label or run.summary["name"]), **style)
+        y_label = axes.get_ylabel()
     else:
         key, y_label = {"states": "x", "input": "u", "outputs": "y" if "y" in run.arrays else "x"}[what], what
         names = state_names(run) if key == "x" else symbols(key, run.arrays[key].shape[1])
@@ -58,7 +62,7 @@ def _draw_loop(axes: Axes, run: RunRecord, what: str, label: str, **style: Any) 
 
 def plot_run(given: Axes | None, run: RunRecord, what: str, label: str | None, **style: Any) -> Axes:
     """Draw a signal of each of a run's loops, and return the axes."""
-    _require_choice(what, "norm", "states", "input", "outputs")
+    _require_choice(what, "norm", "states", "input", "outputs", "events")
     axes = axes_for(given)
     if run.loops and what == "norm" and label is None and not style:
         draw_loops(axes, run)
