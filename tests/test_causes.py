@@ -12,6 +12,7 @@ from netquant.parts.laws import LAWS
 from netquant.parts.media import MEDIA
 from netquant.parts.quantizers import QUANTIZERS
 from netquant.parts.stages import STAGES
+from netquant.parts.triggers import TRIGGERS
 
 CASES = ROOT / "tests" / "cases"
 ON_CHANGE = {"quantizer.bits": 8, "encoder.send": "on-change", "controller.period": 30, "encoder.refresh": 900}
@@ -34,7 +35,7 @@ def _faults_in_advice_are_raised(monkeypatch):
         ("oven-tuned", {"reference.value": 27, "quantizer.bits": 16}, ["clipping"], "[26]", {"quantizer.range"}),
         ("qube-tuned", {"seed": 8}, ["loss"], "5 inputs in a row lost", set()),
         ("qube-tuned", {"uplink.outage.windows": [[4, 5]]}, ["outage"], "the uplink from 4 s to 5 s", None),
-        ("oven", ON_CHANGE, ["silence"], "the encoder's own silence", {"encoder.refresh"}),
+        ("oven", ON_CHANGE, ["loss", "silence"], "with a silence of", {"encoder.refresh"}),
         ("model-blamed-on-gains", {}, ["model"], "controller.model", set()),
         ("loss-blamed-on-period", {}, ["loss", "period"], "from 0.0123 to 0.595", set()),
         ("no-fix-for-disturbance", {}, ["disturbance"], "settles in 5 s", {"controller.estimator"}),
@@ -156,7 +157,8 @@ LAW_KEYS = {
 def test_the_tables_above_hold_every_kind():
     assert {name.split()[0] for name in LINKS} == set(STAGES)
     assert set(SCHEMES) == set(QUANTIZERS) and set(SCHEMES.values()) == set(LAWS)
-    assert {disturbance for _, _, disturbance, _ in every_kind()} == set(DISTURBANCES)
+    assert {disturbance for _, _, disturbance, _, _ in every_kind()} == set(DISTURBANCES)
+    assert {send for *_, send in every_kind()} == set(TRIGGERS)
 
 
 def every_kind():
@@ -169,11 +171,14 @@ def every_kind():
         cases.append((link, quantizer, str(rng.choice(allowed)), str(rng.choice(["uplink", "downlink"]))))
     with_plugins = [("plugin", "polar", "sine"), ("loss", "plugin", "sine"), ("loss", "none", "sine")]
     others = [("loss", "polar", "plugin"), ("trace", "spherical", "vanishing")]
-    return cases + [(*case, "uplink") for case in with_plugins + others]
+    cases += [(*case, "uplink") for case in with_plugins + others]
+    rules = itertools.cycle(rng.permutation(sorted(TRIGGERS.keys() - {"periodic", "plugin"})).tolist())
+    triggered = [(*case, next(rules)) for case in cases[: len(families[0])]]
+    return [*((*case, "periodic") for case in cases), *triggered, ("loss", "polar", "sine", "uplink", "plugin")]
 
 
-@pytest.mark.parametrize(("link", "quantizer", "disturbance", "where"), every_kind())
-def test_a_failing_loop_of_every_kind_is_run_and_explained(link, quantizer, disturbance, where):
+@pytest.mark.parametrize(("link", "quantizer", "disturbance", "where", "send"), every_kind())
+def test_a_failing_loop_of_every_kind_is_run_and_explained(link, quantizer, disturbance, where, send):
     Path("ping.txt").write_text(PING)
     Path("delays.txt").write_text("10\n30\n20\n")
     Path("link.up").write_text("5\n40\n90\n")
@@ -183,6 +188,7 @@ def test_a_failing_loop_of_every_kind_is_run_and_explained(link, quantizer, dist
         "plant": {"A": [[0, 1], [0, 0]], "B": [0, 1], "x0": [1, 0]},
         "controller": {"kind": law} | LAW_KEYS[law],
         "quantizer": plugin("TwoBytes") | {"bits": 16} if quantizer == "plugin" else {"kind": quantizer},
+        "encoder": {"send": send} | ({"class": plugin("Moved")["class"]} if send == "plugin" else {}),
         where: [{"kind": kind} | LINKS[link]],
         "run": {"period": 0.02, "duration": 2, "tolerance": 1e-4},
     }
@@ -195,6 +201,6 @@ def test_a_failing_loop_of_every_kind_is_run_and_explained(link, quantizer, dist
     summary = advised(changes, scenario)
     assert summary["outcome"] in ("unsettled", "diverged") and summary["findings"]
     chief = summary["findings"][0]
-    assert chief["code"] != "unexplained" or "plugin" in (link, quantizer, disturbance, law)
+    assert chief["code"] != "unexplained" or "plugin" in (link, quantizer, disturbance, law, send)
     if chief["fix"]:
         assert simulate(changes | chief["fix"], scenario).summary["outcome"] == "settled"

@@ -127,5 +127,8 @@ class Wind:
 class Moved:
     """A trigger that sends when the first entry has moved."""
 
+    def __init__(self, by=0.02):
+        self.by = by
+
     def send(self, time, x, last):
-        return abs(x[0] - last[0]) > 0.02
+        return abs(x[0] - last[0]) > self.by

@@ -4,7 +4,7 @@ from netquant.core.types import Json
 from netquant.scenario.scenario import Scenario
 from netquant.sim.input_format import DOUBLE
 from netquant.synthesis.solution import Solution
-from netquant.synthesis.trigger import certified_threshold, gap_steps, trigger_of
+from netquant.synthesis.trigger import certified_threshold, trigger_of
 
 
 def threshold_summary(scenario: Scenario, solution: Solution) -> Json:
@@ -24,7 +24,7 @@ def _gap_in_the_design(scenario: Scenario, solution: Solution, certified: float)
         "an estimator": scenario.estimator is not None,
         "a controller.model that is not the plant": not scenario.model_is_right,
         "quantization": not scenario.quantizer.is_exact,
-        "an encoder.min_gap of more than one period": gap_steps(scenario)[0] > 1,
+        "an encoder.min_gap of more than one period": scenario.gap_steps.fewest > 1,
         "controller.period": bool(scenario.law.period),
         "actuator.timeout": bool(actuator.timeout),
         "actuator.bits": actuator.bits != DOUBLE,

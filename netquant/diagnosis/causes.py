@@ -11,10 +11,12 @@ from netquant.core.size_limits import MAX_MAGNITUDE_BITS, MAX_SECONDS
 from netquant.core.types import NS, Array, Json, nanoseconds, round_up
 from netquant.core.wording import time_text
 from netquant.diagnosis.disturbances import postponed, without_timed, without_untimed
-from netquant.diagnosis.losses import longest_burst, longest_silence, outages
+from netquant.diagnosis.losses import longest_burst, longest_silence, longest_silence_after, outages
+from netquant.diagnosis.triggers import threshold_of
 from netquant.parts.disturbances.base import TimedDisturbance
 from netquant.parts.quantizers.base import Quantizer
 from netquant.parts.stages.base import Impairment
+from netquant.parts.triggers.periodic import Periodic
 from netquant.results.settling import settling_of
 from netquant.runs.execute import LoopRun
 from netquant.runs.recovery_windows import disturbances_after_start, settle_before
@@ -26,6 +28,7 @@ _LONGER = 4  # times the duration, for a run that may have been too short
 _PAST_THE_BOUND = 1.4  # times the certified time, so that the last quarter of that run lies beyond it
 _SHORTER = 10  # the period is divided by this
 _THINNER = 4  # the boundary layer is divided by this
+_LOWER = 100  # a trigger's threshold is divided by this
 _RANGE_DOUBLINGS = 8  # a range so much wider clips only a loop that has already failed
 _DELAY_SPIKE = 2.0  # a longest delay of so many mean ones is worth naming
 
@@ -86,6 +89,10 @@ def _on_each_link(counts: dict[str, str]) -> str:
     return " and ".join(f"{text} on the {link}" for link, text in counts.items())
 
 
+def _skipped_samples(scenario: Scenario, run: LoopRun) -> bool:
+    return not scenario.trigger.is_periodic and run.metrics.uplink.sent < run.metrics.steps
+
+
 def _loss(scenario: Scenario, bits: int, run: LoopRun) -> tuple[str, float]:
     """Describe the packets that were lost outside outages, and return how long the longest burst lasted."""
     period, tick = scenario.run.period, scenario.law.period
@@ -101,9 +108,19 @@ def _loss(scenario: Scenario, bits: int, run: LoopRun) -> tuple[str, float]:
             lost_steps.append(rows["step"][lost])
     if not shares:
         return "", 0.0
-    if tick is None:  # each sample then gives one input, which a loss on either link takes away
-        samples = run.packets["uplink"][~run.packets["uplink"]["copy"]]
-        lost = np.isin(samples["step"], np.concatenate(lost_steps))
+    samples = run.packets["uplink"][~run.packets["uplink"]["copy"]]
+    # Without a timer each sample gives one input, which a loss on either link takes away.
+    lost = np.isin(samples["step"], np.concatenate(lost_steps)) if tick is None else samples["fate"] == LOST
+    if _skipped_samples(scenario, run) and lost.any():
+        end = run.metrics.steps * period
+        start, silence = longest_silence_after(samples, lost, end)
+        heartbeat = "" if scenario.encoder.refresh else " and has no heartbeat in encoder.refresh"
+        text = (
+            f"the loss of {_on_each_link(shares)}, with a silence of {time_text(silence)} after the one lost at "
+            f"{time_text(start)}, since the encoder never learns of a loss{heartbeat},"
+        )
+        return text, longest_silence(samples, end)  # A loss may come before any silence, and so ranks with the longest.
+    if tick is None:
         bursts = [longest_burst(samples["sent"], lost, period, "inputs")]
     burst, text = max(bursts, key=lambda burst: burst.length), f"the loss of {_on_each_link(shares)}"
     if burst.packets > 1:
@@ -157,6 +174,28 @@ def _link_faults(scenario: Scenario, bits: int, run: LoopRun) -> Iterator[Possib
             yield PossibleCause(impairment, subject, f"without the {impairment}", remove, lateness)
 
 
+def _sending_every_sample(bits: int, scenario: Scenario) -> Scenario:
+    periodic = replace(scenario, trigger=Periodic.model_construct(kind="periodic"))
+    return _with_more_traffic("encoder", {"send": "periodic"}, bits, periodic)
+
+
+def _silences(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[PossibleCause]:
+    """Yield what kept the encoder silent: its threshold, its least gap, or its trigger as a whole."""
+    bits, encoder = solution.code.bits, scenario.encoder
+    silence = longest_silence(run.packets["uplink"], run.metrics.steps * scenario.run.period)
+    if threshold := threshold_of(scenario, solution):
+        subject = f"the trigger's encoder.threshold = {threshold:g}, with silences of up to {time_text(silence)},"
+        remove = partial(_with_more_traffic, "trigger", {"threshold": threshold / _LOWER}, bits)
+        yield PossibleCause("silence", subject, f"at a threshold of {threshold / _LOWER:g}", remove, silence)
+    if scenario.gap_steps.fewest > 1:
+        subject = f"the trigger's encoder.min_gap = {time_text(encoder.min_gap)}, which holds packets back,"
+        remove = partial(_with_more_traffic, "encoder", {"min_gap": 0.0}, bits)
+        yield PossibleCause("silence", subject, "without that least gap", remove, silence)
+    heartbeat = "" if encoder.refresh else " with no heartbeat in encoder.refresh"
+    subject = f"the encoder's own silence, of up to {time_text(silence)}{heartbeat},"
+    yield PossibleCause("silence", subject, "if every sample is sent", partial(_sending_every_sample, bits), silence)
+
+
 def _numbers(values: Array) -> str:
     text = ", ".join(f"{value:.3g}" for value in values)
     return text if len(values) == 1 else f"[{text}]"
@@ -187,11 +226,8 @@ def faults(scenario: Scenario, solution: Solution, run: LoopRun) -> Iterator[Pos
         remove = partial(_with_keys, "actuator", {"timeout": None})
         yield PossibleCause("timeout", subject, "without the timeout", remove)
     yield from _link_faults(scenario, bits, run)
-    if not scenario.trigger.is_periodic and metrics.uplink.sent < metrics.steps:
-        silence = longest_silence(run.packets["uplink"], metrics.steps * scenario.run.period)
-        subject = f"the encoder's own silence, of up to {time_text(silence)} while its index stays the same,"
-        remove = partial(_with_more_traffic, "encoder", {"send": "periodic"}, bits)
-        yield PossibleCause("silence", subject, "if every sample is sent", remove, silence)
+    if _skipped_samples(scenario, run):
+        yield from _silences(scenario, solution, run)
     if not scenario.model_is_right:
         subject = f"the error in {model_error_text(scenario)}"
         yield PossibleCause("model", subject, "on a plant like that model", lambda s: replace(s, plant=s.model))

@@ -36,7 +36,8 @@ class LoopDiagnosis:
         """Return what is bound to go wrong. Where that is in doubt, the loop is run inline first."""
         scenario, solution, work_before = self._scenario, self._solution, min(work, _MOST_WORK_BEFORE)
         unstable = static_checks.instability(scenario, solution, spectral_radius)
-        if unstable and not scenario.quantizer.is_exact:  # a coarse quantizer changes the loop's gain
+        # The spectral radius is that of exact readings at every sample. A coarse quantizer or a trigger changes it.
+        if unstable and not (scenario.quantizer.is_exact and scenario.trigger.is_periodic):
             trial = Budget(work_before / self._loops, keep_rows=False).run(self._alone, solution)
             if trial is not None and trial.settled:
                 unstable = []
@@ -78,12 +79,12 @@ class LoopDiagnosis:
     def _findings(self, run: LoopRun, budget: Budget) -> list[Finding]:
         known, is_certain = [], self._is_certain
         if not any(finding.code == "overload" for finding in self._static):
-            for name, link in self._spec.links.items():
-                traffic = link.traffic(run.metrics.links[name].sent, run.recorder.end_ns)
+            for name, traffic in static_checks.measured_traffic(run).items():
                 if traffic.overloaded:
                     known.append(static_checks.overload(name, traffic))
                     is_certain |= traffic.piles_up
-        known += self._static
+        # A trigger may never have been silent for as long as it could be.
+        known += [finding for finding in self._static if finding.code != "timeout" or run.metrics.timeouts]
         causes = [] if run.settled or is_certain else self._failure(run, budget)
         # Arithmetic says more of a cause than a trial can.
         causes = [next((finding for finding in known if finding.code == cause.code), cause) for cause in causes]

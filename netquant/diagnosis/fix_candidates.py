@@ -14,6 +14,7 @@ from netquant.core.size_limits import MAX_LEVEL_BITS, MAX_MAGNITUDE_BITS
 from netquant.core.types import Array, Json, round_up
 from netquant.diagnosis.causes import longer_duration, postponement
 from netquant.diagnosis.disturbances import later_starts
+from netquant.diagnosis.triggers import more_packets, spaced_by
 from netquant.numerics.rounding import round_significant
 from netquant.parts.laws import LAWS
 from netquant.parts.laws.linear import Linear
@@ -32,7 +33,6 @@ TIMEOUT_PERIODS = 4  # a timeout of so many periods outlasts a few lost packets
 # Settings that are ample for most loops. A fix need only work; `tune` finds the cheapest.
 _MAGNITUDE_BITS, _BITS_PER_STATE, _INPUT_BITS, _BUFFER, _CHECKSUM_BITS, _SEQUENCE_BITS = 4, 8, 16, 8, 16, 8
 # The steps in which each remedy is tried, the cheapest first.
-_REFRESH_SAMPLES = (10, 4, 2)
 _RANGE_DOUBLINGS = (1, 2, 4, 8)
 _MORE_BITS_PER_STATE = (2, 6)
 _PERIOD_DIVISORS = (2, 5, 10)
@@ -42,6 +42,7 @@ _INPUT_SHARES = (0.5, 0.25)
 _GENTLER = 0.03  # the share of the peak input that is tried on a plant with very fast modes
 _INTEGRAL_TIMES_IN_A_RUN = (10, 30, 100, 300)  # the weakest integral action that ends an offset in time comes first
 _GAIN_SHARES = (0.5, 0.25, 0.1)
+_MISSED_PACKETS = {"loss", "outage", "corruption"}
 _ESTIMATOR_HELPS = {"delay", "dead_time", "loss", "outage", "overload", "noise", "resolution", "disturbance", "layer"}
 
 
@@ -63,7 +64,7 @@ def _headers(scenario: Scenario, key: str, bits: int) -> Json:
 
 def _longer_timeouts(scenario: Scenario) -> Iterator[Json]:
     timeout, period = scenario.actuator.timeout or 0.0, scenario.run.period
-    if scenario.encoder.send == "on-change" and timeout >= period:
+    if not scenario.trigger.is_periodic and timeout >= period:
         yield {"encoder.refresh": round_significant(max(timeout / 2, period))}
     yield {"actuator.timeout": round_up(TIMEOUT_PERIODS * max(timeout, period))}
 
@@ -146,6 +147,15 @@ def _lower_gains(law: Pid) -> Iterator[Json]:
         yield {f"controller.{key}": _rounded(share * getattr(law, key)) for key in law.given("Kp", "Ki", "Kd")}
 
 
+def _against_silence(scenario: Scenario, solution: Solution, codes: set[str]) -> Iterator[Json]:
+    """Yield a timer for a controller that would stand still between packets, more packets, and last every sample."""
+    if scenario.law.period is None and (scenario.law.has_memory or scenario.estimator is not None):
+        yield {"controller.period": scenario.run.period}
+    yield from more_packets(scenario, solution, misses_packets=bool(codes & _MISSED_PACKETS))
+    keys = ("refresh", "min_gap", *type(scenario.trigger).key_names())
+    yield {"encoder.send": "periodic"} | _removing(scenario, *(f"encoder.{key}" for key in keys))
+
+
 def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str], duration: float) -> Iterator[Json]:
     """Yield changes to the encoder, the quantizer, the period and the controller."""
     quantizer, dilation, period = scenario.quantizer, solution.dilation, scenario.run.period
@@ -156,9 +166,8 @@ def _other_schemes(scenario: Scenario, solution: Solution, codes: set[str], dura
     if "model" in codes and scenario.model.dead_times_ns != scenario.plant.dead_times_ns:
         slower.append(_removing(scenario, "controller.model.delay"))
         yield slower[-1]
-    if "silence" in codes:
-        yield from ({"encoder.refresh": round_up(samples * period)} for samples in _REFRESH_SAMPLES)
-        yield {"encoder.send": "periodic"} | _removing(scenario, "encoder.refresh")
+    if not scenario.trigger.is_periodic and codes & {"silence", *_MISSED_PACKETS}:
+        yield from _against_silence(scenario, solution, codes)
     if "clipping" in codes:
         for doublings in _RANGE_DOUBLINGS:
             wider = quantizer.widened(settings, scenario.values_sent, doublings)
@@ -213,10 +222,16 @@ def candidates(scenario: Scenario, solution: Solution, codes: set[str], duration
     yield from (base | change for change in _other_schemes(scenario, solution, codes, duration))
 
 
-def less_traffic(scenario: Scenario, slower: float, smaller: bool) -> Json:
-    """Return the changes that make a loop's periods so many times longer and, if `smaller`, its packets shorter."""
+def less_traffic(scenario: Scenario, slower: float, smaller: bool, turn: float) -> Json:
+    """Return the changes that make a loop's periods so many times longer and, if `smaller`, its packets shorter.
+
+    A trigger keeps its period. Its least gap grows instead, from the `turn` in which every loop can send once.
+    """
     changes: Json = {}
-    for key, period in (("run.period", scenario.run.period), ("controller.period", scenario.law.period)):
+    periods = {"run.period": scenario.run.period, "controller.period": scenario.law.period}
+    if not scenario.trigger.is_periodic:
+        changes = spaced_by(scenario, round_up(slower * max(turn, periods.pop("run.period"), scenario.encoder.min_gap)))
+    for key, period in periods.items():
         if period and slower > 1:
             changes[key] = scenario.plant.whole_steps(round_significant(period * slower))
     if smaller and scenario.actuator.bits == DOUBLE:

@@ -11,7 +11,8 @@ from netquant.core.errors import InputError
 from netquant.core.types import NS, Json, round_up
 from netquant.core.wording import amount, time_text
 from netquant.diagnosis.fix_candidates import REMOVED, TIMEOUT_PERIODS, candidates, less_traffic
-from netquant.diagnosis.static_checks import overloads
+from netquant.diagnosis.static_checks import measured_traffic, overloads
+from netquant.diagnosis.triggers import spaced_by
 from netquant.montecarlo.budget import Budget
 from netquant.montecarlo.criterion import Criterion
 from netquant.montecarlo.ensemble import Ensemble
@@ -99,6 +100,8 @@ class _FixSearch:
     @staticmethod
     def _is_overloaded_alone(run: PreparedRun, name: str) -> bool:
         alone, solution = run.network.loops[name], run.loops[name].solution
+        if len(run.loops) > 1 and alone.medium_stages and not alone.trigger.is_periodic:
+            return False  # What a trigger offers depends on how late the other loops make it.
         return len(run.loops) == 1 or any(each.overloaded for each in alone.traffic(solution.code.bits).values())
 
     def find(self) -> Fix | None:
@@ -116,9 +119,14 @@ class _FixSearch:
         sharing = [
             entry for entry, loop in enumerate(loops) if any(each.medium_stages for each in loop.channels.values())
         ]
+        turn = sum(
+            loops[entry].shortest_periods(self._current.solutions[entry].code.bits).sampling / _LOAD
+            for entry in self._current.network.entries.values()
+            if entry in sharing
+        )
         for slower, smaller in itertools.product(_SLOWER, (False, True)):
             with suppress(InputError):  # this candidate has no design
-                each = [self._completed(entry, less_traffic(loops[entry], slower, smaller)) for entry in sharing]
+                each = [self._completed(entry, less_traffic(loops[entry], slower, smaller, turn)) for entry in sharing]
                 yield {key: value for changes in each for key, value in changes.items()}
 
     def _cures(self, entry: int, codes: set[str]) -> Iterator[Json]:
@@ -146,8 +154,10 @@ class _FixSearch:
             scenario.run.period,
             scenario.shortest_periods(self._design(Network.of(scenario))[0].code.bits),
         )
-        if shortest.sampling > period and (scenario.trigger.is_periodic or overloaded):
+        if shortest.sampling > period and scenario.trigger.is_periodic:
             changes["run.period"] = period = scenario.plant.whole_steps(_two_digits_up(shortest.sampling / _LOAD))
+        elif shortest.sampling > period * scenario.gap_steps.fewest and overloaded:  # A trigger may still look often.
+            changes |= spaced_by(scenario, _two_digits_up(shortest.sampling / _LOAD))
         if scenario.law.period and shortest.control > scenario.law.period:
             changes["controller.period"] = scenario.plant.whole_steps(_two_digits_up(shortest.control / _LOAD))
         if "run.period" in changes and source.get("run", "payload_rate") is not None:
@@ -187,6 +197,8 @@ class _FixSearch:
             for name in judged:
                 loop = trial.loops[name]
                 if not self._criteria[name].is_met(loop) or overloads(loop.scenario, loop.solution):
+                    return None
+                if any(traffic.piles_up for traffic in measured_traffic(loop).values()):
                     return None
             trials.append(trial)
         return _Changed(changes, network, solutions, trials[0])

@@ -49,6 +49,13 @@ def longest_burst(sent_ns: Array, lost: Array, period: float, what: str) -> Burs
     return Burst(int(counts[longest]), int(sent_ns[edges[2 * longest]]) / NS, int(counts[longest]) * period, what)
 
 
+def longest_silence_after(rows: Array, lost: Array, end: float) -> tuple[float, float]:
+    """Return when the lost packet was sent that the longest silence followed, and that silence, in seconds."""
+    times = rows["sent"] / NS
+    silences = np.where(lost, np.diff(times, append=end), 0.0)
+    return float(times[silences.argmax()]), float(silences.max())
+
+
 def longest_silence(rows: Array, end: float) -> float:
     """Return the longest time in seconds in which nothing was sent, in a run that ended at `end`."""
     return float(np.diff(rows["sent"] / NS, append=end).max(initial=0.0))

@@ -11,6 +11,7 @@ from netquant.core.wording import amount, time_text
 from netquant.diagnosis.causes import model_error_text, without_dead_time
 from netquant.parts.kinds import PluginKind
 from netquant.parts.stages.base import Bottleneck
+from netquant.runs.execute import LoopRun
 from netquant.runs.result import Finding
 from netquant.scenario.channel import Channel
 from netquant.scenario.scenario import Scenario
@@ -36,11 +37,17 @@ def overload(name: str, traffic: Bottleneck) -> Finding:
 
 
 def overloads(scenario: Scenario, solution: Solution) -> list[Finding]:
-    """Return the links whose queues grow without end. What on-change sending offers is known only from a run."""
+    """Return the links whose queues grow without end. What a trigger offers is known only from a run."""
     if not scenario.trigger.is_periodic:
         return []
     loads = sorted(scenario.traffic(solution.code.bits).items(), key=lambda item: -item[1].load)
     return [overload(name, traffic) for name, traffic in loads if traffic.piles_up]
+
+
+def measured_traffic(run: LoopRun) -> dict[str, Bottleneck]:
+    """Return the load on each link of the packets that a run sent."""
+    links = run.recorder.loop.links
+    return {name: link.traffic(run.metrics.links[name].sent, run.recorder.end_ns) for name, link in links.items()}
 
 
 def timeouts(scenario: Scenario) -> list[Finding]:
@@ -51,8 +58,8 @@ def timeouts(scenario: Scenario) -> list[Finding]:
         return []
     if nanoseconds(timeout) < nanoseconds(period):
         gap = f"{key} = {time_text(period)}, so the input is zero for {1 - timeout / period:.0%} of the time"
-    elif encoder.send == "on-change" and not scenario.law.period and (encoder.refresh or 2 * timeout) > timeout:
-        gap = "the silences of on-change sending, so the input drops to zero whenever the index stays the same"
+    elif not (scenario.trigger.is_periodic or scenario.law.period) and (encoder.refresh or 2 * timeout) > timeout:
+        gap = f'the silences of encoder.send = "{encoder.send}", so the input drops to zero between packets'
     else:
         return []
     return [Finding("timeout", f"actuator.timeout = {time_text(timeout)} is shorter than {gap}.")]

@@ -57,7 +57,7 @@ class MediumMetrics:
 
 def _jitters(loop: LoopSpec, spreads: Mapping[str, float], real_clock: bool) -> Iterator[tuple[str, float]]:
     """Yield each of the loop's senders with the jitter in ns of its packets, given what earlier media add to it."""
-    period_ns, jitter = loop.plant.period_ns, math.inf if real_clock else 0.0
+    period_ns, jitter = loop.plant.period_ns * loop.encoder.min_gap_steps, math.inf if real_clock else 0.0
     for link in loop.links.values():
         if link is loop.downlink and loop.controller.period_ns and not real_clock:
             period_ns, jitter = loop.controller.period_ns, 0.0

@@ -49,7 +49,7 @@ from netquant.synthesis.estimator import estimation, trigger_model
 from netquant.synthesis.input_range import input_format
 from netquant.synthesis.solution import Solution
 from netquant.synthesis.timestamping import actuator_timestamping, decoder_timestamping
-from netquant.synthesis.trigger import gap_steps, trigger_of, trigger_site
+from netquant.synthesis.trigger import trigger_of, trigger_site
 
 # Each random part has its own stream, so changing one leaves the others' draws as they were. Stored runs depend on
 # this order.
@@ -91,7 +91,7 @@ def loop_spec(
         timestamping=decoder_timestamping(scenario, solution),
     )
 
-    min_gap_steps, refresh_steps = gap_steps(scenario)
+    min_gap_steps, refresh_steps = scenario.gap_steps
     innovation, trigger = None if controller.estimation is None else controller.estimation.innovation, None
     if scenario.trigger.specs:
         trigger = trigger_of(scenario, solution).spec(trigger_site(scenario, solution, _seed(scenario, "trigger")))

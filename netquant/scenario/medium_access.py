@@ -52,6 +52,14 @@ def assign_stations(loops: Mapping[str, Scenario], bits: Mapping[str, int] | Non
     return MediumAccess(shared_loops, senders)
 
 
+def _packet_intervals_ns(scenario: Scenario, link: str) -> tuple[int, int | None]:
+    """Return the least time between a link's packets, and the greatest if a trigger's rule decides when they come."""
+    if link == "downlink" and scenario.law.period:
+        return nanoseconds(scenario.law.period), None
+    fewest_ns, most_ns = (steps * nanoseconds(scenario.run.period) for steps in scenario.gap_steps)
+    return fewest_ns, most_ns if scenario.trigger.specs else None  # An index may well change at every sample.
+
+
 def _link_senders(loop: str, scenario: Scenario, bits: int | None) -> Iterator[tuple[str, Sender]]:
     """Yield the medium's name and the sender, for each of the loop's stages that leads through a medium."""
     bits = bits or payload_bits(scenario.quantizer, scenario.encoder, scenario.measured, scenario.B.shape[1])
@@ -62,16 +70,15 @@ def _link_senders(loop: str, scenario: Scenario, bits: int | None) -> Iterator[t
             raise ValueError(f'{link}.{index}.name: there is no medium "{stage.name}"; {fix}')
         if stage.id is None and medium.needs_ids:
             raise ValueError(f"{link}.{index}.id: it is missing; add it, with the lowest for the most urgent")
-        if link == "uplink":
-            payload, period = bits or _LIKELY_BITS, scenario.run.period
-        else:
-            payload, period = scenario.input_bits, scenario.law.period or scenario.run.period
+        payload = bits or _LIKELY_BITS if link == "uplink" else scenario.input_bits
+        period_ns, heartbeat_ns = _packet_intervals_ns(scenario, link)
         extended = getattr(medium, "extended", False)
         sender = Sender(
             name=stage_name(loop, link, index),
             id=_NO_ID if stage.id is None else stage.id,
             frames=medium.frames(scenario.channels[link].packet_bits(payload), extended),
-            period_ns=nanoseconds(period),
+            period_ns=period_ns,
+            heartbeat_ns=heartbeat_ns,
             loop=loop,
             extended=extended,
         )

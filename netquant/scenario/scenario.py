@@ -1,5 +1,6 @@
 """The checked scenario of one loop, and the facts that follow from it without a design or a run."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,6 +41,13 @@ def payload_bits(quantizer: Quantizer, encoder: EncoderTable, measured: int, m: 
     """Return the bits of an uplink payload for so many measured values and inputs, or None if the design chooses."""
     bits = quantizer.payload_bits(measured if encoder.schedule == "all" else 1, m)
     return bits and bits + number_bits(encoder.schedule, measured)
+
+
+class GapSteps(NamedTuple):
+    """The fewest and the most samples from one of the encoder's packets to the next."""
+
+    fewest: int
+    most: int
 
 
 class Periods(NamedTuple):
@@ -278,6 +286,14 @@ class Scenario:
     def control_period(self) -> float:
         """The seconds between the controller's steps: its own period, or else that of the samples."""
         return self.law.period or self.run.period
+
+    @property
+    def gap_steps(self) -> GapSteps:
+        """The gaps that `encoder.min_gap` and `encoder.refresh` allow, rounded up to whole samples."""
+        if self.trigger.is_periodic:
+            return GapSteps(1, 1)
+        gaps, period_ns = (self.encoder.min_gap, self.encoder.refresh or MAX_SECONDS), nanoseconds(self.run.period)
+        return GapSteps(*(max(math.ceil(nanoseconds(gap) / period_ns), 1) for gap in gaps))
 
     @property
     def input_bits(self) -> int:

@@ -31,7 +31,7 @@ def _unused_keys(
             yield f"{table_key}.{key}", f'with the "{disturbance.kind}" disturbance'
     if scenario.trigger.is_periodic:
         for key in tables.encoder.given("refresh", "min_gap"):
-            yield f"encoder.{key}", 'without a trigger, such as send = "on-change"'
+            yield f"encoder.{key}", 'without a trigger, such as send = "relative"'
     for trigger in TRIGGERS.values():
         for key in tables.encoder.given(*trigger.model_fields):
             if key not in type(scenario.trigger).model_fields:

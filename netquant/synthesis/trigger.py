@@ -1,12 +1,10 @@
 """The trigger's design: what it is told about its loop, its defaults, and what its silence tells the estimator."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from netquant.core.size_limits import MAX_SECONDS
 from netquant.core.types import nanoseconds
 from netquant.parts.triggers.base import LinearFeedback, Trigger, TriggerSite
 from netquant.scenario.scenario import Scenario
@@ -76,15 +74,6 @@ def trigger_of(scenario: Scenario, solution: Solution) -> Trigger:
         return scenario.trigger.with_defaults(trigger_site(scenario, solution))
 
 
-def gap_steps(scenario: Scenario) -> tuple[int, int]:
-    """Return the fewest and the most samples from one packet to the next."""
-    if scenario.trigger.is_periodic:
-        return 1, 1
-    gaps = scenario.encoder.min_gap, scenario.encoder.refresh or MAX_SECONDS
-    fewest, most = (max(math.ceil(nanoseconds(gap) / nanoseconds(scenario.run.period)), 1) for gap in gaps)
-    return fewest, most
-
-
 def silence_spec(scenario: Scenario, solution: Solution) -> SilenceSpec | None:
     """Return how the estimator is to use the samples that are not sent, or None if it cannot."""
     bound, uplink = trigger_of(scenario, solution).silence_bound(), scenario.uplink
@@ -97,5 +86,5 @@ def silence_spec(scenario: Scenario, solution: Solution) -> SilenceSpec | None:
         or any(stage.is_random for stage in uplink.medium_stages.values())
     ):
         loss = max(loss, _UNDECLARED_LOSS)
-    fewest, most = gap_steps(scenario)
+    fewest, most = scenario.gap_steps
     return SilenceSpec(**bound._asdict(), loss=loss, min_gap_steps=fewest, refresh_steps=most)

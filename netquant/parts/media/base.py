@@ -74,11 +74,12 @@ class Sender:
     name: str
     id: int
     frames: tuple[Frame, ...]  # These make up one packet.
-    period_ns: int
+    period_ns: int  # Under a trigger, this is the least time between its packets.
     loop: str | None = None  # Background traffic has None.
     offset_ns: int = 0
     poisson: bool = False
     extended: bool = False  # Its CAN id has 29 bits.
+    heartbeat_ns: int | None = None  # Under a trigger, this is the greatest time between its packets.
 
     @property
     def packet_ns(self) -> int:
@@ -87,8 +88,8 @@ class Sender:
 
     @property
     def load(self) -> float:
-        """Return the share of the medium's time that its packets take."""
-        return self.packet_ns / self.period_ns
+        """Return the share of the medium's time that its packets take. Of a trigger's, only heartbeats are known."""
+        return self.packet_ns / (self.heartbeat_ns or self.period_ns)
 
 
 def _as_list(value: Any) -> Any:
