@@ -259,7 +259,7 @@ def test_a_sweep_and_a_limit_over_the_number_of_copies():
     rows, alone = list(found.rows()), simulate({"uplink.1": LOSS, "count": 1, "seed": 1}, RODS).summary
     assert [(row["loops"], row["loops_settled"]) for row in rows] == [(1, 1), (1, 1), (8, 6), (8, 6)]
     assert (rows[1]["cost"], rows[1]["medium_load"]) == (alone["loops"]["rod-1"]["cost"], alone["media"]["bus"]["load"])
-    assert next(csv.reader(Path("out/results.csv").read_text().splitlines()))[-1] == "medium_load"
+    assert next(csv.reader(Path("out/results.csv").read_text().splitlines()))[-3] == "medium_load"
     # Each takes 3.24 ms of the 20.
     limit = quietly(netquant.limit, RODS, "loops.rod.count", 1, 12, workers=1).summary
     assert (limit["last_good"], limit["first_bad"]) == (6, 7)

@@ -1,8 +1,11 @@
 """What the tables, the figures and the rows of a sweep show of a trigger."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 from pytest import approx
-from support import quietly, simulate
+from support import ROOT, quietly, simulate
 from test_trigger_findings import LOOP, THREE
 
 import netquant
@@ -59,3 +62,15 @@ def test_a_sweep_compares_triggers_by_packets_and_airtime():
         points = np.vstack([line.get_xydata() for line in axes.lines]).tolist()
         assert points == [[row[cost], row["settling_time"]] for row in rows]
     assert "traffic" not in [picture.name for picture in sweep_pictures(groups[:1], [])]
+
+
+def test_the_manuals_table_of_losses():
+    page = (ROOT / "docs" / "triggers.md").read_text(encoding="utf-8")
+    for code, name in re.findall(r"```toml\n(# (\w+\.toml)\n.*?)```", page, re.DOTALL):
+        Path(name).write_text(code, encoding="utf-8")
+    sweep, cells = quietly(netquant.sweep, "lossy.toml", out="out", workers=1, plots=False), {}
+    for group in gather(sweep.rows(), ["encoder.refresh"]):
+        text = f"{group.outcomes['settled']}; {group.slowest:.1f} s; {group.median('packet_rate'):.1f}"
+        cells.setdefault(group.variant, []).append(text)
+    table = "\n".join(f"| `{rule}` | {' | '.join(texts)} |" for rule, texts in cells.items())
+    assert len(cells) == 6 and table in page, table

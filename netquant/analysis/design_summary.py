@@ -125,7 +125,7 @@ def _has_exact_response(scenario: Scenario) -> bool:
     sensor, period_ns = scenario.sensor, nanoseconds(scenario.run.period)
     if not scenario.quantizer.is_exact or scenario.encoder.schedule != "all" or scenario.feedthrough is not None:
         return False
-    if scenario.trigger.specs or scenario.encoder.min_gap > scenario.run.period:  # Readings then go out of date.
+    if scenario.withholds_readings:
         return False
     if sensor.noise.any() or sensor.bias.any() or sensor.resolution.any():
         return False

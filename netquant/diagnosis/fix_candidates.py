@@ -230,7 +230,8 @@ def less_traffic(scenario: Scenario, slower: float, smaller: bool, turn: float) 
     changes: Json = {}
     periods = {"run.period": scenario.run.period, "controller.period": scenario.law.period}
     if not scenario.trigger.is_periodic:
-        changes = spaced_by(scenario, round_up(slower * max(turn, periods.pop("run.period"), scenario.encoder.min_gap)))
+        del periods["run.period"]
+        changes = spaced_by(scenario, round_up(slower * max(turn, scenario.run.period, scenario.encoder.min_gap)))
     for key, period in periods.items():
         if period and slower > 1:
             changes[key] = scenario.plant.whole_steps(round_significant(period * slower))

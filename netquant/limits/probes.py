@@ -189,7 +189,7 @@ def _why_not_linear(network: Network, solutions: Sequence[Solution]) -> str | No
             return "the law is not linear, or is a plug-in"
         if not scenario.quantizer.is_exact:
             return "the readings are quantized"
-        if scenario.trigger.specs or scenario.gap_steps.fewest > 1:
+        if scenario.withholds_readings:
             return "the encoder does not send every sample"
         if scenario.sensor.resolution.any():
             return "sensor.resolution quantizes the readings"

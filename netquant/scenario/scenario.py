@@ -296,6 +296,11 @@ class Scenario:
         return GapSteps(*(max(math.ceil(nanoseconds(gap) / period_ns), 1) for gap in gaps))
 
     @property
+    def withholds_readings(self) -> bool:
+        """Whether the encoder may keep back an index that has changed, which no linear analysis describes."""
+        return bool(self.trigger.specs) or self.gap_steps.fewest > 1
+
+    @property
     def input_bits(self) -> int:
         """The bits of a downlink payload."""
         return int(self.actuator.buffer * self.actuator.bits * self.B.shape[1])

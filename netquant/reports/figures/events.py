@@ -34,7 +34,7 @@ def draw_gaps(axes: Axes, run: RunRecord, label: str, **style: Any) -> None:
     """Draw at each packet the time since the one before, and mark those that were lost."""
     times, lost = _events(run)
     gaps, times, lost = np.diff(times), times[1:], lost[1:]
-    dots = {} if drawing.is_banded(times) else {"linestyle": "", "marker": "o", "markersize": 3}
+    dots: dict[str, Any] = {} if drawing.is_banded(times) else {"linestyle": "", "marker": "o", "markersize": 3}
     drawing.draw_signal(axes, times, gaps, None, label, **dots | style)
     if lost.any():
         shown = np.flatnonzero(lost)[_visible(times[lost])]
