@@ -50,7 +50,7 @@ SHORTCUTS = {
         inline_steps_per_second,
         ("jit/specialising.py", r"LONG_WORK = \S+", "LONG_WORK = 10**18"),
     ),
-    "one build for all seeds": (sweep_seconds, ("montecarlo/runner.py", r"repeats > 1", "False")),
+    "one build for all seeds": (sweep_seconds, ("montecarlo/runner.py", r"has_more and can_rewind\(run\)", "False")),
     "polynomial atan2": (
         inline_steps_per_second,
         ("parts/quantizers/spherical.py", r"(?s)    larger = max.*?    if not abs\(place.*?:\n", "    if True:\n"),
@@ -58,6 +58,7 @@ SHORTCUTS = {
     "inlining into the C wrapper": (inline_steps_per_second, ("jit/compiler.py", r'ir.replace\(" noinline".*', "ir")),
     "no vectorised loops over sizes": (inline_steps_per_second, ("jit/intrinsics.py", r'.*"optsize".*\n', "")),
     "no vectorising of copies": (inline_steps_per_second, ("jit/machine_code.py", r".*loop_vectorization.*\n", "")),
+    "forwarding at once": (inline_steps_per_second, ("sim/link.py", r"if nothing_else_is_due.*:", "if False:")),
     "rare garbage collection": (command_seconds, ("core/garbage_collection.py", r"(?s)gc.set_threshold.*", "")),
 }
 
