@@ -8,6 +8,7 @@ import json
 import math
 import textwrap
 from pathlib import Path
+from typing import NamedTuple
 
 import netquant
 from netquant.scenario.overrides import flatten
@@ -64,7 +65,6 @@ def without_estimator(law, quantizer):
 
 
 NO_LAYER = {"quantizer.magnitude_bits": 0}
-DEADLINES = (2.5, 3.5, 7)
 SCHEMES = {  # with what each keeps
     "spherical (the paper)": without_estimator("homogeneous", "spherical") | NO_LAYER,
     "covering": without_estimator("homogeneous", "covering") | NO_LAYER,
@@ -74,6 +74,41 @@ SCHEMES = {  # with what each keeps
     **{f"Theorem 1, {kind}": without_estimator("homogeneous", kind) for kind in ("logarithmic", "polar")},
     "polar with estimator": ESTIMATOR,
 }
+LQR = {"controller.kind": "linear", "quantizer.kind": "polar"}  # `tune` chooses whether it has an estimator
+TRIGGERS = {
+    "spherical (the paper)": SCHEMES["spherical (the paper)"],
+    "LQR, periodic": LQR,
+    **{f"LQR, {send}": LQR | {"encoder.send": send} for send in ("delta", "relative", "dynamic", "model")},
+}
+MEASURES = {"bits": ("uplink_rate", "bit/s"), "packets": ("packet_rate", "packets a second")}
+
+
+class Study(NamedTuple):
+    description: str
+    schemes: dict
+    deadlines: tuple
+    measures: tuple
+    stated: dict = CLIPPED
+
+
+STUDIES = {
+    "all-schemes": Study(
+        "A study: every scheme tuned alike for three deadlines, with no margins, and judged on fresh starts.",
+        SCHEMES,
+        (2.5, 3.5, 7),
+        ("bits",),
+    ),
+    "triggers": Study(
+        "A study: periodic sending and the event triggers, tuned alike for bits and for packets on an ideal link.",
+        TRIGGERS,
+        (3.5, 7),
+        ("bits", "packets"),
+    ),
+}
+STUDIES["triggers-lossy"] = STUDIES["triggers"]._replace(
+    description="The study of the event triggers, on an uplink that loses 10% of its packets.",
+    stated=CLIPPED | {"uplink": [{"kind": "loss", "probability": "10%"}]},
+)
 # The tunings have seed 0 and runs of a few deadlines, so they see none of the study's runs.
 STUDY = {"run.duration": 100, "sweep": {"initial_states": 20, "spread": "10%", "settle_within": 3.5}, "seed": 2024}
 
@@ -138,43 +173,46 @@ def fitted_scenario(name, out, workers):
     return scenario_text(" ".join([comment, *tuning.summary["warnings"]]), names | tuned_keys(tuning) | names)
 
 
-def variant_text(name, out, workers):
-    """Return one scheme of the study, with a point for each deadline at which it found a lower rate than before."""
-    common, points, notes = flatten(PAPER | CLIPPED | STUDY | {"name": "", "format": 1}), {}, []
-    least_rate = math.inf
-    for deadline in DEADLINES:
-        tuning = tuned(out / f"{name}, {deadline} s", CLIPPED, SCHEMES[name], deadline, nominal=True, workers=workers)
-        rate = tuning.summary["uplink_rate"]
-        if not tuning.summary["found"]:
-            notes.append(f"# {name}: nothing was found for {deadline} s.")
-        elif rate >= least_rate:
-            notes.append(f"# {name}: the answer for {deadline} s took {rate:.0f} bit/s, more than a sooner one.")
-        else:
-            least_rate = rate
-            points[deadline] = {key: value for key, value in tuned_keys(tuning).items() if key not in common}
+def variant_text(study, name, out, workers):
+    """Return one scheme of a study, with a point for each deadline at which it found a lower rate than before."""
+    common, points, notes = flatten(PAPER | study.stated | STUDY | {"name": "", "format": 1}), {}, []
+    for measure in study.measures:
+        least_rate, (figure, unit) = math.inf, MEASURES[measure]
+        for deadline in study.deadlines:
+            goal = f"{deadline} s" if measure == "bits" else f"{deadline} s by {measure}"
+            options = {"nominal": True, "minimize": measure, "workers": workers}
+            tuning = tuned(out / f"{name}, {goal}", study.stated, study.schemes[name], deadline, **options)
+            rate = tuning.summary[figure]
+            if not tuning.summary["found"]:
+                notes.append(f"# {name}: nothing was found for {goal}.")
+            elif rate >= least_rate:
+                notes.append(f"# {name}: the answer for {goal} took {rate:.0f} {unit}, more than a sooner one.")
+            else:
+                least_rate = rate
+                points[goal] = {key: value for key, value in tuned_keys(tuning).items() if key not in common}
     if not points:
         return "\n".join(notes)
     first, *others = points.values()
     shared = {key: value for key, value in first.items() if all(other.get(key) == value for other in others)}
     parts = [*notes, table_text("[[sweep.variants]]", {"name": name}), table_text("[sweep.variants.set]", shared)]
-    for deadline, keys in points.items():
+    for goal, keys in points.items():
         own = {key: value for key, value in keys.items() if key not in shared}
-        parts.append(table_text(f"[[sweep.variants.points]]  # for {deadline} s", own))
+        parts.append(table_text(f"[[sweep.variants.points]]  # for {goal}", own))
     return "\n\n".join(parts)
 
 
-def study(name, out, workers):
+def study_scenario(name, out, workers):
     comment = (
         "Each point is what `tune --nominal` found for one scheme and one deadline, with the same number of trials. "
         "The sweep judges them on other starts and longer runs."
     )
-    description = "A study: every scheme tuned alike for three deadlines, with no margins, and judged on fresh starts."
-    head = scenario_text(comment, {"name": name, "description": description} | PAPER | CLIPPED | STUDY)
-    return "\n\n".join([head, *(variant_text(scheme, out, workers) for scheme in SCHEMES)])
+    study = STUDIES[name]
+    head = scenario_text(comment, {"name": name, "description": study.description} | PAPER | study.stated | STUDY)
+    return "\n\n".join([head, *(variant_text(study, scheme, out / name, workers) for scheme in study.schemes)])
 
 
 if __name__ == "__main__":
-    makers = {"all-schemes": study} | dict.fromkeys(FITTED, fitted_scenario)
+    makers = dict.fromkeys(STUDIES, study_scenario) | dict.fromkeys(FITTED, fitted_scenario)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of {', '.join(makers)}")
     parser.add_argument("--out", type=Path, default=Path("results/make-scenarios"))
