@@ -99,7 +99,7 @@ def test_a_schemes_name_says_whether_it_runs_an_estimator(keys, changes, keep):
     scenario = {"plant": {"A": [[0, 1], [0, 0]], "B": [0, 1], "x0": [1, 0]} | keys}
     linear = {"controller.kind": "linear", "quantizer.kind": "polar"}
     goal = goal_of(open_source(scenario).changed(changes | linear), [*keep, *linear])
-    schemes = schemes_for(goal, guess := initial_guess(goal))
+    schemes = schemes_for(goal, guess := initial_guess(goal), goal.conditions)
     assert len({scheme.name for scheme in schemes}) == len(schemes) == 3
     for scheme in schemes:
         tried = goal.source.changed(settings_at(goal, guess, scheme, np.zeros(len(scheme.parameters)))).check()
@@ -112,8 +112,10 @@ def test_tune_says_when_its_estimator_knows_the_frequency(estimator):
     changes = UNQUANTIZED | {"controller.K": [[-5]], "controller.estimator": estimator, "run.tolerance": 0.1}
     changes["plant.disturbance"] = {"kind": "sine", "amplitude": 0.05, "omega": 2}
     keep = ["controller.K", "controller.estimator", "quantizer", "encoder", "run.period"]
-    found = quietly(netquant.tune, plant([[1]], [[1]], [1]), changes, settle_within=2, keep=keep, workers=1)
-    assert found.summary["found"] and ("every run had 2 rad/s" in found._repr_html_()) == estimator
+    found = quietly(
+        netquant.tune, plant([[1]], [[1]], [1]), changes, settle_within=2, keep=keep, nominal=True, workers=1
+    )
+    assert found.summary["found"] and ("the scenario has 2 rad/s" in found._repr_html_()) == estimator
 
 
 def test_a_plugins_amplitude_multiplies_it_and_says_so():

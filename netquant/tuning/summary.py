@@ -28,7 +28,7 @@ def figures(verdict: Verdict | None) -> Json:
             "runs": len(some.runs),
             "late": some.failures - (fell := sum(run.fell and run.miss > 0 for run in some.runs)),
             "fell": fell,
-            "range_used": some.column("range_used").max() or None,
+            "range_used": max((run.range_used for run in some.runs if not run.fell), default=None) or None,
         }
         for name, some in under.items()
     }
