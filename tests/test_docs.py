@@ -34,7 +34,7 @@ def blocks(page):
 def run_commands(code):
     """In this process if they are plain, since starting one takes longer than most examples."""
     code = re.sub("5555|8786", free_address().rpartition(":")[2], code)
-    code = re.sub(r" --model-error \S+", "", code).replace("netquant tune ", f"netquant tune --workers 1 {ONE_SCHEME} ")
+    code = code.replace("netquant tune ", f"netquant tune --workers 1 --nominal {ONE_SCHEME} ")
     code = code.replace("netquant limit ", "netquant limit --workers 1 --seeds 3 ")
     if all(line.startswith("netquant ") for line in code.splitlines()) and "&" not in code:
         for line in code.splitlines():
