@@ -20,6 +20,7 @@ RESUME = "the same command resumes a sweep"
 BATCHES_FOR_EACH_WORKER = 4  # work is cut into at least so many batches, so that the workers finish together
 _QUEUED_FOR_EACH_WORKER = 3  # so many batches keep a worker busy, and more would only take memory
 _TIMEOUT = 300.0  # seconds without a sign of life; a solver can hold a worker up for minutes
+_MOST_GROWTH_BYTES = 1.5e9  # loky restarts a worker beyond this; the caches of a large plant outgrow its default
 _FROZEN_SECONDS = 3.0  # a local worker that has been stopped for so long is ended
 _POLL_SECONDS = 0.1
 
@@ -152,9 +153,10 @@ class LocalPool(RemotePool):
         import loky  # unlike multiprocessing, it does not run the user's script again in each worker
 
         if self._executor is None:
-            one_thread = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+            variables = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+            variables["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(_MOST_GROWTH_BYTES)
             self._executor = loky.ProcessPoolExecutor(
-                self.workers, initializer=_start_worker, initargs=(os.getpid(),), env=one_thread
+                self.workers, initializer=_start_worker, initargs=(os.getpid(),), env=variables
             )
         try:
             future: Future[list[Any]] = self._executor.submit(do_batch, job, batch)
