@@ -240,7 +240,7 @@ def test_failed_rows_are_tried_again_and_all_failing_is_no_success():
     assert (summary["resumed"], summary["outcomes"]) == (1, {"unsettled": 2})
 
 
-@pytest.mark.parametrize("name", ["all-schemes", "pendulums-on-can"])
+@pytest.mark.parametrize("name", ["all-schemes", "triggers", "triggers-lossy", "pendulums-on-can"])
 def test_every_point_of_the_long_studies_can_run(name):
     runner = SweepRunner(Plan(open_source(name), {}), Progress())
     assert runner.summary["warnings"] == [] and runner.summary["runs"] > 100
