@@ -86,6 +86,19 @@ def test_the_table_of_all_schemes():
         assert_quoted(text, rate, "in", 0.001)
 
 
+def test_the_ideal_columns_of_the_study_of_triggers():
+    points = defaultdict(lambda: defaultdict(list))
+    for row in quietly(netquant.sweep, "triggers", workers=1, plots=False).rows():
+        figures_of_run = row["settling_time"] or np.inf, row["payload_rate"], row["packet_rate"]
+        points[row["variant"]][row["run.period"]].append(figures_of_run)
+    for scheme, its_points in points.items():
+        cells = passages("docs/triggers.md", f"| {scheme} |").split("|")[2:4]
+        for deadline, cell in zip((3.5, 7), cells, strict=True):
+            in_time = [runs for runs in map(np.array, its_points.values()) if np.mean(runs[:, 0] <= deadline) >= 0.95]
+            for least in np.min([np.median(runs, axis=0)[1:] for runs in in_time], axis=0):
+                assert_quoted(cell, least, spread=DESIGN_SPREAD)
+
+
 @pytest.mark.parametrize(
     ("row", "scenario", "changes", "spread"),
     [
