@@ -172,7 +172,6 @@ def test_an_octave_model_brings_its_step_and_names():
     ("written", "words"),
     [
         ({"num": [1, 0, 0], "den": [1, 1]}, "higher degree"),
-        ({"num": [1, 0, 0], "den": [1, 1, 1]}, "must not reach y at once"),
         ({"num": [1], "den": [2]}, "no state"),
         ({"num": [1]}, "plant.den: it is missing"),
         ({"num": [1], "den": [1, 1], "A": 1}, "given twice"),

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 import netquant
 from netquant import workflows
 from netquant.cli.commands import app
-from netquant.reports import answers, run_tables, search_tables, templates
+from netquant.reports import answers, run_tables, search_tables, templates, tuning_tables
 
 LOOP = """
 plant = { A = [[1]], B = [1], x0 = [1] }
@@ -58,7 +58,7 @@ def test_a_command_tells_where_the_result_is_when_its_tables_fail(command, monke
         (run_tables, "run_table"),
         (answers, "sweep_headline"),
         (search_tables, "limit_table"),
-        (search_tables, "tuning_table"),
+        (tuning_tables, "tuning_table"),
         (templates, "page"),
     ):
         monkeypatch.setattr(module, name, broken)

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 from support import ROOT, plant, quietly, simulate
 
 import netquant
+from netquant.montecarlo.durations import duration_for
 from netquant.scenario.loading import open_source
-from netquant.tuning.evaluation import duration_for
 
 SINE = ROOT / "tests" / "cases" / "settled-on-a-sine.toml"
 OMEGA, PERIOD, TOLERANCE = 0.33, 0.02, 0.008
