@@ -89,14 +89,16 @@ def start(versions):
 
 
 def tune(versions):
-    """The release's `tune` asks what `--nominal` asks now."""
+    """The release's `tune` asks what `--nominal` asks now. A round takes minutes, so there is one."""
+    is_first = True
     for scenario, deadline in ((ROOT / "tests/cases/pendulum-serial.toml", "8"), ("paper-designed", "3.5")):
         for options in (["--nominal"], []):
 
             def seconds(version, options=options, command=("tune", scenario, "--settle-within", deadline)):
                 return version.seconds(*command, *(options if version is versions[0] else ()))
 
-            compare(f"tune {Path(scenario).stem} {' '.join(options)}, seconds", versions, seconds, rounds=3)
+            compare(f"tune {Path(scenario).stem} {' '.join(options)}, seconds", versions, seconds, 1, is_first)
+            is_first = False
 
 
 def main(versions):

@@ -12,7 +12,8 @@ from netquant.results.metrics import CHATTER
 from netquant.tuning.conditions import AS_STATED
 from netquant.tuning.cost import Candidate, candidate_at, minds_chatter, traffic_cost
 from netquant.tuning.evaluation import Evaluation, Evaluator, Point, RunPlan, blamed_conditions
-from netquant.tuning.fitting import Fitting, SearchState
+from netquant.tuning.fitting import Fitting, SearchState, ranking
+from netquant.tuning.goal import Goal
 from netquant.tuning.scenario_keys import within_bounds
 
 WATCHED = 2.0  # a run goes on for so many deadlines after its own
@@ -49,14 +50,16 @@ def _positions(search: SearchState) -> list[Array]:
     return [within_bounds(search.scheme, each) for each in (*means, *(each.point.position for each in best))]
 
 
-def _shortlist(searches: list[SearchState]) -> list[Point]:
+def _shortlist(searches: list[SearchState], goal: Goal) -> list[Point]:
     """Return the best positions of the leading schemes, each also with more margin."""
-    leaders, points = sorted((search for search in searches if search.tried), key=lambda search: search.score), {}
-    for search in leaders[:_LEADERS]:
+    (leaders, extra), points = ranking([search for search in searches if search.tried], goal), {}
+    for search in leaders[:_LEADERS] + extra:
         names = np.array(list(search.scheme.parameters))
         is_period, is_bits = names == "period", np.isin(names, QUANTIZERS[search.scheme.quantizer].bit_keys())
         for place, position in enumerate(_positions(search)):
-            for period, bits in _FINE_BACK_OFF if place == 0 and search is leaders[0] else _BACK_OFF:
+            for period, bits in (
+                _FINE_BACK_OFF if place == 0 and (search is leaders[0] or search in extra) else _BACK_OFF
+            ):
                 moved = position + period * is_period + bits * is_bits
                 points[search.scheme.name, moved.tobytes()] = Point(search.scheme, moved)
     return list(points.values())
@@ -112,7 +115,7 @@ class Choosing:
     def _screened(self) -> list[Candidate]:
         """Return those of the shortlist that get through a few runs, the smooth and cheap ones first."""
         screened = self._passing(
-            _shortlist(self._fitting.searches),
+            _shortlist(self._fitting.searches, self._goal),
             self._plan(_SCREENING_RUNS, 1)._replace(failing_share=1 / _SCREENING_RUNS),
         )
         screened.sort(key=lambda each: traffic_cost(self._goal, each.evaluation) if self._goal.deadline else each.cost)

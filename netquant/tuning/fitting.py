@@ -16,6 +16,7 @@ from netquant.montecarlo.criterion import DIVERGED
 from netquant.tuning.conditions import Conditions, RunSet
 from netquant.tuning.cost import FAILED, Candidate, candidate_at, most_fitting_failures
 from netquant.tuning.evaluation import INVALID, Evaluator, Point, RunPlan
+from netquant.tuning.goal import Goal
 from netquant.tuning.hard_runs import HardRuns
 from netquant.tuning.schemes import MOST_SCHEMES_OF_A_KIND, Scheme
 
@@ -52,7 +53,7 @@ _MOST_DOUBLINGS = 3  # of a deadline that is not the user's, before a condition 
 _SLACK, _FASTEST_SHRINKING = 1.5, 0.3
 
 
-@dataclass
+@dataclass(eq=False)
 class SearchState:
     """The search within one scheme. A lower `score` is better."""
 
@@ -91,10 +92,24 @@ def _starts(scheme: Scheme, known: Array | None) -> list[Array]:
     return starts if known is None else starts + _finer_and_faster(scheme, known, _GENEROUS_STEPS[:3], [1])
 
 
-def _best(searches: list[SearchState], count: int, favourite: str | None) -> list[SearchState]:
+def ranking(searches: Sequence[SearchState], goal: Goal) -> tuple[list[SearchState], list[SearchState]]:
+    """Return the searches that compete for places, best first, and a triggered one that beats them all, if any does.
+
+    A few short runs can flatter a trigger's rate. So where the rate is minimized, it takes no periodic scheme's place.
+    """
+    ranked = sorted(searches, key=lambda search: search.score)
+    periodic = [search for search in ranked if search.scheme.trigger is None]
+    if goal.deadline is None or not periodic:
+        return ranked, []
+    return periodic, [] if ranked[0] is periodic[0] else ranked[:1]
+
+
+def _best(searches: list[SearchState], goal: Goal, count: int, favourite: str | None) -> list[SearchState]:
     """Return so many of the searches with the best scores. From the second place on, the favourite comes first."""
-    leader, *others = sorted(searches, key=lambda search: search.score)
-    return [leader, *sorted(others, key=lambda search: search.scheme.name != favourite)][:count]
+    (leader, *others), extra = ranking(searches, goal)
+    if count >= len(searches):  # There is a place for every trigger too.
+        extra = [search for search in searches if search is not leader and search not in others]
+    return [leader, *sorted(others, key=lambda search: search.scheme.name != favourite)][:count] + extra
 
 
 def _mirrored_points(optimizer: Any) -> list[Array]:
@@ -148,7 +163,7 @@ class Fitting:
         for number, each in enumerate(_with_equal_effort(rounds, searches) if is_a_rival else rounds):
             while searches and not progress.stopping:
                 self._follow_the_best(searches)
-                searches = _best(searches, each.schemes, favourite)
+                searches = _best(searches, self._goal, each.schemes, favourite)
                 self._run_round(searches, each)
                 if progress.stopping or min(search.score for search in searches) < FAILED:
                     break
